@@ -1,0 +1,5 @@
+"""Trajectories, and the readers that make them from files."""
+
+from memkern.data.trajectories import Trajectories
+
+__all__ = ["Trajectories"]

@@ -1,0 +1,74 @@
+"""Whether residuals look like noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from memkern._checks import Array
+from memkern.data.trajectories import Trajectories
+from memkern.learn.objective import statistical_weights
+
+NEGLIGIBLE = 1e-3
+"""Residuals with a smaller rms are not called a misfit for being smooth: no noise hides them."""
+
+
+@dataclass(frozen=True)
+class ResidualCheck:
+    """The residuals of a fit, in three numbers and a verdict.
+
+    Attributes
+    ----------
+    rms : float
+        Their root mean square, scaled like Bloch components.
+    reduced_chi2 : float or None
+        χ² per degree of freedom, near 1 for a good fit. None for data without errors.
+    autocorrelation : float
+        The correlation of each residual with the next in time, near 0 for noise.
+    fits : bool
+        False if they are too large for the errors, or too smooth to be noise.
+    verdict : str
+        The same in a sentence.
+    """
+
+    rms: float
+    reduced_chi2: float | None
+    autocorrelation: float
+    fits: bool
+    verdict: str
+
+
+def autocorrelation(weighted: Array) -> float:
+    """The correlation of neighbours in time, for residuals (K, N, C) with NaN in the gaps."""
+    series = weighted.swapaxes(1, 2).ravel()
+    series = series[~np.isnan(series)]
+    return float(series[1:] @ series[:-1] / max(series @ series, np.finfo(float).tiny))
+
+
+def check_residuals(data: Trajectories, residuals: Array, parameters: int) -> ResidualCheck:
+    """Judge residuals (K, N, d²) left by a fit of `parameters` numbers."""
+    count = int(data.measured.sum())
+    freedom = max(count - parameters, 1)
+    weighted = residuals * statistical_weights(data)
+    rms = float(np.sqrt(2 * np.nansum(residuals**2) / count))
+    chi2 = None if data.errors is None else float(np.nansum(weighted**2) / freedom)
+    correlation = autocorrelation(weighted)
+    large = chi2 is not None and chi2 > max(1.5, 1 + 4 * np.sqrt(2 / freedom))
+    smooth = correlation > max(0.25, 4 / np.sqrt(count))
+    hidden = rms < NEGLIGIBLE if chi2 is None else chi2 < 0.25
+    fits = not large and (hidden or not smooth)
+    if smooth and not fits:
+        verdict = (
+            f"The model does not fit: the residuals (rms {rms:.2g}) follow a pattern in time "
+            f"(autocorrelation {correlation:.2f}). Try a larger or less symmetric ansatz, and "
+            "check the data for drift."
+        )
+    elif large:
+        verdict = (
+            f"The residuals are larger than the errors allow (reduced χ² {chi2:.2f}) but show no "
+            "pattern in time. Either the errors are understated or the model does not fit."
+        )
+    elif smooth:
+        verdict = f"The residuals are smooth but small (rms {rms:.2g})."
+    else:
+        verdict = f"The residuals look like noise (rms {rms:.2g})."
+    return ResidualCheck(rms, chi2, correlation, fits, verdict)

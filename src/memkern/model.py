@@ -1,0 +1,155 @@
+"""What every learned equation of motion can do."""
+
+import os
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from memkern._checks import Array, as_times
+from memkern.errors import UndeterminedWarning, warn
+from memkern.quantum import (
+    complete_names,
+    complete_states,
+    from_coordinates,
+    from_real,
+    to_coordinates,
+)
+from memkern.quantum.states import as_states
+
+OUTSIDE_SPAN = 0.1
+"""How far a state may lie from the span of the data's initial states and count as covered."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scope:
+    """What the data behind a model covered. A model built by hand has an empty scope.
+
+    Attributes
+    ----------
+    window : float or None
+        The last time in the data.
+    time_unit : str or None
+        The unit of time.
+    span : (R, d²) array or None
+        Orthonormal coordinates of the initial states whose evolution the data determine.
+        None means all.
+    unmeasured : tuple of str
+        The components that were never measured.
+    """
+
+    window: float | None = None
+    time_unit: str | None = None
+    span: Array | None = None
+    unmeasured: tuple[str, ...] = ()
+
+    def distance(self, coordinates: Array) -> Array:
+        """How far each state (..., d²) lies from the span."""
+        if self.span is None:
+            return np.zeros(coordinates.shape[:-1])
+        return np.linalg.norm(coordinates - coordinates @ self.span.T @ self.span, axis=-1)
+
+    def states_to_add(self) -> list[str]:
+        """Names of the fewest standard initial states that would complete the span."""
+        if self.span is None:
+            return []
+        n = self.span.shape[1]
+        d = round(n**0.5)
+        rest = to_coordinates(complete_states(d)) @ (np.eye(n) - self.span.T @ self.span)
+        chosen = []
+        for _ in range(n - len(self.span)):
+            lengths = np.linalg.norm(rest, axis=1)
+            best = int(np.argmax(lengths > 0.8 * lengths.max()))
+            chosen.append(best)
+            rest = rest - np.outer(rest @ rest[best], rest[best]) / lengths[best] ** 2
+        return [complete_names(d)[k] for k in sorted(chosen)]
+
+    def remedy(self) -> str:
+        """A sentence that names the initial states to add."""
+        names = [f"|{name}>" for name in self.states_to_add()]
+        return (
+            f"Add {'a trajectory' if len(names) == 1 else 'trajectories'} from {', '.join(names)}."
+        )
+
+
+class Model(ABC):
+    """The equation ``dx/dt = A x + ∫₀ᵗ B(t − s) x(s) ds`` for x = [ρ00, ρ11, ρ01, ρ10].
+
+    For d levels, x holds the diagonal and then (ρij, ρji) for each i < j. Times, rates and the
+    kernel are in the unit of the data. The ``real_*`` members give the same objects in the basis
+    :func:`memkern.quantum.hermitian_basis`; for a qubit, they act on (1, x, y, z).
+
+    Attributes
+    ----------
+    dimension : int
+        The number of levels d.
+    scope : Scope
+        What the data covered.
+    """
+
+    kind: ClassVar[str]
+    dimension: int
+    scope: Scope = Scope()
+
+    @property
+    @abstractmethod
+    def real_generator(self) -> Array:
+        """A in the real basis, (d², d²)."""
+
+    @abstractmethod
+    def real_kernel(self, lags: Array) -> Array:
+        """B in the real basis, (N, d², d²), for a 1-D array of lags in any order."""
+
+    @abstractmethod
+    def real_maps(self, times: Array) -> Array:
+        """The dynamical maps in the real basis, (N, d², d²), for 1-D times in any order."""
+
+    @abstractmethod
+    def describe(self) -> str:
+        """The kind and size of the model, in a few words."""
+
+    @abstractmethod
+    def fields(self) -> dict[str, Any]:
+        """Arrays and plain values from which ``type(self)(**fields)`` rebuilds the model exactly."""
+
+    @property
+    def generator(self) -> Array:
+        """The time-local part A, (d², d²)."""
+        return from_real(self.real_generator)
+
+    def kernel(self, lags: ArrayLike) -> Array:
+        """The memory kernel B, (N, d², d²). Lags of any shape (...) give (..., d², d²)."""
+        values = from_real(self.real_kernel(as_times(np.ravel(lags), "lags")))
+        return values.reshape(np.shape(lags) + values.shape[1:])
+
+    def maps(self, times: ArrayLike) -> Array:
+        """The dynamical maps E, (N, d², d²), for which x(t) = E(t) x(0)."""
+        return from_real(self.real_maps(as_times(times)))
+
+    def predict(self, rho0: ArrayLike | str, times: ArrayLike) -> Array:
+        """The states (N, d, d) that follow from `rho0` at t = 0.
+
+        `rho0` is a density matrix, a ket, a Bloch vector or a name such as ``"+"``; a stack of K
+        matrices gives (K, N, d, d). If the data did not determine how `rho0` evolves, an
+        :class:`~memkern.errors.UndeterminedWarning` names the initial states to add.
+        """
+        start = to_coordinates(as_states(rho0, self.dimension))
+        if (distance := self.scope.distance(start).max()) > OUTSIDE_SPAN:
+            warn(
+                f"rho0 lies {distance:.2f} outside the span of the initial states in the data, so "
+                f"they leave this prediction undetermined. {self.scope.remedy()}",
+                UndeterminedWarning,
+            )
+        maps = self.real_maps(as_times(times))
+        return from_coordinates(np.einsum("nij,...j->...ni", maps, start))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as versioned JSON, which :func:`memkern.load_model` reads back."""
+        from memkern.modelfile import save_model
+
+        save_model(self, path)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.dimension} levels, {self.describe()}>"
