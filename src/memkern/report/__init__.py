@@ -1,0 +1,1 @@
+"""Accounts of a fit for people: a short summary, and a report as one web page."""

@@ -1,0 +1,27 @@
+"""Tables as plain text and as HTML. Every cell is treated as text, never as markup."""
+
+from collections.abc import Sequence
+from html import escape
+
+Rows = Sequence[Sequence[str]]
+
+
+def text_table(rows: Rows, indent: str = "  ") -> str:
+    """Rows with their columns aligned."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ("  ".join(map(str.ljust, row, widths)) for row in rows)
+    return "\n".join(indent + line.rstrip() for line in lines)
+
+
+def html_table(rows: Rows, *, headed: bool = True, bold: int | None = None) -> str:
+    """A table headed by its first row, or else by its first column. Row `bold` stands out."""
+    lines = []
+    for i, row in enumerate(rows):
+        cells = []
+        for j, cell in enumerate(row):
+            tag = "th" if (i if headed else j) == 0 else "td"
+            text = f"<strong>{escape(cell)}</strong>" if i == bold else escape(cell)
+            cells.append(f'<{tag} style="text-align:left">{text}</{tag}>')
+        lines.append(f"<tr>{''.join(cells)}</tr>")
+    body = "\n".join(lines)
+    return f'<div style="overflow-x:auto"><table>\n{body}\n</table></div>'

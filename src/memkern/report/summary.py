@@ -1,0 +1,105 @@
+"""A fit in a few lines, for a terminal or a notebook."""
+
+import textwrap
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from memkern.data.trajectories import Trajectories
+from memkern.data.units import time_text
+from memkern.quantum import coordinate_names
+from memkern.report.markup import html_table, text_table
+
+if TYPE_CHECKING:
+    from memkern.learn.result import Fit
+
+_WIDTH = 96
+_LISTED = 6
+
+
+def data_text(data: Trajectories) -> str:
+    """The size and extent of the data, in one line."""
+    seen = data.measured.any(axis=(0, 1))
+    names = np.array(coordinate_names(data.dimension))[seen]
+    parts = [
+        f"{len(data)} {'trajectory' if len(data) == 1 else 'trajectories'} of "
+        f"{data.dimension} levels",
+        f"{len(data.times)} times up to {time_text(data.times[-1], data.time_unit)}",
+    ]
+    if not seen[1:].all():
+        few = f"only {' and '.join(names)}" if len(names) < 3 else f"{len(names)} components"
+        parts.append(f"{few} measured")
+    return ", ".join(parts if data.errors is None else [*parts, "with errors"])
+
+
+def facts(fit: "Fit") -> list[tuple[str, str]]:
+    """The heading and text of each line of the summary."""
+    check = fit.check
+    chi2 = "" if check.reduced_chi2 is None else f", reduced χ² {check.reduced_chi2:.2f}"
+    rows = [
+        ("Data", data_text(fit.data)),
+        ("Model", f"{fit.model.describe()}; {fit.degrees_of_freedom} parameters"),
+        ("Residuals", f"rms {check.rms:.2g}{chi2}"),
+        ("Optimiser", "converged" if fit.converged else "did not converge"),
+    ]
+    if fit.reason:
+        rows.append(("Choice", fit.reason))
+    rows += [("Undetermined", text) for text in fit.undetermined]
+    return rows + [("Caution", text) for text in fit.notes]
+
+
+def candidate_rows(fit: "Fit", most: int | None = None) -> list[tuple[str, ...]]:
+    """A header and then the candidates: the winner first, and the rest by score."""
+    ranked = sorted(fit.candidates, key=lambda one: (not one.chosen, one.score))[:most]
+    rows = [
+        (
+            one.description,
+            str(one.parameters),
+            f"{one.rms:.2g}",
+            f"{round(one.score, 1) + 0:+.1f}" if abs(one.score) < 1e5 else f"{one.score:+.1e}",
+            one.remark or ("chosen" if one.chosen else ""),
+        )
+        for one in ranked
+    ]
+    return [("Candidate", "Parameters", "rms", "Score", "Remark"), *rows]
+
+
+def wrap_facts(rows: list[tuple[str, str]]) -> str:
+    """Headed lines, wrapped to the width of a terminal."""
+    indent = max(len(heading) for heading, _ in rows) + 2
+    return "\n".join(
+        textwrap.fill(
+            text,
+            _WIDTH,
+            initial_indent=heading.ljust(indent),
+            subsequent_indent=" " * indent,
+            break_on_hyphens=False,
+            break_long_words=False,
+        )
+        for heading, text in rows
+    )
+
+
+def _caption(fit: "Fit", shown: int) -> str:
+    count = len(fit.candidates)
+    which = f"The best {shown} of {count}" if shown < count else f"All {count}"
+    return f"{which} candidates (a lower score is better)"
+
+
+def fit_text(fit: "Fit") -> str:
+    """The model, the quality of the fit, the cautions and the best candidates, as plain text."""
+    text = wrap_facts(facts(fit))
+    if len(fit.candidates) > 1:
+        text += f"\n{_caption(fit, _LISTED)}:\n{text_table(candidate_rows(fit, _LISTED))}"
+    return text
+
+
+def fit_html(fit: "Fit") -> str:
+    """The same as a table, with every candidate in a second table that unfolds."""
+    html = html_table(facts(fit), headed=False)
+    if len(fit.candidates) > 1:
+        html += (
+            f"\n<details><summary>{_caption(fit, len(fit.candidates))}</summary>\n"
+            f"{html_table(candidate_rows(fit), bold=1)}</details>"
+        )
+    return f'<div class="memkern-fit">\n{html}\n</div>'
