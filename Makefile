@@ -1,0 +1,47 @@
+# make book    build the book into _build/html
+# make test    lint, type-check, run the tests, build the book afresh and rerun every chapter
+# make pages   check the built book in a browser; add SCREENSHOTS=DIR to save pictures of it
+# make bench   time the solver and the fits beside their peers
+# Each creates .venv if it is missing. PYTHON names the interpreter to make it from.
+
+PYTHON ?= python3
+BIN := .venv/bin
+BUILD := $(BIN)/jupyter-book build . --warningiserror --nitpick --keep-going
+PYTEST := $(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4
+
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+export OMP_NUM_THREADS ?= 1
+export OPENBLAS_NUM_THREADS ?= 1
+
+.PHONY: book test lint pages bench clean
+
+book: .venv/.installed
+	$(BUILD)
+
+# --all, because an incremental build does not repeat the warnings of the one before it.
+test: lint
+	$(PYTEST)
+	$(BUILD) --all
+	$(PYTEST) --dist loadfile --nbval --nbval-current-env _build/html/_sources/book
+
+lint: .venv/.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+pages: book
+	$(BIN)/python tools/check_pages.py $(if $(SCREENSHOTS),--screenshots "$(SCREENSHOTS)")
+
+bench: .venv/.installed
+	$(BIN)/python -m pip install --quiet -r benchmarks/requirements.txt
+	$(BIN)/python -m benchmarks
+
+clean:
+	rm -rf _build build dist
+
+.venv/.installed: requirements.txt pyproject.toml
+	@test -x $(BIN)/python || $(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or \
+	sys.exit("memkern needs Python 3.11 or later. Name one, as in: make PYTHON=python3.12")'
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet -r requirements.txt
+	touch $@

@@ -1,0 +1,46 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import nbformat
+
+TOOLS = Path(__file__).parents[2] / "tools"
+
+CHAPTER = """---
+file_format: mystnb
+kernelspec: {name: python3}
+---
+# Page
+
+```{code-cell}
+from pathlib import Path
+from myst_nb import glue
+answer = float(Path("%s").read_text())
+glue("answer", answer, display=False)
+```
+
+The answer is {glue:text}`answer:.2f`.
+"""
+
+
+def test_a_changed_input_reruns_the_chapter_and_its_download(tmp_path, monkeypatch):
+    source = tmp_path / "src" / "value.txt"
+    source.parent.mkdir()
+    (tmp_path / "index.md").write_text(CHAPTER % source.as_posix())
+    (tmp_path / "conf.py").write_text(
+        f"import sys; sys.path.append({str(TOOLS)!r})\n"
+        "extensions = ['myst_nb', 'live_book']; exclude_patterns = ['out']\n"
+        "nb_execution_mode = 'force'; live_book_inputs = ['src']\n"
+    )
+    for value in ("1.25", "7.75"):
+        source.write_text(value)
+        command = [sys.executable, "-m", "sphinx", "-qW", tmp_path, tmp_path / "out" / "html"]
+        subprocess.run(command, check=True)
+        assert value in (tmp_path / "out/html/index.html").read_text(encoding="utf-8")
+        notebook = nbformat.read(tmp_path / "out/html/_sources/index.ipynb", as_version=4)
+        assert notebook.cells[-1].source == f"The answer is {value}."
+
+    monkeypatch.setitem(sys.modules, "myst_nb", None)  # as if it were not installed
+    names = {}
+    exec(notebook.cells[1].source, names)
+    assert names["answer"] == 7.75
