@@ -1,29 +1,185 @@
-"""The entrance to the solvers."""
+"""The entrance to the solvers: checks, the choice of scheme, and the warning about accuracy."""
 
+from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from memkern._checks import as_array, as_times
-from memkern.errors import InputError
+from memkern._checks import Array, as_array, as_times
+from memkern.errors import AccuracyWarning, InputError, warn
+from memkern.solver.adaptive import integrate
 from memkern.solver.direct import crank_nicolson_direct
-from memkern.solver.grid import propagate
+from memkern.solver.grid import finite, guarded, propagate
+from memkern.solver.kernel import Kernel, as_kernel
+from memkern.solver.sampled import even_step, solve_sampled
 from memkern.solver.solution import Solution
+from memkern.solver.survey import survey
+
+_METHODS = ("auto", "crank-nicolson", "crank-nicolson-direct")
+_DEFAULT_TOL = 1e-10
+_SAMPLED_ALARM = 1e-3  # Samples with no tolerance get a warning above this error.
 
 
 def solve(
-    A: ArrayLike, B: Any, x0: ArrayLike, times: ArrayLike, *, method: str = "crank-nicolson"
+    A: ArrayLike,
+    B: Callable[[Any], Any] | ArrayLike | None,
+    x0: ArrayLike,
+    times: ArrayLike,
+    *,
+    method: str = "auto",
+    tol: float | None = None,
+    breakpoints: ArrayLike | None = None,
 ) -> Solution:
-    """Solve ``dx/dt = A x + ∫₀ᵗ B(t − s) x(s) ds`` on a uniform grid from 0."""
-    A, x0 = np.atleast_2d(as_array(A, "A")), np.atleast_1d(as_array(x0, "x0"))
+    """Solve ``dx/dt = A x + ∫₀ᵗ B(t − s) x(s) ds`` with ``x(0) = x0``.
+
+    Parameters
+    ----------
+    A : (n, n), or a number
+    B : callable, array or None
+        A function from lags (...) to (..., n, n); or its samples (N, n, n) at `times`, which must
+        then start at 0; or a constant (n, n); or None for no memory. If n = 1, the last two axes
+        may be left out. A function of a single lag works too, more slowly.
+    x0 : (n,), or (n, K) for K states at once, or a number
+    times : (N,)
+        Increasing times at which to report x. They need not be even, nor start at 0.
+    method : {"auto", "crank-nicolson", "crank-nicolson-direct"}
+        ``"auto"`` is of high order and chooses its own resolution. ``"crank-nicolson"`` is the
+        second-order scheme of Adriazola and Roszak on `times`, which must run evenly from 0, in
+        O(N log N). ``"crank-nicolson-direct"`` is the same scheme as a plain O(N²) loop.
+    tol : float, optional
+        The error allowed in any entry, relative to the largest size that its trajectory has reached
+        by then. The default is 1e-10, or, for samples, whatever they allow.
+    breakpoints : array, optional
+        Lags at which a callable B has a very narrow peak. B is scanned at 2400 even lags, and a
+        feature that shows at none of them is missed unless it is named here.
+
+    Returns
+    -------
+    Solution
+        ``values`` has shape (N, n), or (N, n, K), and is real if A, B and x0 are.
+
+    Warns
+    -----
+    AccuracyWarning
+        If ``error_estimate`` exceeds `tol`, or 1e-3 for samples with no `tol`.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used.
+    SolverError
+        If the solution overflows.
+
+    Examples
+    --------
+    With A = 0 and B = −1 the solution is cos t.
+
+    >>> solution = solve(0, lambda lag: -np.ones_like(lag), [1], [np.pi / 3, 100 * np.pi])
+    >>> solution.values.round(9)
+    array([[0.5],
+           [1. ]])
+    >>> solution.error_estimate < 1e-10
+    True
+    """
+    A, x0 = _system(A, x0)
     times = as_times(times, increasing=True)
-    step = times[-1] / (len(times) - 1)
-    if np.abs(times - step * np.arange(len(times))).max() > 1e-6 * step:
-        raise InputError("Crank–Nicolson needs evenly spaced times from 0.")
-    samples = as_array(B(times) if callable(B) else B, "B").reshape(len(times), *A.shape)
+    _check_options(method, tol, breakpoints)
+    memory, states = _memory(B, len(A), times), x0.reshape(len(A), -1)
+    estimate: float | None = None
+    with guarded():
+        if times[-1] == 0:
+            values, steps = states[None].astype(np.result_type(A, states)), 0
+            method, estimate = ("galerkin", 0.0) if method == "auto" else (method, None)
+        elif method != "auto":
+            values, steps = _crank_nicolson(A, memory, states, times, method), len(times) - 1
+        elif callable(memory):
+            tol = tol or _DEFAULT_TOL
+            hints = np.empty(0) if breakpoints is None else _hints(breakpoints)
+            kernel = survey(memory, float(times[-1]), tol, hints)
+            answer = integrate(A, kernel, states, times[times > 0], tol)
+            values = (
+                np.concatenate([states[None], answer.values]) if times[0] == 0 else answer.values
+            )
+            method, estimate, steps = "galerkin", float(answer.errors.max()), answer.panels
+        else:
+            values, method, estimate, steps = solve_sampled(A, memory, states, times, tol)
+    if estimate is not None and not estimate <= (tol or _SAMPLED_ALARM):
+        remedy = (
+            "Round-off, a noisy or rough kernel, or very many oscillations can cause this: loosen "
+            "tol or shorten the window."
+            if callable(memory)
+            else "Sample the kernel more finely, or pass it as a function."
+        )
+        asked = f", above tol = {tol:g}" if tol else ""
+        warn(f"The estimated error is {estimate:.1e}{asked}. {remedy}", AccuracyWarning)
+    shape = (len(times), *(x0.shape or (1,)))
+    return Solution(times, finite(values).reshape(shape), method, estimate, steps)
+
+
+def _system(A: ArrayLike, x0: ArrayLike) -> tuple[Array, Array]:
+    A, x0 = as_array(A, "A"), as_array(x0, "x0")
+    if A.size == 1 and A.ndim < 2:
+        A = A.reshape(1, 1)
+    if A.ndim != 2 or A.shape[0] != A.shape[1] or not A.size:
+        raise InputError(f"A must be a square matrix or a number, but has shape {A.shape}.")
+    n = len(A)
+    if x0.ndim > 2 or (x0.shape or (1,))[0] != n or not x0.size:
+        remedy = " Flatten a density matrix with memkern.quantum.vec." if x0.size == n else ""
+        raise InputError(
+            f"A is {n} × {n}, so x0 must have shape ({n},), or ({n}, K) with a state in each "
+            f"column, but has shape {x0.shape}.{remedy}"
+        )
+    return A, x0
+
+
+def _check_options(method: str, tol: object, breakpoints: object) -> None:
+    if method not in _METHODS:
+        raise InputError(f"method must be one of {', '.join(_METHODS)}, but is {method!r}.")
+    if tol is not None and not (isinstance(tol, Real) and 0 < float(tol) < 1):
+        raise InputError(f"tol must be a number between 0 and 1, such as 1e-8, but is {tol!r}.")
+    if method != "auto" and (tol is not None or breakpoints is not None):
+        raise InputError(
+            "Crank–Nicolson steps on the times given, so it takes neither tol nor breakpoints. "
+            "Leave out method to have the error controlled."
+        )
+
+
+def _hints(breakpoints: ArrayLike) -> Array:
+    return as_times(breakpoints, "breakpoints") if np.size(breakpoints) else np.empty(0)
+
+
+def _memory(B: Any, n: int, times: Array) -> Kernel | Array:
+    """The kernel as a checked function, or as samples (N, n, n)."""
+    if callable(B):
+        return as_kernel(B, n)
+    samples = as_array(0 if B is None else B, "B")
+    if samples.shape == (n, n) or (samples.ndim == 0 and (n == 1 or samples == 0)):
+        return lambda lags: np.full((len(lags), n, n), samples)
+    if samples.shape != (len(times), n, n) and not (n == 1 and samples.shape == times.shape):
+        raise InputError(
+            f"B must be a function, or samples of shape {(len(times), n, n)} with one for each "
+            f"time, but has shape {samples.shape}."
+        )
+    if times[0] != 0:
+        raise InputError(
+            f"Samples of B are taken at `times`, which must then start at lag 0, but start at "
+            f"{times[0]:g}. Add the sample at 0, or pass B as a function."
+        )
+    return samples.reshape(-1, n, n)
+
+
+def _crank_nicolson(
+    A: Array, memory: Kernel | Array, x0: Array, times: Array, method: str
+) -> Array:
+    step = even_step(times, 1e-4) if len(times) > 1 else None
+    if step is None:
+        raise InputError(
+            "Crank–Nicolson needs times that run evenly from 0, such as np.linspace(0, T, N). "
+            "Leave out method to solve at any times."
+        )
+    samples = memory(times) if callable(memory) else memory
     if method == "crank-nicolson-direct":
-        values = crank_nicolson_direct(A, samples, x0, step)
-    else:
-        values = propagate(A, samples, step).maps @ x0
-    return Solution(times, values, method, None, len(times) - 1)
+        return crank_nicolson_direct(A, samples, x0, step)
+    return propagate(A, samples, step).maps @ x0

@@ -12,7 +12,7 @@ class Solution:
     Attributes
     ----------
     times : (N,)
-    values : (N, n), or (N, n, K) when x0 is (n, K), or (N,) when x0 is a number
+    values : (N, n), or (N, n, K) when x0 is (n, K)
     method : str
         The scheme that gave the values: ``"galerkin"``, ``"gregory"``, ``"crank-nicolson"`` or
         ``"crank-nicolson-direct"``.
