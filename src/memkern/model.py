@@ -112,7 +112,7 @@ class Model(ABC):
 
     @abstractmethod
     def fields(self) -> dict[str, Any]:
-        """Arrays and plain values from which ``type(self)(**fields)`` rebuilds the model exactly."""
+        """Arrays and plain values from which ``type(self)(**fields)`` rebuilds the model."""
 
     @property
     def generator(self) -> Array:

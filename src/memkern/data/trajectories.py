@@ -177,7 +177,7 @@ class Trajectories:
 
     @classmethod
     def from_maps(cls, times: ArrayLike, maps: ArrayLike, *, time_unit: str | None = None) -> Self:
-        """From dynamical maps (N, d², d²), as the trajectories of d² states that span all others."""
+        """From dynamical maps (N, d², d²), as trajectories from d² states that span the rest."""
         times = as_times(times, increasing=True)
         matrices = as_square(maps, "maps")
         if matrices.ndim != 3 or len(matrices) != len(times):

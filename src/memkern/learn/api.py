@@ -1,11 +1,43 @@
 """The entrance to learning."""
 
+import inspect
+from collections.abc import Callable
 from concurrent.futures import Executor
+from dataclasses import fields, replace
 from typing import Any
 
+from memkern._checks import as_count
 from memkern._parallel import one_thread
 from memkern.data.trajectories import Trajectories
+from memkern.errors import InputError
 from memkern.learn.result import Fit
+
+_NAMES = ("exponential", "cp", "markov", "pade")
+_LEAST_TIMES = 6
+
+
+def _learner(ansatz: Any) -> tuple[Callable[..., Fit], Any]:
+    """The function that fits this ansatz, and the ansatz as an object."""
+    from memkern.ansatz.exponential import Exponential
+    from memkern.learn.exponential import fit_exponential
+
+    if ansatz == "exponential" or isinstance(ansatz, Exponential):
+        return fit_exponential, Exponential() if isinstance(ansatz, str) else ansatz
+    if ansatz in ("cp", "markov") or type(ansatz).__name__ == "Embedding":
+        from memkern.ansatz.embedding import Embedding
+        from memkern.learn.embedding import fit_embedding
+
+        named = {"cp": Embedding(), "markov": Embedding(ancilla=1)}
+        return fit_embedding, named[ansatz] if isinstance(ansatz, str) else ansatz
+    from memkern.ansatz.pade import Pade
+    from memkern.learn.pade import fit_pade
+
+    if ansatz == "pade" or isinstance(ansatz, Pade):
+        return fit_pade, Pade() if isinstance(ansatz, str) else ansatz
+    raise InputError(
+        f"ansatz must be one of {', '.join(_NAMES)}, or an object from memkern.ansatz, "
+        f"but is {ansatz!r}."
+    )
 
 
 def fit(
@@ -17,10 +49,63 @@ def fit(
     progress: bool | None = None,
     **options: Any,
 ) -> Fit:
-    """Learn A and B from trajectories."""
-    from memkern.ansatz.pade import Pade
-    from memkern.learn.pade import fit_pade
+    """Learn A and B in ``dx/dt = A x + ∫₀ᵗ B(t − s) x(s) ds`` from trajectories.
 
+    With no options, the size and the symmetry of the kernel are chosen from the data, whose noise
+    level need not be known. The initial states are fitted too.
+
+    Parameters
+    ----------
+    data : Trajectories
+    ansatz : str or ansatz object
+        ``"exponential"``: a stable sum of damped exponentials. ``"cp"``: a Lindblad equation for
+        the system and an ancilla, completely positive at all times. ``"markov"``: the best plain
+        Lindblad equation, to see whether memory is needed. ``"pade"``: rational functions of the
+        lag. The objects are :class:`~memkern.ansatz.Exponential`,
+        :class:`~memkern.ansatz.Embedding` and :class:`~memkern.ansatz.Pade`.
+    seed : int
+        For random starts.
+    executor : concurrent.futures.Executor, optional
+        Runs independent starts side by side. The result is the same as without.
+    progress : bool, optional
+        Whether to show a bar. By default a long fit shows one on a terminal.
+    **options
+        Any field of the ansatz object, such as ``structure="parity"``, ``order=4`` or
+        ``ancilla=2``. ``"cp"`` and ``"markov"`` also take ``starts``. ``"pade"`` takes ``alpha``,
+        ``beta`` and the others that :ref:`method` lists.
+
+    Warns
+    -----
+    UndeterminedWarning
+        If the initial states or the measured components leave part of the model undetermined.
+    FitWarning
+        If the optimiser did not converge, or the residuals show that the model does not fit.
+
+    Examples
+    --------
+    >>> from memkern.problems import JaynesCummings
+    >>> result = fit(JaynesCummings().trajectories(noise=0.01))
+    >>> result.settings["structure"], result.check.fits
+    ('phase-covariant', True)
+    """
+    if not isinstance(data, Trajectories):
+        raise InputError(
+            f"data must be Trajectories, but is {type(data).__name__}. Make them with "
+            "memkern.Trajectories(times, states) or memkern.load(file)."
+        )
+    if (length := int(data.measured.sum(axis=1).max())) < _LEAST_TIMES:
+        raise InputError(
+            f"Too few points: a fit needs some component at {_LEAST_TIMES} times or more, but the "
+            f"best has {length}. Measure at more times."
+        )
+    learner, chosen = _learner(ansatz)
+    keywords = set(inspect.signature(learner).parameters) - {"data", "ansatz"}
+    own = {field.name for field in fields(chosen)} - keywords
+    if unknown := sorted(set(options) - keywords - own):
+        raise InputError(
+            f"This ansatz has no option {unknown[0]!r}. It takes {', '.join(sorted(keywords | own))}."
+        )
+    chosen = replace(chosen, **{name: options.pop(name) for name in own & set(options)})
+    seed = as_count(seed, "seed", 0)
     with one_thread():
-        chosen = Pade() if ansatz == "pade" else ansatz
-        return fit_pade(data, chosen, seed=seed, executor=executor, progress=progress, **options)
+        return learner(data, chosen, seed=seed, executor=executor, progress=progress, **options)

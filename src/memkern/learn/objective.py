@@ -33,6 +33,12 @@ def statistical_weights(data: Trajectories) -> Array:
     return np.where(data.measured, 1.0 if data.errors is None else 1 / data.errors, 0.0)
 
 
+def relative_weights(data: Trajectories) -> Array:
+    """The statistical weights, scaled so that weighted residuals keep the size of plain ones."""
+    weights = statistical_weights(data)
+    return weights * np.sqrt(np.mean(weights[data.measured] ** -2.0))
+
+
 def first_states(data: Trajectories) -> Array:
     """A first guess (K, d²) at the initial coordinates.
 
@@ -130,3 +136,15 @@ class Objective(LeastSquares):
                 transposed[block] = (maps * weights).reshape(width, height)
             transposed[size + np.arange(free), rows + np.arange(free)] = self.prior.ravel()
         return transposed.T
+
+
+def free_objective(family: Family, data: Trajectories, noise: float = 1e-6) -> Objective:
+    """The statistical misfit with the initial states among the unknowns.
+
+    They carry a weak prior, which settles what was not measured. An intended state is trusted to
+    :data:`PREPARATION_ERROR` wherever no measurement at t = 0 can speak for itself. `noise` is the
+    size of the residuals, against which the prior is weighed.
+    """
+    unseen = ~data.measured[:, 0, 1:] | (data.times[0] > 0)
+    width = np.where(unseen & (data.initial is not None), PREPARATION_ERROR, 1.0)
+    return Objective(family, data, relative_weights(data), first_states(data), prior=noise / width)

@@ -1,0 +1,214 @@
+"""Kernels that are sums of damped exponentials."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from memkern._checks import Array, as_array, as_count
+from memkern.ansatz.base import Family
+from memkern.ansatz.flow import Flow
+from memkern.ansatz.structure import Structure
+from memkern.errors import InputError, SolverError
+from memkern.model import Model
+
+
+@dataclass(frozen=True)
+class Exponential:
+    """Ask :func:`memkern.fit` for a sum of damped exponentials. What is left None is chosen.
+
+    Parameters
+    ----------
+    order : int, optional
+        The best fit with at most this many exponentials in the kernel, counting a damped
+        oscillation as two. Zero means no memory.
+    structure : str or Structure, optional
+        A symmetry to impose.
+    """
+
+    order: int | None = None
+    structure: str | Structure | None = None
+
+    def __post_init__(self) -> None:
+        if self.order is not None:
+            as_count(self.order, "order", 0)
+
+
+def _modes(matrix: Array) -> Array:
+    """Eigenvalues, the slowest first, with real parts at round-off set to zero."""
+    values = np.linalg.eigvals(matrix).astype(complex)
+    values.real[np.abs(values.real) < 1e-11 * np.abs(values).max(initial=0.0)] = 0
+    return values[np.lexsort((-values.imag, -values.real))]
+
+
+class ExponentialModel(Model):
+    """A state r coupled linearly to m hidden variables h that start at zero.
+
+    ``d(r, h)/dt = [[A, C], [D, F]] (r, h)``, so the kernel is ``B(t) = C exp(F t) D`` and the maps
+    are a corner of a matrix exponential. Both are exact at any time: nothing is stepped.
+
+    Parameters
+    ----------
+    system : (d² + m, d² + m) real array
+        The block matrix, with r in the basis :func:`memkern.quantum.hermitian_basis`.
+    dimension : int
+        The number of levels d.
+
+    Examples
+    --------
+    >>> system = np.zeros((5, 5))
+    >>> system[3, 4], system[4, 3], system[4, 4] = 1, -2, -3  # z' = −2 ∫ exp(−3(t − s)) z(s) ds
+    >>> model = ExponentialModel(system, 2)
+    >>> model.rates, model.dynamical_rates.round(9)
+    (array([3.]), array([0., 0., 1., 2.]))
+    """
+
+    kind = "exponential"
+
+    def __init__(self, system: ArrayLike, dimension: int) -> None:
+        self.dimension = as_count(dimension, "dimension", 2)
+        self.system = as_array(system, "system", real=True)
+        n, shape = self.dimension**2, self.system.shape
+        if len(shape) != 2 or shape[0] != shape[1] or shape[0] < n:
+            raise InputError(f"system must be a square matrix of at least {n} rows, not {shape}.")
+        self.system.flags.writeable = False
+        self._n, self._flow, self._memory = n, Flow(self.system), Flow(self.system[n:, n:])
+
+    @property
+    def order(self) -> int:
+        """The number m of exponentials in the kernel. Zero means no memory."""
+        return len(self.system) - self._n
+
+    @property
+    def rates(self) -> Array:
+        """The decay rates γ in ``B(t) = Σ amplitude · exp((−γ + iω) t)``, the slowest first."""
+        return 0.0 - _modes(self._memory.matrix).real
+
+    @property
+    def frequencies(self) -> Array:
+        """The angular frequencies ω that go with :attr:`rates`. They come in pairs ±ω."""
+        return _modes(self._memory.matrix).imag
+
+    @property
+    def amplitudes(self) -> Array:
+        """The matrices (m, d², d²) that go with :attr:`rates`, in the order of :meth:`kernel`."""
+        from memkern.quantum import from_real
+
+        n = self._n
+        values, vectors = np.linalg.eig(self._memory.matrix)
+        out, into = (self.system[:n, n:] @ vectors).T, np.linalg.solve(vectors, self.system[n:, :n])
+        left = list(range(self.order))
+        places = [
+            left.pop(int(np.argmin(np.abs(values[left] - mode))))
+            for mode in _modes(self._memory.matrix)
+        ]
+        return from_real((out[:, :, None] * into[:, None, :])[places])
+
+    @property
+    def dynamical_rates(self) -> Array:
+        """The decay rates seen in the state itself, leaving out the conserved trace."""
+        return 0.0 - _modes(self.system[1:, 1:]).real
+
+    @property
+    def dynamical_frequencies(self) -> Array:
+        """The angular frequencies that go with :attr:`dynamical_rates`."""
+        return _modes(self.system[1:, 1:]).imag
+
+    @property
+    def real_generator(self) -> Array:
+        return self.system[: self._n, : self._n]
+
+    def real_kernel(self, lags: Array) -> Array:
+        n = self._n
+        if not self.order:
+            return np.zeros((len(lags), n, n))
+        return _finite(self._memory, self.system[:n, n:], self.system[n:, :n], lags, "kernel")
+
+    def real_maps(self, times: Array) -> Array:
+        corner = np.eye(len(self.system), self._n)
+        return _finite(self._flow, corner.T, corner, times, "solution")
+
+    def describe(self) -> str:
+        if not self.order:
+            return "no memory"
+        return f"{self.order} exponential{'s' * (self.order > 1)}"
+
+    def fields(self) -> dict[str, Any]:
+        return {"system": self.system, "dimension": self.dimension}
+
+
+def _finite(flow: Flow, left: Array, right: Array, times: Array, name: str) -> Array:
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = flow(left, right, times)
+    if not np.isfinite(values).all():
+        raise SolverError(f"The {name} grows and overflows by t = {times.max():g}. Stop earlier.")
+    return values
+
+
+class SystemFamily(Family):
+    """A family whose parameters set the block matrix of an :class:`ExponentialModel`."""
+
+    @abstractmethod
+    def system(self, parameters: Array) -> Array:
+        """The matrix ``[[A, C], [D, F]]``."""
+
+    @abstractmethod
+    def tangents(self, parameters: Array) -> Array:
+        """Its derivatives, (P, M, M)."""
+
+    def model(self, parameters: Array) -> ExponentialModel:
+        return ExponentialModel(self.system(parameters), self.dimension)
+
+    def maps(self, parameters: Array, times: Array) -> Array:
+        system = self.system(parameters)
+        corner = np.eye(len(system), self.dimension**2)
+        return Flow(system)(corner.T, corner, times)
+
+    def maps_jacobian(self, parameters: Array, times: Array) -> Array:
+        identity = np.eye(self.dimension**2)
+        return self.states_jacobian(parameters, times, identity).transpose(0, 2, 3, 1)
+
+    def states_jacobian(self, parameters: Array, times: Array, initial: Array) -> Array:
+        if len(initial) > initial.shape[1]:
+            return super().states_jacobian(parameters, times, initial)
+        system = self.system(parameters)
+        corner = np.eye(len(system), self.dimension**2)
+        tangents = self.tangents(parameters)
+        change = Flow(system).derivative(tangents, corner.T, corner @ initial.T, times)
+        return change.transpose(0, 3, 1, 2)
+
+    def kernel_jacobian(self, parameters: Array, lags: Array) -> Array:
+        n, system, tangents = self.dimension**2, self.system(parameters), self.tangents(parameters)
+        if len(system) == n:
+            return np.zeros((self.size, len(lags), n, n))
+        out, into, flow = system[:n, n:], system[n:, :n], Flow(system[n:, n:])
+        identity = np.eye(len(into))
+        return (
+            tangents[:, None, :n, n:] @ flow(identity, into, lags)
+            + flow(out, identity, lags) @ tangents[:, None, n:, :n]
+            + flow.derivative(tangents[:, n:, n:], out, into, lags)
+        )
+
+    def generator_jacobian(self, parameters: Array) -> Array:
+        n = self.dimension**2
+        return self.tangents(parameters)[:, :n, :n]
+
+
+class ExponentialFamily(SystemFamily):
+    """The block matrices spanned by an orthonormal `basis` (P, M, M), in units of `rate`."""
+
+    def __init__(self, dimension: int, basis: Array, rate: float) -> None:
+        self.dimension, self.size = dimension, len(basis)
+        self._tangents, self._rate = basis * rate, rate
+
+    def system(self, parameters: Array) -> Array:
+        return np.tensordot(parameters, self._tangents, axes=1)
+
+    def tangents(self, parameters: Array) -> Array:
+        return self._tangents
+
+    def locate(self, system: Array) -> Array:
+        """The parameters of the member nearest to `system`."""
+        return np.tensordot(self._tangents, system, axes=2) / self._rate**2

@@ -1,0 +1,79 @@
+"""The matrix exponential at many times, with its derivatives."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import expm, matrix_balance
+
+from memkern._checks import Array
+
+_WORST_CONDITION = 1e5
+
+
+class Flow:
+    """``exp(L t)`` for a real matrix L, by diagonalisation where that is accurate."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.matrix = matrix
+
+    @cached_property
+    def _spectrum(self) -> tuple[Array, Array, Array, bool]:
+        """Eigenvalues, right and left eigenvectors, and whether they are those of L itself.
+
+        At or near an exceptional point the eigenvectors are nearly parallel. A small fixed
+        perturbation then separates them, which is accurate enough for derivatives.
+        """
+        balanced, (scale, _) = matrix_balance(self.matrix, permute=False, separate=True)
+        size = np.abs(balanced).max()
+        values, right = np.linalg.eig(balanced)
+        exact = bool(np.linalg.cond(right) < _WORST_CONDITION)
+        if not exact and np.linalg.cond(right) > 100 * _WORST_CONDITION:
+            nudge = np.random.default_rng(0).standard_normal(balanced.shape)
+            values, right = np.linalg.eig(balanced + 1e-9 * size * nudge)
+        # A conserved quantity must not drift at long times through round-off in its eigenvalue.
+        values = np.where(np.abs(values.real) < 1e-13 * size, 1j * values.imag, values)
+        return values, scale[:, None] * right, np.linalg.inv(right) / scale, exact
+
+    def __call__(self, left: Array, right: Array, times: Array) -> Array:
+        """``left @ exp(L t) @ right`` at each time, (N, rows, columns)."""
+        values, vectors, inverse, exact = self._spectrum
+        if not exact:
+            return self._stepped(left, right, times)
+        residues = (left @ vectors).T[:, :, None] * (inverse @ right)[:, None, :]
+        return np.tensordot(np.exp(np.outer(times, values)), residues, axes=1).real
+
+    def _stepped(self, left: Array, right: Array, times: Array) -> Array:
+        """The same without eigenvectors. An even grid needs a single exponential."""
+        result = np.empty((len(times), len(left), right.shape[1]))
+        state, now, step, propagator = right, 0.0, 0.0, np.eye(len(right))
+        for index in np.argsort(times):
+            if abs(now + step - times[index]) > 1e-14 * times[index]:
+                step = times[index] - now
+                propagator = expm(self.matrix * step)
+            state, now = propagator @ state, now + step
+            result[index] = left @ state
+        return result
+
+    def derivative(self, tangents: Array, left: Array, right: Array, times: Array) -> Array:
+        """The change of ``left @ exp(L t) @ right`` along each of P `tangents` to L, (P, N, ...).
+
+        In the eigenbasis, entry (i, j) of a tangent is multiplied by the divided difference
+        (exp(λi t) − exp(λj t))/(λi − λj), which becomes t·exp(λi t) for equal eigenvalues. Sorting
+        the terms by their exponential costs O(M) for each time, where the double sum costs O(M²).
+        """
+        values, vectors, inverse, _ = self._spectrum
+        gaps = values[:, None] - values
+        equal = np.abs(gaps) * times.max() <= 1e-7
+        out, into = (left @ vectors).T, inverse @ right
+        turned = inverse @ tangents @ vectors
+        apart = turned * np.where(equal, 0, 1 / np.where(equal, 1, gaps))
+        plain = (
+            out[:, :, None] * (apart @ into)[:, :, None, :]
+            - (apart.swapaxes(1, 2) @ out)[:, :, :, None] * into[:, None, :]
+        )
+        secular = out[:, :, None] * ((turned * equal) @ into)[:, :, None, :]
+        waves = np.exp(np.outer(times, values))
+        waves = np.hstack([waves, times[:, None] * waves])
+        terms = np.concatenate([plain, secular], axis=1).reshape(len(tangents), 2 * len(values), -1)
+        change = np.hstack([waves.real, -waves.imag]) @ np.hstack([terms.real, terms.imag])
+        return change.reshape(len(tangents), len(times), len(left), -1)

@@ -1,0 +1,169 @@
+"""Starting points for the modes: a block-Hankel realisation, and one mode more or fewer."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from memkern._checks import Array
+from memkern.learn.modes.modal import FASTEST, ModalFit, Modes
+from memkern.learn.modes.signals import Signals
+
+_TALLEST = 700
+_DICTIONARY_ENTRIES = 4_000_000
+
+
+def no_modes(signals: Signals) -> Modes:
+    outputs = len(signals.values)
+    inputs, empty = np.zeros((signals.rank, 0), complex), np.zeros((outputs, 0), complex)
+    return Modes(np.zeros(0, complex), np.zeros(0, bool), inputs, empty, np.zeros(outputs))
+
+
+def _leading_vectors(matrix: Array, count: int) -> Array:
+    """The first left singular vectors; of a large matrix, by one step of subspace iteration."""
+    if min(matrix.shape) > 3 * (count + 10):
+        probe = np.random.default_rng(0).standard_normal((matrix.shape[1], count + 10))
+        basis = np.linalg.qr(matrix @ probe)[0]
+        basis = np.linalg.qr(matrix @ np.linalg.qr(matrix.conj().T @ basis)[0])[0]
+        return basis @ np.linalg.svd(basis.conj().T @ matrix, full_matrices=False)[0][:, :count]
+    return np.linalg.svd(matrix, full_matrices=False)[0][:, :count]
+
+
+class Hankel:
+    """The Ho–Kalman realisation of the signals, at any number of modes.
+
+    A sum of M modes, sampled evenly, fills a block-Hankel matrix of rank M, and its leading
+    singular vectors are carried into themselves by a shift of one sample. The eigenvalues of that
+    shift are the poles. Uneven data are interpolated first; if a fit is at hand as a `guide`, only
+    its residuals are, which makes the error of interpolation that much smaller.
+    """
+
+    def __init__(self, signals: Signals, largest: int, guide: ModalFit | None = None) -> None:
+        self.signals, grid = signals, signals.grid
+        if guide is None:
+            even = signals.resample(signals.values)
+        else:
+            even = guide.modes.values(signals.mixing, grid) + signals.resample(guide.residuals)
+        self.responses = np.linalg.pinv(signals.coefficients) @ signals.join(even)
+        outputs, rank, length = self.responses.shape
+        self.outputs, seen = outputs, int(signals.seen.sum())
+        lags = int(np.clip(round(length * rank / (seen + rank)), length / 3, 2 * length / 3))
+        lags = max(min(lags, _TALLEST // outputs), 2)
+        blocks = sliding_window_view(self.responses, lags, axis=2).transpose(3, 0, 1, 2).copy()
+        if signals.sector.driven:  # removes the offset and leaves the column space of the modes
+            blocks[:, :, 0] -= blocks[:, :, 0].mean(axis=-1, keepdims=True)
+        self._width = 1 + signals.sector.rotating
+        count = min(largest // self._width, (lags - 1) * seen)
+        self.vectors = _leading_vectors(blocks.reshape(lags * outputs, -1), count)
+        self.largest = self.vectors.shape[1] * self._width
+
+    def modes(self, size: int, *, stable: bool = True) -> Modes:
+        """The estimate with `size` real state variables. `stable` reflects growing modes."""
+        signals, grid, outputs = self.signals, self.signals.grid, self.outputs
+        vectors = self.vectors[:, : size // self._width]
+        shift = np.linalg.lstsq(vectors[:-outputs], vectors[outputs:], rcond=None)[0]
+        factors, shapes = (part.astype(complex) for part in np.linalg.eig(shift))
+        real = (factors.imag == 0) & (not signals.sector.rotating)
+        kept = (factors.imag >= 0) | signals.sector.rotating
+        factors, real, shapes = factors[kept], real[kept], (vectors[:outputs] @ shapes)[:, kept]
+        decay = np.log(np.maximum(np.abs(factors), np.exp(-FASTEST)))
+        decay = -np.abs(decay) if stable else np.minimum(decay, 200 / len(grid))
+        poles = (decay + 1j * np.angle(factors) * ~real) / (grid[1] - grid[0])
+        shapes = shapes / (np.linalg.norm(shapes, axis=0) + 1e-300)
+        # Amplitudes refer to the first sample, and are carried back to t = 0 afterwards.
+        design = (shapes[:, None, :] * np.exp(np.outer(grid - grid[0], poles))).reshape(
+            -1, len(poles)
+        )
+        target = self.responses.swapaxes(1, 2).reshape(len(design), -1)
+        inputs, offset = self._amplitudes(design, target, real)
+        back = np.exp(np.minimum(-poles.real * grid[0], 8) - 1j * poles.imag * grid[0])
+        return Modes(poles, real, inputs * back, shapes, offset)
+
+    def _amplitudes(self, design: Array, target: Array, real: Array) -> tuple[Array, Array]:
+        offset = np.zeros(self.outputs)
+        if self.signals.sector.rotating:
+            return np.linalg.lstsq(design, target, rcond=1e-13)[0].T, offset
+        columns = np.hstack([design.real, -design.imag[:, ~real]])
+        solution = np.linalg.lstsq(columns, target, rcond=1e-13)[0]
+        if self.signals.sector.driven:
+            constants = np.repeat(np.eye(self.outputs), len(self.signals.grid), axis=0)
+            first = np.linalg.lstsq(np.hstack([columns, constants]), target[:, 0], rcond=1e-13)[0]
+            solution[:, 0], offset = first[: -self.outputs], first[-self.outputs :]
+        inputs = solution[: len(real)].astype(complex)
+        inputs[~real] += 1j * solution[len(real) :]
+        return inputs.T, offset
+
+
+class Dictionary:
+    """Trial poles, to find the mode that best matches what a fit has left over."""
+
+    def __init__(self, signals: Signals) -> None:
+        times, step = signals.times[1:], signals.step
+        rates = np.geomspace(0.5, 1 / step, max(int(np.log(2 / step)), 2))
+        most = max(_DICTIONARY_ENTRIES // (3 * len(times)), 16)
+        poles = []
+        for rate in rates:
+            frequencies = np.arange(0, np.pi / step, max(rate, 1.5))[:most]
+            if signals.sector.rotating:
+                frequencies = np.append(frequencies, -frequencies[1:])
+            poles.append(-rate + 1j * frequencies)
+        self.poles = np.concatenate(poles)
+        phases = np.outer(times - times[0], self.poles.imag).astype(np.float32)
+        envelopes = np.exp(np.outer(times - times[0], self.poles.real).astype(np.float32).clip(-30))
+        self.atoms = envelopes * (np.cos(phases) - 1j * np.sin(phases))
+        self.atoms /= np.linalg.norm(self.atoms, axis=0)
+
+    def extend(self, fit: ModalFit) -> list[Modes]:
+        """The fit's modes with the best real mode added, and with the best oscillating one."""
+        signals, modes = fit.signals, fit.modes
+        left = signals.join((np.minimum(signals.weights, 1) * fit.residuals)[..., 1:])
+        left = np.linalg.pinv(signals.coefficients) @ left
+        flat = (left / (np.abs(left).max() + 1e-300)).reshape(-1, left.shape[2])
+        overlaps = (flat.astype(np.complex64) @ self.atoms).reshape(*left.shape[:2], -1)
+        strength = np.sum(np.abs(overlaps) ** 2, axis=(0, 1))
+        is_real = (self.poles.imag == 0) & (not signals.sector.rotating)
+        extended = []
+        for real in (False,) if signals.sector.rotating else (True, False):
+            best = int(np.argmax(np.where(is_real == real, strength, -1)))
+            overlap = overlaps[..., best].real if real else overlaps[..., best]
+            out, _, into = np.linalg.svd(overlap.astype(float if real else complex))
+            pole, size = self.poles[best], np.sqrt(max(fit.noise, 1e-12) * 10)
+            turn = np.exp(-1j * pole.imag * signals.times[1])
+            extended.append(
+                replace(
+                    modes,
+                    poles=np.append(modes.poles, pole),
+                    real=np.append(modes.real, real),
+                    inputs=np.column_stack([modes.inputs, size * turn * into[0]]),
+                    outputs=np.column_stack([modes.outputs, size * out[:, 0]]),
+                )
+            )
+        return extended
+
+
+def reduce(fit: ModalFit) -> list[Modes]:
+    """The fit's modes without the real mode, and without the pair, that the others best replace.
+
+    The slowest oscillation is also tried as a single real mode, which the optimiser cannot reach.
+    """
+    modes, times = fit.modes.balanced(), fit.signals.times[1:]
+    if not modes.size:
+        return []
+    waves = np.exp(np.outer(times, modes.poles))
+    gram = (waves.conj().T @ waves) * (modes.inputs.conj().T @ modes.inputs)
+    gram += (1e-15 * np.abs(gram).max() + 1e-300) * np.eye(len(gram))
+    worth = np.sum(np.abs(modes.outputs) ** 2, axis=0) / np.abs(np.diag(np.linalg.inv(gram)))
+    places = np.arange(len(worth))
+    reduced = [
+        modes.take(places != np.argmin(np.where(modes.real == real, worth, np.inf)))
+        for real in set(modes.real)
+    ]
+    turns = np.where(modes.real, np.inf, np.abs(modes.poles.imag) / (1 - modes.poles.real))
+    if not fit.signals.sector.rotating and turns.min() < 1:
+        j = int(np.argmin(turns))
+        out, sizes, into = np.linalg.svd(np.outer(modes.outputs[:, j], modes.inputs[:, j]).real)
+        merged = modes.take(places)
+        merged.poles[j], merged.real[j] = modes.poles[j].real, True
+        merged.outputs[:, j], merged.inputs[:, j] = sizes[0] * out[:, 0], into[0]
+        reduced.append(merged)
+    return reduced

@@ -1,0 +1,184 @@
+"""The part of the data that belongs to one sector."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+
+from memkern._checks import Array
+from memkern.ansatz.structure import Sector
+from memkern.data.trajectories import Trajectories
+from memkern.learn.objective import PREPARATION_ERROR, relative_weights
+from memkern.quantum import to_coordinates
+
+_LONGEST_GRID = 1500
+
+
+@dataclass(frozen=True, eq=False)
+class Signals:
+    """Real series ``values[a, k]`` for the outputs a of the trajectories k.
+
+    The trajectories are combinations of r independent responses, with the coefficients `mixing`
+    (K, r). In a driven sector the first coefficient is 1, the trace. A rotating sector has complex
+    outputs and coefficients: it lists the real parts of all trajectories and then the imaginary
+    parts, as further trajectories with −i times the coefficients.
+
+    Sample 0 is no measurement. It is a prior on the state at t = 0, and its weight is still to be
+    multiplied by the noise level. `rest` is the part of the sum of squares that no model can reach.
+    """
+
+    sector: Sector
+    times: Array
+    values: Array
+    weights: Array
+    mixing: Array
+    rest: float = 0.0
+
+    @cached_property
+    def count(self) -> int:
+        """The number of measured values."""
+        return int(np.count_nonzero(self.weights[..., 1:]))
+
+    @property
+    def rank(self) -> int:
+        return self.mixing.shape[1]
+
+    @cached_property
+    def seen(self) -> Array:
+        """Which outputs were ever measured."""
+        return self.weights[..., 1:].any(axis=(1, 2))
+
+    @cached_property
+    def step(self) -> float:
+        """The sampling interval that limits rates and frequencies: the typical or the early one."""
+        gaps = np.diff(self.times[1:])
+        return float(min(np.median(gaps), 2 * np.median(gaps[:8])))
+
+    @cached_property
+    def regular(self) -> bool:
+        """Whether the data are already on an even grid, without gaps."""
+        gaps = np.diff(self.times[1:])
+        return bool(np.ptp(gaps) < 1e-9 * gaps[0] and self.weights[self.seen, :, 1:].all())
+
+    def join(self, stacked: Array) -> Array:
+        """Undo the split into real and imaginary parts along the second axis."""
+        if not self.sector.rotating:
+            return stacked
+        real, imaginary = np.split(stacked, 2, axis=1)
+        return real + 1j * imaginary
+
+    @property
+    def coefficients(self) -> Array:
+        """`mixing` with one row for each real trajectory."""
+        return self.mixing[: len(self.mixing) // 2] if self.sector.rotating else self.mixing.real
+
+    def mixed_by(self, coefficients: Array) -> "Signals":
+        parts = [coefficients, -1j * coefficients] if self.sector.rotating else [coefficients]
+        return replace(self, mixing=np.ascontiguousarray(np.vstack(parts), dtype=complex))
+
+    @cached_property
+    def compressed(self) -> "Signals":
+        """The same problem with as few trajectories as responses, where the weights allow it."""
+        columns = self.mixing.view(float) if self.sector.rotating else self.mixing.real
+        if len(columns) <= columns.shape[1] or np.any(self.weights != self.weights[:, :1]):
+            return self
+        basis, upper = np.linalg.qr(columns)
+        inside = basis.T @ self.values
+        rest = np.sum((self.weights * (self.values - basis @ inside))[..., 1:] ** 2)
+        mixing = upper.copy().view(complex) if self.sector.rotating else upper.astype(complex)
+        return Signals(self.sector, self.times, inside, self.weights[:, : len(upper)], mixing, rest)
+
+    @cached_property
+    def grid(self) -> Array:
+        """Even times across the data."""
+        lengths = np.count_nonzero(self.weights[..., 1:], axis=-1)
+        return np.linspace(self.times[1], self.times[-1], np.clip(lengths.max(), 3, _LONGEST_GRID))
+
+    def resample(self, series: Array) -> Array:
+        """Interpolate values given at the measured samples onto :attr:`grid`."""
+        if self.regular and len(self.grid) == len(self.times) - 1:
+            return series[..., 1:] * self.seen[:, None, None]
+        even = np.zeros((*series.shape[:2], len(self.grid)))
+        for index in np.ndindex(series.shape[:2]):
+            known = self.weights[index][1:] > 0
+            if known.any():
+                even[index] = _interpolate(
+                    self.times[1:][known], series[index][1:][known], self.grid
+                )
+        return even
+
+    @cached_property
+    def roughness(self) -> float:
+        """An upper estimate of the noise, from sixth divided differences."""
+        parts = []
+        for index in np.ndindex(self.values.shape[:2]):
+            known = np.flatnonzero(self.weights[index][1:]) + 1
+            if len(known) > 7:
+                windows = np.lib.stride_tricks.sliding_window_view(known, 7)
+                times = self.times[windows] / self.step
+                stencil = 1 / (times[:, :, None] - times[:, None, :] + np.eye(7)).prod(axis=2)
+                stencil /= np.linalg.norm(stencil, axis=1, keepdims=True)
+                parts.append(np.sum(stencil * self.values[index][windows], axis=1))
+        return float(1.48 * np.median(np.abs(np.concatenate(parts)))) if parts else 0.02
+
+
+def _interpolate(times: Array, values: Array, grid: Array) -> Array:
+    """By a quintic spline if that predicts left-out points well, and otherwise by straight lines."""
+    if len(times) >= 14:
+        kept, left = slice(0, None, 2), slice(1, -1, 2)
+        curved = make_interp_spline(times[kept], values[kept], k=5)(times[left])
+        straight = np.interp(times[left], times[kept], values[kept])
+        if np.median(np.abs(curved - values[left])) < 0.5 * np.median(
+            np.abs(straight - values[left])
+        ):
+            even = make_interp_spline(times, values, k=5)(np.clip(grid, times[0], times[-1]))
+            if np.abs(even).max() < 1.5 * np.abs(values).max():
+                return even
+    return np.interp(grid, times, values)
+
+
+def gather(data: Trajectories, sector: Sector) -> Signals:
+    """The signals of `sector`, as yet with every trajectory independent."""
+    columns, signs = list(sector.indices), np.array(sector.signs)
+    weights = relative_weights(data)[..., columns]
+    values = np.nan_to_num(data.coordinates[..., columns]) * signs
+    prior = np.zeros((len(data), len(columns)))
+    if data.initial is not None:
+        prior = to_coordinates(data.initial)[:, columns] * signs
+    # An intended state is trusted only where no measurement at t = 0 can speak for itself.
+    trusted = data.initial is not None and data.times[0] > 0
+    firmness = weights.any(axis=(0, 1)) / (PREPARATION_ERROR if trusted else 1.0)
+
+    def arrange(first: Array, rest: Array) -> Array:
+        series = np.concatenate([np.broadcast_to(first, prior.shape)[:, None], rest], axis=1)
+        series = series.transpose(2, 0, 1)
+        return np.hstack([series[0::2], series[1::2]]) if sector.rotating else series.copy()
+
+    times = np.insert(data.times / data.times[-1], 0, 0.0)
+    signals = Signals(sector, times, arrange(prior, values), arrange(firmness, weights), np.eye(1))
+    return signals.mixed_by(np.eye(len(data)))
+
+
+def with_rank(signals: Signals, noise: float) -> Signals:
+    """Reduce the trajectories to the independent responses that stand out from `noise`.
+
+    A linear equation gives as many responses as there are independent initial states, so the count
+    is limited both by the whole trajectories and, where they were measured, by their starts.
+    """
+    driven = signals.sector.driven
+    even = signals.join(signals.resample(signals.values))
+    outputs, count, _ = even.shape
+    even = even - even.mean(axis=1, keepdims=True) if driven else even
+    noise *= np.sqrt(1 + signals.sector.rotating)
+    flat = even.swapaxes(0, 1).reshape(count, -1)
+    directions, sizes, _ = np.linalg.svd(flat, full_matrices=False)
+    level = 1.3 * max(noise, 1e-8) * (np.sqrt(count) + np.sqrt(flat.shape[1]))
+    rank = min(int(np.sum(sizes > level)), outputs, count - driven)
+    if signals.times[1] < signals.step / 2:
+        at_start = np.all(signals.weights[..., 1] > 0, axis=1)
+        sizes = np.linalg.svd(even[at_start, :, 0], compute_uv=False)
+        level = max(1.5 * noise * (np.sqrt(count) + np.sqrt(outputs)), 1e-3)
+        rank = min(rank, int(np.sum(sizes > min(level, 0.2 * np.sqrt(count))) + np.sum(~at_start)))
+    columns = [np.ones((count, int(driven))), directions[:, :rank] * np.sqrt(count)]
+    return signals.mixed_by(np.hstack(columns))
