@@ -65,6 +65,7 @@ def conclude(
     reason: str = "",
     cautions: Sequence[tuple[str, type[MemkernWarning] | None]] = (),
     settings: dict[str, Any] | None = None,
+    quiet: bool = False,
 ) -> Fit:
     """Build the :class:`Fit` and give its warnings.
 
@@ -80,6 +81,8 @@ def conclude(
     refit : callable, optional
         Fits resampled data; by default, the optimiser run again from the optimum.
     cautions : pairs of a sentence and a warning category (None: note it without a warning)
+    quiet : bool
+        Record the cautions on the result, but give no warnings.
     """
     problem = objective(data)
     model = problem.family.model(parameters)
@@ -119,7 +122,7 @@ def conclude(
     if not fit.check.fits:
         cautions.append((fit.check.verdict, FitWarning))
     for text, category in [*((gap, UndeterminedWarning) for gap in gaps), *cautions]:
-        if category is not None:
+        if category is not None and not quiet:
             warn(text, category)
     return replace(fit, undetermined=tuple(gaps), notes=tuple(text for text, _ in cautions))
 
