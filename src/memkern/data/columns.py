@@ -1,0 +1,228 @@
+"""The role of each column of a table, from the names of all of them and from the options."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from memkern.data.headers import Meaning, read_name, tidy
+from memkern.data.options import Account, Options, listing, option
+from memkern.data.quantities import Quantity
+from memkern.data.table import Table
+from memkern.data.units import SECONDS
+from memkern.errors import InputError
+
+_HOW = (
+    'Say what a column holds with columns={"its name": "X"} (--column "its name=X"), using a name '
+    "such as t_us, state, X, P_X, P0, re_rho01, X_err, shots or ignore."
+)
+_SPREADS = ("error", "std", "variance")
+
+
+@dataclass
+class Plan:
+    """The columns to read. `errors` and `shots` map a column of values to its companion."""
+
+    names: list[str]
+    meanings: list[Meaning | None]
+    time: int | None = None
+    state: int | None = None
+    basis: int | None = None
+    values: dict[int, Quantity] = field(default_factory=dict)
+    errors: dict[int, int] = field(default_factory=dict)
+    shots: dict[int, int] = field(default_factory=dict)
+
+    def having(self, *roles: str) -> list[int]:
+        return [i for i, one in enumerate(self.meanings) if one and one.role in roles]
+
+    def meaning(self, column: int) -> Meaning:
+        return self.meanings[column] or Meaning("ignore")
+
+    def quoted(self, columns: list[int]) -> str:
+        return listing([repr(self.names[i]) for i in columns], 20)
+
+
+def find_column(table: Table, name: object) -> int | None:
+    """The column called `name`, exactly or else in any letter case."""
+    names, wanted = table.names or [], tidy(str(name))
+    if wanted in names:
+        return names.index(wanted)
+    folded = [one.casefold() for one in names]
+    return folded.index(wanted.casefold()) if wanted.casefold() in folded else None
+
+
+def _stated(name: str) -> Meaning:
+    meaning = Meaning("ignore") if name in ("", "-", "_") else read_name(str(name))
+    if meaning is None:
+        raise InputError(f"columns: {name!r} is not something that a column can hold. {_HOW}")
+    return replace(meaning, or_error=False)
+
+
+def _name_columns(table: Table, options: Options) -> Plan:
+    width, given = len(table.columns), options.columns
+    names = table.names or [f"column {i + 1}" for i in range(width)]
+    if given is not None and not isinstance(given, Mapping):
+        if len(given) != width:
+            raise InputError(f"{table.source} has {width} columns, but columns names {len(given)}.")
+        return Plan(names, [_stated(name) for name in given])
+    if table.names is None:
+        raise InputError(
+            f"{table.source} has no header, so its {width} columns could mean many things. Name "
+            f"them in order, as in {option('columns', 't_us,X,Y,Z')}."
+        )
+    plan = Plan(names, [read_name(name) for name in names])
+    for name, meant in (given or {}).items():
+        if (column := find_column(table, name)) is None:
+            raise InputError(f"{table.source} has no column {name!r}, only {listing(names, 20)}.")
+        stated = _stated(meant)
+        if stated.role in ("time", "state"):
+            for other in plan.having(stated.role):
+                plan.meanings[other] = None
+            own = read_name(names[column])
+            stated = replace(stated, unit=stated.unit or (own.unit if own else None))
+        plan.meanings[column] = stated
+    for name in options.where or ():
+        column = find_column(table, name)
+        if column is not None and plan.meanings[column] is None:
+            plan.meanings[column] = Meaning("ignore")
+    return plan
+
+
+def _one(plan: Plan, role: str, table: Table) -> int | None:
+    """The only column with this role. Several will do if they say the same."""
+    found = plan.having(role)
+    if role == "time" and len(found) > 1:
+        scales = [SECONDS.get(plan.meaning(i).unit or "", 1.0) for i in found]
+        times = np.array([table.numbers(i) * scale for i, scale in zip(found, scales, strict=True)])
+        found = found[:1] if np.allclose(times, times[0], 1e-6, 0, equal_nan=True) else found
+    elif len(found) > 1:
+        texts = [table.texts(i) for i in found]
+        groups = len(set(zip(*texts, strict=True)))
+        found = found[:1] if all(len(set(one)) == groups for one in texts) else found
+    if len(found) > 1:
+        raise InputError(
+            f"{table.source}: each of the columns {plan.quoted(found)} could be the {role}. {_HOW}"
+        )
+    return found[0] if found else None
+
+
+def _choose_values(plan: Plan, table: Table, options: Options) -> None:
+    found = {i: q for i in plan.having("value") if (q := plan.meaning(i).quantity)}
+    for i, quantity in list(found.items()):
+        meaning = plan.meaning(i)
+        others = [q.pauli for j, q in found.items() if j != i and not plan.meaning(j).or_error]
+        if meaning.or_error and quantity.pauli in others and not (table.numbers(i) < 0).any():
+            plan.meanings[i] = Meaning("std", quantity)
+        elif plan.basis is not None or quantity.pauli != "?":
+            plan.values[i] = quantity
+    for quantity in set(plan.values.values()):
+        same = [i for i, one in plan.values.items() if one == quantity]
+        measured = [i for i in same if plan.meaning(i).form != "counts"] or same
+        first = table.numbers(measured[0], real=False) if len(measured) > 1 else 0
+        if any(not np.array_equal(table.numbers(i, real=False), first, True) for i in measured[1:]):
+            raise InputError(
+                f"{table.source}: the columns {plan.quoted(measured)} all name {quantity}, but "
+                f"differ. {_HOW}"
+            )
+        plan.values = {i: q for i, q in plan.values.items() if q != quantity or i == measured[0]}
+    if not plan.values:
+        raise InputError(
+            f"{table.source}: none of the columns ({listing(plan.names, 20)}) is a known measured "
+            f"quantity. {_HOW}"
+        )
+
+
+def _owners(plan: Plan, column: int, bare: int) -> list[int]:
+    """The columns of values to which a column of errors or shots belongs."""
+    quantity = plan.meaning(column).quantity
+    if quantity is None:
+        before = [i for i in plan.values if i < column]
+        return list(plan.values) if bare == 1 else before[-1:]
+    exact = [i for i, one in plan.values.items() if one == quantity]
+    whole = not quantity.pauli and (quantity.kind == "entry" or quantity.is_probability)
+    return exact or [
+        i
+        for i, one in plan.values.items()
+        if (quantity.pauli and one.pauli == quantity.pauli)
+        or (whole and not one.pauli and one.entry == quantity.entry)
+    ]
+
+
+def _attach(plan: Plan, roles: tuple[str, ...], table: Table) -> dict[int, int]:
+    """For each column of values, its most specific companion with one of these roles."""
+    best: dict[int, tuple[tuple[bool, int], int]] = {}
+    for column in plan.having(*roles):
+        meaning = plan.meaning(column)
+        bare = sum(plan.meaning(i).quantity is None for i in plan.having(meaning.role))
+        rank = (meaning.quantity is None, roles.index(meaning.role))
+        for owner in _owners(plan, column, bare):
+            if owner in best and best[owner][0] == rank:
+                raise InputError(
+                    f"{table.source}: both of {plan.quoted([best[owner][1], column])} could give "
+                    f"the {meaning.role} of {plan.names[owner]!r}. {_HOW}"
+                )
+            best[owner] = min(best.get(owner, (rank, column)), (rank, column))
+    return {owner: column for owner, (_, column) in best.items()}
+
+
+def _renumber(plan: Plan, source: str, options: Options, account: Account) -> None:
+    """Count the levels from 0 if the names count them from 1, as in rho11, rho12, rho22."""
+    entries = [q.entry for q in plan.values.values() if not q.pauli and not q.qubits]
+    levels = {level for entry in entries for level in entry}
+    if 0 in levels or len(levels) < 2 or options.levels not in (None, max(levels)):
+        return
+    if options.levels is None:
+        if all(i == j for i, j in entries):
+            return
+        account.doubt(
+            f"{source}: no entry has the index 0, so the levels were taken to be numbered from 1. "
+            f"To say so, or the opposite, give the number of levels with {option('levels')}."
+        )
+    for i, quantity in plan.values.items():
+        if not quantity.pauli:
+            plan.values[i] = replace(quantity, entry=(quantity.entry[0] - 1, quantity.entry[1] - 1))
+
+
+def plan_columns(table: Table, options: Options, account: Account) -> Plan:
+    """Decide what each column holds, or refuse if that takes a guess."""
+    plan = _name_columns(table, options)
+    plan.time, plan.state, plan.basis = (_one(plan, r, table) for r in ("time", "state", "basis"))
+    if plan.time is None and options.times is None and options.time_step is None:
+        raise InputError(
+            f"{table.source}: none of the columns ({listing(plan.names, 20)}) is a known name for "
+            f"the time. {_HOW} If the times are elsewhere, give {option('times')} or "
+            f"{option('time_step')}."
+        )
+    _choose_values(plan, table, options)
+    plan.errors, plan.shots = _attach(plan, _SPREADS, table), _attach(plan, ("shots",), table)
+    _renumber(plan, table.source, options, account)
+    if options.values is not None:
+        kind = "mean" if options.values == "expectations" else "plus"
+        for i, quantity in plan.values.items():
+            if quantity.kind in ("mean", "plus"):
+                plan.values[i] = replace(quantity, kind=kind)
+    return plan
+
+
+def describe_columns(plan: Plan, account: Account) -> None:
+    """Add a line to the account for each column."""
+    texts = dict.fromkeys(range(len(plan.names)), "not read")
+    for owners, what in ((plan.errors, "standard error of"), (plan.shots, "number of shots for")):
+        for column in set(owners.values()):
+            word = "variance of" if plan.meaning(column).role == "variance" else what
+            texts[column] = (
+                f"{word} {listing([plan.names[i] for i in owners if owners[i] == column])}"
+            )
+    for column, quantity in plan.values.items():
+        form = {"counts": ", as counts", "percent": ", in per cent"}.get(plan.meaning(column).form)
+        texts[column] = quantity.describe().replace("?", "basis") + (form or "")
+    if plan.time is not None:
+        unit = plan.meaning(plan.time).unit
+        texts[plan.time] = f"time, in {unit}" if unit else "time"
+    if plan.state is not None:
+        texts[plan.state] = "label of the trajectory"
+    if plan.basis is not None:
+        texts[plan.basis] = "basis of the measurement"
+    width = min(max(map(len, plan.names)), 40)
+    for column, text in texts.items():
+        account.say(f"  {plan.names[column] or '(no name)':<{width}}  {text}")

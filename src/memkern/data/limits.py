@@ -1,0 +1,25 @@
+"""How much the readers accept. The limits lie far above any experiment, and guard memory."""
+
+from memkern.errors import InputError
+
+TEXT_BYTES = 64 << 20
+ARRAY_BYTES = 512 << 20
+LINES = 1_000_000
+COLUMNS = 1_000
+LEVELS = 16
+TRAJECTORIES = 10_000
+VALUES = 20_000_000
+
+
+def check_size(trajectories: int, times: int, levels: int, source: str = "The data") -> None:
+    """Refuse data past the limits, before room is made for them."""
+    for count, limit, what in (
+        (levels, LEVELS, "levels"),
+        (trajectories, TRAJECTORIES, "trajectories"),
+        (trajectories * times * levels**2, VALUES, "values (trajectories × times × levels²)"),
+    ):
+        if count > limit:
+            raise InputError(
+                f"{source}: {count:,} {what} are more than the limit of {limit:,}. Check that the "
+                "layout is the one intended, or keep a part of the data."
+            )
