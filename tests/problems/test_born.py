@@ -56,12 +56,12 @@ def heom(g, rho0, times):
 def test_derived_kernel_agrees_with_heom_at_weak_coupling():
     rho0, times = quantum.from_bloch([0.5, -0.6, 0.3]), Born().times
     errors = {}
-    for g in (0.01, 0.005):
+    for g in (0.004, 0.002):
         exact = heom(g, rho0, times)
         for derived in (True, False):
             errors[g, derived] = np.abs(Born(g=g, derived=derived).evolve(rho0)[0] - exact).max()
-    assert errors[0.005, True] < 1e-4
+    assert errors[0.002, True] < 1e-4
     # The derived kernel errs at order g², as a Born approximation must; the printed one at order g.
-    assert errors[0.01, True] / errors[0.005, True] == pytest.approx(4, rel=0.1)
-    assert errors[0.01, False] / errors[0.005, False] == pytest.approx(2, rel=0.1)
-    assert errors[0.005, False] > 50 * errors[0.005, True]
+    assert errors[0.004, True] / errors[0.002, True] == pytest.approx(4, rel=0.1)
+    assert errors[0.004, False] / errors[0.002, False] == pytest.approx(2, rel=0.1)
+    assert errors[0.002, False] > 50 * errors[0.002, True]

@@ -1,0 +1,262 @@
+"""How strongly the data respond to each change of the kernel.
+
+Let G be the Jacobian of the fitted trajectories with respect to the parameters, and J that of the
+kernel. The singular values of G depend on how the ansatz is parametrised. The stationary values of
+‖G δθ‖ / ‖J δθ‖, with the L² norm on the kernel, do not. They solve the generalised eigenproblem
+GᵀG v = σ² JᵀWJ v, but forming those products would square the condition number, so they are found
+here from singular value decompositions of J and then of G.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import null_space
+
+from memkern._checks import Array, as_array, as_square, as_times
+from memkern.ansatz.base import Family
+from memkern.errors import FitWarning, InputError, warn
+from memkern.learn.objective import statistical_weights, trapezoid_weights
+from memkern.learn.optimise import LeastSquares, minimise
+from memkern.learn.result import Fit
+from memkern.quantum import from_real, to_coordinates, to_real
+from memkern.quantum.states import as_states
+
+Kernel = Callable[[Array], ArrayLike]
+
+_REDUNDANT = 1e-10  # a direction that moves the model less than this, relatively, is a gauge
+_ONLY_GENERATOR = 1e-5  # a unit change of (A, B) with less than this in B is a change of A alone
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorSplit:
+    """An error Σ c_m v_m, resolved along directions v_m in order of falling sensitivity σ_m.
+
+    Attributes
+    ----------
+    sensitivities, components : (M,) arrays
+        σ_m and c_m.
+    """
+
+    sensitivities: Array
+    components: Array
+
+    @property
+    def error_fraction(self) -> Array:
+        """E(m): the share of Σ c² in the first m directions, at index m − 1."""
+        return _cumulative(self.components**2)
+
+    @property
+    def data_fraction(self) -> Array:
+        """D(m): the share of the data's response Σ σ²c² in the first m, at index m − 1."""
+        return _cumulative((self.sensitivities * self.components) ** 2)
+
+    def below(self, ratio: float) -> tuple[float, float]:
+        """The shares of the error and of the response in the directions with σ < `ratio` × σ₁."""
+        strong = int((self.sensitivities >= ratio * self.sensitivities[0]).sum())
+        error, data = (np.append(0, part) for part in (self.error_fraction, self.data_fraction))
+        return float(error[-1] - error[strong]), float(data[-1] - data[strong])
+
+
+def _cumulative(squares: Array) -> Array:
+    return np.cumsum(squares) / (squares.sum() or 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivity:
+    """The local conditioning of kernel recovery; see :func:`sensitivity`.
+
+    Attributes
+    ----------
+    singular_values : (M,) array
+        The singular values of G, in falling order. Redundant parameters give zeros.
+    directions : (M, P) array
+        The matching right singular vectors, one in each row.
+    invariant : (R,) array
+        The data's response to a change of the kernel of unit L² norm, in falling order. R counts
+        the independent ways in which the ansatz can change the kernel. If the samples have
+        independent errors of size s, then s/σ is the standard error of that mode's amplitude.
+    modes : (R, N, d², d²) array
+        Those changes of B, orthonormal in L², at `lags`.
+    lags : (N,) array
+    """
+
+    singular_values: Array
+    directions: Array
+    invariant: Array
+    modes: Array
+    lags: Array
+
+    def split(self, change: ArrayLike) -> ErrorSplit:
+        """Resolve a change of the parameters (P,) along the singular vectors of G.
+
+        This is the paper's decomposition. It depends on the parametrisation, which
+        :meth:`split_kernel` does not.
+        """
+        step = _as_parameters(change, self.directions.shape[1], "change")
+        return ErrorSplit(self.singular_values, self.directions @ step)
+
+    def split_kernel(self, change: ArrayLike) -> ErrorSplit:
+        """Resolve a change of the kernel, (N, d², d²) at `lags`, along the invariant modes.
+
+        Any part of it that the ansatz cannot make, to first order, is left out.
+        """
+        step = as_square(change, "change")
+        if step.shape != self.modes.shape[1:]:
+            raise InputError(
+                f"change must have shape {self.modes.shape[1:]}, the kernel at the lags of this "
+                f"analysis, but has shape {step.shape}."
+            )
+        overlap = np.einsum("mnij,nij,n->m", self.modes.conj(), step, trapezoid_weights(self.lags))
+        return ErrorSplit(self.invariant, overlap.real)
+
+
+def _as_parameters(value: ArrayLike, size: int, name: str) -> Array:
+    parameters = as_array(value, name, real=True)
+    if parameters.shape != (size,):
+        raise InputError(
+            f"{name} must have shape ({size},), like fit.parameters, but has {parameters.shape}."
+        )
+    return parameters
+
+
+def _as_lags(fit: Fit, lags: ArrayLike | None) -> Array:
+    if lags is None:
+        return np.linspace(0, fit.data.times[-1], max(len(fit.data.times), 32))
+    grid = as_times(lags, "lags", increasing=True)
+    if len(grid) < 2:
+        raise InputError("lags must hold at least two values, to integrate the kernel over.")
+    return grid
+
+
+class _Distance(LeastSquares):
+    """The L² distance of a family's B from a target, followed by that of its A in the same unit."""
+
+    def __init__(self, family: Family, lags: Array, kernel: Array, generator: Array) -> None:
+        self.family, self.lags, self.kernel, self.generator = family, lags, kernel, generator
+        self.root = np.sqrt(trapezoid_weights(lags))[:, None, None]
+        self.rate = 1 / np.sqrt(lags[-1])
+
+    def residuals(self, x: Array) -> Array:
+        model = self.family.model(x)
+        kernel = self.root * (model.real_kernel(self.lags) - self.kernel)
+        return np.append(kernel, self.rate * (model.real_generator - self.generator))
+
+    def jacobian(self, x: Array) -> Array:
+        kernel = self.root * self.family.kernel_jacobian(x, self.lags)
+        generator = self.rate * self.family.generator_jacobian(x)
+        return np.concatenate([kernel, generator[:, None]], axis=1).reshape(len(x), -1).T
+
+
+def _range(matrix: Array) -> tuple[Array, Array]:
+    """An orthonormal basis U of the numerical range, and T for which ``matrix @ T`` is U."""
+    left, sizes, right = np.linalg.svd(matrix, full_matrices=False)
+    keep = sizes > _REDUNDANT * sizes.max(initial=0.0)
+    return left[:, keep], right[keep].T / sizes[keep]
+
+
+def _spectrum(matrix: Array) -> tuple[Array, Array]:
+    """A singular value and a right singular vector for every column, zeros included."""
+    missing = max(matrix.shape[1] - len(matrix), 0)
+    return np.linalg.svd(np.pad(matrix, ((0, missing), (0, 0))), full_matrices=False)[1:]
+
+
+def sensitivity(
+    fit: Fit,
+    parameters: ArrayLike | None = None,
+    *,
+    states: ArrayLike | None = None,
+    lags: ArrayLike | None = None,
+    hold_generator: bool = False,
+) -> Sensitivity:
+    """Linearise a fit, and measure how well its data determine each direction of the kernel.
+
+    The data's norm is the root of the sum of squares over every measured value, each divided by
+    its standard error if it has one. The initial states are taken as known, and any penalty is
+    left out: this measures what the data say by themselves.
+
+    Parameters
+    ----------
+    fit
+        A fit with any ansatz.
+    parameters
+        Where to linearise: by default the optimum, or else, say, what :func:`project_kernel` gave.
+    states
+        Ask instead about fully measured trajectories from these initial states, at the same times
+        and with unit weights. This compares experiments before they are done.
+    lags
+        The grid of the kernel's L² norm. The default is even, and covers the data's window.
+    hold_generator
+        Allow only changes that leave A as it is. Otherwise, where A is learned, the invariant
+        spectrum counts only the response that no change of A alone could make up for.
+
+    Notes
+    -----
+    Parameters that change neither A nor B, such as the basis of an embedding, drop out of the
+    invariant spectrum. A model with no memory has an empty one.
+    """
+    family, data, grid = fit.family, fit.data, _as_lags(fit, lags)
+    point = _as_parameters(
+        fit.parameters if parameters is None else parameters, family.size, "parameters"
+    )
+    initial = fit.initial if states is None else as_states(states, data.dimension, "states")
+    n = data.dimension**2
+    moved = family.states_jacobian(point, data.times, to_coordinates(initial).reshape(-1, n))
+    weights = statistical_weights(data) if states is None else 1.0
+    response = np.linalg.qr((moved * weights).reshape(family.size, -1).T, mode="r")
+    distance = _Distance(family, grid, np.zeros(1), np.zeros(1))
+    change = distance.jacobian(point)
+
+    allowed = null_space(change[-n * n :], _REDUNDANT) if hold_generator else np.eye(family.size)
+    response, change = response @ allowed, change @ allowed
+    singular_values, directions = _spectrum(response)
+
+    # Go to coordinates that are orthonormal for (A, B), and then part those that move only A.
+    basis, transform = _range(change)
+    shapes, share, rotation = np.linalg.svd(basis[: -n * n], full_matrices=False)
+    response = response @ transform @ rotation.T
+    memory = share > _ONLY_GENERATOR
+    per_kernel = response[:, memory] / share[memory]
+    absorbed, _ = _range(response[:, ~memory])
+    invariant, mixing = _spectrum(per_kernel - absorbed @ (absorbed.T @ per_kernel))
+    modes = (mixing @ shapes[:, memory].T).reshape(-1, len(grid), n, n) / distance.root
+    return Sensitivity(singular_values, directions @ allowed.T, invariant, from_real(modes), grid)
+
+
+def project_kernel(
+    fit: Fit,
+    kernel: Kernel,
+    generator: ArrayLike | None = None,
+    *,
+    lags: ArrayLike | None = None,
+    start: ArrayLike | None = None,
+) -> Array:
+    """The parameters at which the fit's ansatz comes nearest, in L², to a known kernel.
+
+    This serves to judge a fit against a known answer. It finds the local minimum that is reached
+    from `start`, which by default is the fit's own optimum.
+
+    Parameters
+    ----------
+    kernel
+        A function from lags (N,) to B, (N, d², d²).
+    generator
+        The A to match as well. The default is the fit's.
+    lags
+        As for :func:`sensitivity`.
+    """
+    grid, own = _as_lags(fit, lags), fit.model.generator
+    values = as_square(kernel(grid), "kernel")
+    local = own if generator is None else as_square(generator, "generator")
+    if values.shape != (len(grid), *own.shape) or local.shape != own.shape:
+        raise InputError(
+            f"The kernel at each lag and the generator must have the fit's shape {own.shape}, "
+            f"but have shapes {values.shape[1:]} and {local.shape}."
+        )
+    first = _as_parameters(fit.parameters if start is None else start, fit.family.size, "start")
+    distance = _Distance(fit.family, grid, to_real(values), to_real(local))
+    parameters, status = minimise(distance, first, max_iterations=2000)
+    if not status.converged:
+        warn(f"The projection did not converge. {status.message} Try another start.", FitWarning)
+    return parameters
