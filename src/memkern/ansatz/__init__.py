@@ -1,12 +1,20 @@
 """The forms that a learned kernel can take."""
 
 from memkern.ansatz.base import Family
+from memkern.ansatz.embedding import Embedding, LindbladModel
 from memkern.ansatz.exponential import Exponential, ExponentialModel
+from memkern.ansatz.pade import Pade
+from memkern.ansatz.pade_model import PadeModel, Rational
 from memkern.ansatz.structure import Structure
 
 __all__ = [
+    "Embedding",
     "Exponential",
     "ExponentialModel",
     "Family",
+    "LindbladModel",
+    "Pade",
+    "PadeModel",
+    "Rational",
     "Structure",
 ]

@@ -13,6 +13,7 @@ from memkern.ansatz.flow import Flow
 from memkern.ansatz.structure import Structure
 from memkern.errors import InputError, SolverError
 from memkern.model import Model
+from memkern.quantum import from_real
 
 
 @dataclass(frozen=True)
@@ -94,8 +95,6 @@ class ExponentialModel(Model):
     @property
     def amplitudes(self) -> Array:
         """The matrices (m, d², d²) that go with :attr:`rates`, in the order of :meth:`kernel`."""
-        from memkern.quantum import from_real
-
         n = self._n
         values, vectors = np.linalg.eig(self._memory.matrix)
         out, into = (self.system[:n, n:] @ vectors).T, np.linalg.solve(vectors, self.system[n:, :n])
@@ -150,6 +149,8 @@ def _finite(flow: Flow, left: Array, right: Array, times: Array, name: str) -> A
 class SystemFamily(Family):
     """A family whose parameters set the block matrix of an :class:`ExponentialModel`."""
 
+    _latest: tuple[Array, Flow] | None = None
+
     @abstractmethod
     def system(self, parameters: Array) -> Array:
         """The matrix ``[[A, C], [D, F]]``."""
@@ -161,10 +162,16 @@ class SystemFamily(Family):
     def model(self, parameters: Array) -> ExponentialModel:
         return ExponentialModel(self.system(parameters), self.dimension)
 
+    def _flow(self, parameters: Array) -> tuple[Flow, Array]:
+        """The flow and the columns of the state. An optimiser asks several times at each point."""
+        latest = self._latest
+        if latest is None or not np.array_equal(latest[0], parameters):
+            self._latest = latest = parameters.copy(), Flow(self.system(parameters))
+        return latest[1], np.eye(len(latest[1].matrix), self.dimension**2)
+
     def maps(self, parameters: Array, times: Array) -> Array:
-        system = self.system(parameters)
-        corner = np.eye(len(system), self.dimension**2)
-        return Flow(system)(corner.T, corner, times)
+        flow, corner = self._flow(parameters)
+        return flow(corner.T, corner, times)
 
     def maps_jacobian(self, parameters: Array, times: Array) -> Array:
         identity = np.eye(self.dimension**2)
@@ -173,10 +180,8 @@ class SystemFamily(Family):
     def states_jacobian(self, parameters: Array, times: Array, initial: Array) -> Array:
         if len(initial) > initial.shape[1]:
             return super().states_jacobian(parameters, times, initial)
-        system = self.system(parameters)
-        corner = np.eye(len(system), self.dimension**2)
-        tangents = self.tangents(parameters)
-        change = Flow(system).derivative(tangents, corner.T, corner @ initial.T, times)
+        flow, corner = self._flow(parameters)
+        change = flow.derivative(self.tangents(parameters), corner.T, corner @ initial.T, times)
         return change.transpose(0, 3, 1, 2)
 
     def kernel_jacobian(self, parameters: Array, lags: Array) -> Array:
@@ -208,6 +213,12 @@ class ExponentialFamily(SystemFamily):
 
     def tangents(self, parameters: Array) -> Array:
         return self._tangents
+
+    @property
+    def ceiling(self) -> Array:
+        """Upper bounds that keep the diagonal of a block-diagonal F, its growth rates, below zero."""
+        hidden = self._tangents[:, self.dimension**2 :, self.dimension**2 :]
+        return np.where(np.trace(hidden, axis1=1, axis2=2) > 0, 0.0, np.inf)
 
     def locate(self, system: Array) -> Array:
         """The parameters of the member nearest to `system`."""

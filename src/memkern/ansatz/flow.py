@@ -26,12 +26,13 @@ class Flow:
         balanced, (scale, _) = matrix_balance(self.matrix, permute=False, separate=True)
         size = np.abs(balanced).max()
         values, right = np.linalg.eig(balanced)
-        exact = bool(np.linalg.cond(right) < _WORST_CONDITION)
-        if not exact and np.linalg.cond(right) > 100 * _WORST_CONDITION:
+        condition = np.linalg.cond(right)
+        if condition > 100 * _WORST_CONDITION:
             nudge = np.random.default_rng(0).standard_normal(balanced.shape)
             values, right = np.linalg.eig(balanced + 1e-9 * size * nudge)
         # A conserved quantity must not drift at long times through round-off in its eigenvalue.
         values = np.where(np.abs(values.real) < 1e-13 * size, 1j * values.imag, values)
+        exact = bool(condition < _WORST_CONDITION)
         return values, scale[:, None] * right, np.linalg.inv(right) / scale, exact
 
     def __call__(self, left: Array, right: Array, times: Array) -> Array:

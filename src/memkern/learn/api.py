@@ -8,36 +8,21 @@ from typing import Any
 
 from memkern._checks import as_count
 from memkern._parallel import one_thread
+from memkern.ansatz import Embedding, Exponential, Pade
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
+from memkern.learn.embedding import fit_embedding
+from memkern.learn.exponential import fit_exponential
+from memkern.learn.pade import fit_pade
 from memkern.learn.result import Fit
 
-_NAMES = ("exponential", "cp", "markov", "pade")
+_NAMED = {"exponential": Exponential(), "cp": Embedding(), "markov": Embedding(1), "pade": Pade()}
+_LEARNERS: dict[type, Callable[..., Fit]] = {
+    Exponential: fit_exponential,
+    Embedding: fit_embedding,
+    Pade: fit_pade,
+}
 _LEAST_TIMES = 6
-
-
-def _learner(ansatz: Any) -> tuple[Callable[..., Fit], Any]:
-    """The function that fits this ansatz, and the ansatz as an object."""
-    from memkern.ansatz.exponential import Exponential
-    from memkern.learn.exponential import fit_exponential
-
-    if ansatz == "exponential" or isinstance(ansatz, Exponential):
-        return fit_exponential, Exponential() if isinstance(ansatz, str) else ansatz
-    if ansatz in ("cp", "markov") or type(ansatz).__name__ == "Embedding":
-        from memkern.ansatz.embedding import Embedding
-        from memkern.learn.embedding import fit_embedding
-
-        named = {"cp": Embedding(), "markov": Embedding(ancilla=1)}
-        return fit_embedding, named[ansatz] if isinstance(ansatz, str) else ansatz
-    from memkern.ansatz.pade import Pade
-    from memkern.learn.pade import fit_pade
-
-    if ansatz == "pade" or isinstance(ansatz, Pade):
-        return fit_pade, Pade() if isinstance(ansatz, str) else ansatz
-    raise InputError(
-        f"ansatz must be one of {', '.join(_NAMES)}, or an object from memkern.ansatz, "
-        f"but is {ansatz!r}."
-    )
 
 
 def fit(
@@ -98,7 +83,12 @@ def fit(
             f"Too few points: a fit needs some component at {_LEAST_TIMES} times or more, but the "
             f"best has {length}. Measure at more times."
         )
-    learner, chosen = _learner(ansatz)
+    chosen: Any = _NAMED.get(ansatz) if isinstance(ansatz, str) else ansatz
+    if (learner := _LEARNERS.get(type(chosen))) is None:
+        raise InputError(
+            f"ansatz must be one of {', '.join(_NAMED)}, or an object from memkern.ansatz, "
+            f"but is {ansatz!r}."
+        )
     keywords = set(inspect.signature(learner).parameters) - {"data", "ansatz"}
     own = {field.name for field in fields(chosen)} - keywords
     if unknown := sorted(set(options) - keywords - own):

@@ -1,130 +1,109 @@
 """The default learner: damped exponentials, with order and structure chosen from the data."""
 
-from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-
-import numpy as np
+from functools import partial
 
 from memkern._checks import Array
 from memkern._parallel import progress_bar, run_jobs
-from memkern.ansatz.exponential import Exponential
+from memkern.ansatz.exponential import Exponential, ExponentialFamily
 from memkern.ansatz.structure import Sector, Structure, as_structure, usual_structures
 from memkern.data.trajectories import Trajectories
-from memkern.errors import FitWarning, MemkernWarning
+from memkern.errors import FitWarning
 from memkern.learn.conclude import conclude
+from memkern.learn.modes.choice import Choice, Tables, preferred, within_order
 from memkern.learn.modes.modal import ModalFit, refine
-from memkern.learn.modes.realise import Block, assemble, realise
+from memkern.learn.modes.realise import assemble
 from memkern.learn.modes.search import polish, search
 from memkern.learn.modes.signals import gather
 from memkern.learn.objective import free_objective
 from memkern.learn.optimise import Status
+from memkern.learn.physical import kernel_grows, lean
 from memkern.learn.result import Fit
-from memkern.learn.selection import Entry, information, rank_entries
+from memkern.learn.selection import rank_entries
 from memkern.model import Model
 
-_GROWTH = 1e-6  # per window: a kernel mode that grows faster than this is no round-off
+_GROWING_KERNEL = (
+    "The kernel has a growing term, although every trajectory of the model stays bounded. No "
+    "decaying kernel that was tried fits nearly as well. Exact kernels can grow, but so can a fit "
+    "to data that start late; do not rely on the kernel at long lags."
+)
 
 
-@dataclass(frozen=True, eq=False)
-class _Choice:
-    """One fit for each sector of a structure."""
+@dataclass(frozen=True)
+class Selection:
+    """The winner of a search, the best of each structure tried, and the fits of every sector."""
 
-    structure: Structure
-    fits: tuple[ModalFit, ...]
+    winner: Choice
+    choices: list[Choice]
+    sectors: dict[Sector, list[ModalFit]]
 
-    @cached_property
-    def blocks(self) -> list[Block]:
-        return [realise(fit, self.structure.dimension) for fit in self.fits]
+    def tables(self, structure: Structure) -> Tables:
+        return [self.sectors[sector] for sector in structure.sectors]
 
-    @property
-    def order(self) -> int:
-        return sum(block.order for block in self.blocks)
+    def seeds(self, structure: Structure) -> list[Choice]:
+        """The winner, and the fit with the least memory of this structure if it was tried."""
+        if any(sector not in self.sectors for sector in structure.sectors):
+            return [self.winner]
+        return [self.winner, within_order(structure, self.tables(structure), 0)]
 
-    @property
-    def squares(self) -> float:
-        return sum(fit.squares for fit in self.fits)
-
-    @property
-    def parameters(self) -> int:
-        return sum(fit.parameters for fit in self.fits)
-
-    @property
-    def count(self) -> int:
-        return sum(fit.signals.count for fit in self.fits)
-
-    @property
-    def score(self) -> float:
-        return information(self.squares, self.count, self.parameters)
-
-    @property
-    def grows(self) -> bool:
-        return any(block.growth > _GROWTH for block in self.blocks)
-
-    def entry(self) -> Entry:
-        size = f"{self.order} exponential{'s' * (self.order > 1)}" if self.order else "no memory"
-        flaw = "its kernel grows" if self.grows else ""
-        return Entry(f"{self.structure}, {size}", self.parameters, self.squares, self.count, flaw)
-
-    def with_fit(self, place: int, fit: ModalFit) -> "_Choice":
-        return replace(self, fits=(*self.fits[:place], fit, *self.fits[place + 1 :]))
+    def rivals(self) -> list[Choice]:
+        """The other structures, the winner's neighbours in size, and the fits without memory."""
+        plain = [within_order(c.structure, self.tables(c.structure), 0) for c in self.choices]
+        neighbours = self.winner.neighbours(self.tables(self.winner.structure))
+        return [*self.choices, *neighbours, *(choice for choice in plain if not choice.order)]
 
 
 def _search_sector(data: Trajectories, order: int | None, sector: Sector) -> list[ModalFit]:
     return search(gather(data, sector), order)
 
 
-def _preferred(fits: list[ModalFit], dimension: int) -> ModalFit:
-    """The best fit, or a slightly worse one if only that has a kernel that does not grow."""
-    best = fits[0]
-    for fit in fits:
-        close = fit.score < best.score + 30 or (best.noise < 1e-5 and fit.noise < 10 * best.noise)
-        if close and realise(fit, dimension).growth <= _GROWTH:
-            return fit
-    return best
+def select_exponential(
+    data: Trajectories,
+    ansatz: Exponential,
+    executor: Executor | None,
+    progress: bool | None = False,
+) -> Selection:
+    """Search every sector of every structure in question, and pick the best whole."""
+    d, order = data.dimension, ansatz.order
+    structures = (
+        usual_structures(d) if ansatz.structure is None else [as_structure(ansatz.structure, d)]
+    )
+    sectors: dict[Sector, list[ModalFit]] = {}
+    choices: list[Choice] = []
+    with progress_bar("fitting", len(structures), progress) as bar:
+        for structure in structures:
+            new = [sector for sector in structure.sectors if sector not in sectors]
+            found = run_jobs(partial(_search_sector, data, order), new, executor)
+            sectors.update(zip(new, found, strict=True))
+            tables = [sectors[sector] for sector in structure.sectors]
+            choice = (
+                preferred(structure, tables)
+                if order is None
+                else within_order(structure, tables, order)
+            )
+            choices.append(choice)
+            bar.update()
+            # An exact fit ends the search, unless the data are so few that any structure is exact.
+            if choice.exact and (len(data) >= d * d or not choice.order):
+                break
+    allowed = [choice for choice in choices if order is None or choice.order <= order] or choices
+    return Selection(min(allowed, key=lambda choice: choice.score), choices, sectors)
 
 
-def _within_order(structure: Structure, tables: Sequence[list[ModalFit]], order: int) -> _Choice:
-    """Share at most `order` exponentials among the sectors, for the least misfit."""
-    best: dict[int, tuple[float, tuple[ModalFit, ...]]] = {0: (0.0, ())}
-    for table in tables:
-        sized = [(realise(fit, structure.dimension).order, fit) for fit in table]
-        options = [
-            (m + n, sum_ + fit.squares, (*fits, fit))
-            for m, (sum_, fits) in best.items()
-            for n, fit in sized
-        ]
-        best = {m: (sum_, fits) for m, sum_, fits in sorted(options, key=lambda row: -row[1])}
-    allowed = [m for m in best if m <= order] or [min(best)]
-    return _Choice(structure, min((best[m] for m in allowed), key=lambda row: row[0])[1])
+def _realise(data: Trajectories, choice: Choice) -> tuple[ExponentialFamily, Array, Array]:
+    family, parameters, initial = assemble(choice.blocks, data.dimension, data.times[-1])
+    return family, *lean(data, family, parameters, initial, choice.parameters)
 
 
-def _rivals(choice: _Choice, tables: Sequence[list[ModalFit]]) -> list[_Choice]:
-    """The choice with one sector a size smaller or larger."""
-    rivals = []
-    for place, (fit, table) in enumerate(zip(choice.fits, tables, strict=True)):
-        for side in (-1, 1):
-            others = [other for other in table if side * (other.modes.size - fit.modes.size) > 0]
-            if others:
-                rivals.append(choice.with_fit(place, min(others, key=lambda other: other.score)))
-    return rivals
-
-
-@dataclass(frozen=True)
-class _Refit:
-    """Fits other values on the same grid, starting from the chosen modes."""
-
-    choice: _Choice
-
-    def __call__(self, data: Trajectories) -> tuple[Model, Array]:
-        blocks = []
-        for fit in self.choice.fits:
-            signals = gather(data, fit.signals.sector).mixed_by(fit.signals.coefficients)
-            again = polish(refine(signals, fit.modes, fit.noise, 0), 30)
-            blocks.append(realise(again, data.dimension))
-        family, parameters, initial = assemble(blocks, data.dimension, data.times[-1])
-        return family.model(parameters), initial
+def _refit(choice: Choice, data: Trajectories) -> tuple[Model, Array]:
+    """Fit other values on the same grid, starting from the chosen modes."""
+    fits = []
+    for fit in choice.fits:
+        signals = gather(data, fit.signals.sector).mixed_by(fit.signals.coefficients)
+        fits.append(polish(refine(signals, fit.modes, fit.noise, 0), 30))
+    family, parameters, initial = _realise(data, replace(choice, fits=tuple(fits)))
+    return family.model(parameters), initial
 
 
 def fit_exponential(
@@ -135,71 +114,35 @@ def fit_exponential(
     executor: Executor | None = None,
     progress: bool | None = None,
 ) -> Fit:
-    """Fit a sum of exponentials. The search is deterministic, so `seed` has no effect."""
-    d, order = data.dimension, ansatz.order
-    imposed = None if ansatz.structure is None else as_structure(ansatz.structure, d)
-    structures = usual_structures(d) if imposed is None else [imposed]
-    tables: dict[Sector, list[ModalFit]] = {}
-    choices: list[_Choice] = []
-    with progress_bar("fitting", len(structures), progress) as bar:
-        for structure in structures:
-            new = [sector for sector in structure.sectors if sector not in tables]
-            found = run_jobs(partial(_search_sector, data, order), new, executor)
-            tables.update(zip(new, found, strict=True))
-            own = [tables[sector] for sector in structure.sectors]
-            if order is None:
-                choices.append(_Choice(structure, tuple(_preferred(fits, d) for fits in own)))
-            else:
-                choices.append(_within_order(structure, own, order))
-            bar.update()
-            if all(fit.exact for fit in choices[-1].fits) and not choices[-1].order > 0 * d:
-                break
-            if all(fit.exact for fit in choices[-1].fits) and len(data) > 1:
-                break
-    allowed = [c for c in choices if order is None or c.order <= order] or choices
-    first = min(allowed, key=lambda choice: choice.score)
-    winner = replace(
-        first, fits=tuple(f if f.exact else polish(f, 100, final=True) for f in first.fits)
-    )
-    winner = first if winner.grows and not first.grows else winner
-    others = [choice for choice in choices if choice is not first]
-    others += _rivals(first, [tables[sector] for sector in first.structure.sectors])
-    for choice in choices:
-        plain = _within_order(choice.structure, [tables[s] for s in choice.structure.sectors], 0)
-        others += [plain] if choice.order and not plain.order else []
-    candidates, reason = rank_entries(winner.entry(), [choice.entry() for choice in others])
-
-    family, parameters, initial = assemble(winner.blocks, d, data.times[-1])
-    statuses = [fit.status for fit in first.fits] + [fit.status for fit in winner.fits]
-    unfinished = [f.status for f in winner.fits if not (f.status.converged or f.exact)]
+    """Fit a sum of exponentials. The search has no random starts, so `seed` has no effect."""
+    selection = select_exponential(data, ansatz, executor, progress)
+    first = selection.winner
+    polished = tuple(fit if fit.exact else polish(fit, 100, final=True) for fit in first.fits)
+    winner = replace(first, fits=polished)
+    if winner.order > first.order or (winner.grows and not first.grows):
+        winner = first
+    candidates, reason = rank_entries(winner.entry(), [one.entry() for one in selection.rivals()])
+    family, parameters, initial = _realise(data, winner)
+    unfinished = [fit.status for fit in polished if not (fit.status.converged or fit.exact)]
     status = Status(
         not unfinished,
-        sum(status.iterations for status in statuses),
+        sum(fit.status.iterations for fit in {*first.fits, *polished}),
         winner.squares,
         unfinished[0].message if unfinished else "The cost has stopped falling.",
     )
-    cautions: list[tuple[str, type[MemkernWarning] | None]] = []
-    if winner.grows:
-        cautions.append(
-            (
-                "The kernel has a growing term, although every trajectory of the model stays bounded. "
-                "No decaying kernel that was tried fits nearly as well. Exact kernels can grow, but "
-                "so can a fit to data that start late; do not rely on the kernel at long lags.",
-                FitWarning,
-            )
-        )
+    grows = kernel_grows(family.model(parameters), data.times[-1])
     return conclude(
         data,
-        partial(free_objective, family),
+        partial(free_objective, family, noise=winner.noise),
         parameters,
         initial,
         status,
-        assumed=None if imposed is None else imposed.basis,
+        assumed=None if ansatz.structure is None else winner.structure.basis,
         degrees_of_freedom=winner.parameters,
-        refit=_Refit(winner),
+        refit=partial(_refit, winner),
         candidates=candidates,
         reason=reason,
-        cautions=cautions,
+        cautions=[(_GROWING_KERNEL, FitWarning)] * grows,
         settings={
             "ansatz": "exponential",
             "structure": str(winner.structure),

@@ -84,6 +84,7 @@ class Objective(LeastSquares):
         self.weights = np.where(data.measured, weights, 0.0)[..., 1:]
         self.values = np.nan_to_num(data.coordinates)[..., 1:]
         self.prior = np.broadcast_to(prior, initial[:, 1:].shape)
+        self.ceiling: Array | float = np.inf  # upper bounds on the family's parameters
         self._rest = np.zeros(0)
         if pinned and len(data) > initial.shape[1] and np.all(self.weights == self.weights[0]):
             # With common weights, only the part of the data in the span of the initial states
@@ -93,6 +94,10 @@ class Objective(LeastSquares):
             outside = self.weights * (self.values - np.tensordot(basis, inside, axes=1))
             self._rest = np.array([np.linalg.norm(outside)])
             self.values, self.weights = inside, self.weights[: len(inside)]
+
+    def bounds(self) -> tuple[float, Array]:
+        ceiling = np.broadcast_to(self.ceiling, self.family.size)
+        return -np.inf, self.pack(ceiling, np.full(self.initial.shape, np.inf))
 
     def pack(self, parameters: Array, initial: Array | None = None) -> Array:
         """The vector of unknowns."""

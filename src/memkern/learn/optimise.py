@@ -53,10 +53,6 @@ class LeastSquares:
         """Limits on the parameters. Only the method ``"normal"`` honours them."""
         return -np.inf, np.inf
 
-    def improve(self, x: Array) -> Array:
-        """A point at least as good as `x`, for problems with parameters that enter linearly."""
-        return x
-
 
 def _evaluate(problem: LeastSquares, x: Array) -> Array | None:
     """The residuals, or None where the model breaks down."""
@@ -175,7 +171,7 @@ def _damped(
             if not failed and np.isfinite(step).all():
                 trial = x.copy()
                 trial[free] -= step / unit
-                trial = problem.improve(np.clip(trial, lower, upper))
+                trial = np.clip(trial, lower, upper)
                 found = _evaluate(problem, trial)
                 if found is not None and found @ found < cost:
                     break

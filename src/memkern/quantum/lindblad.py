@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from memkern._checks import Array, as_square, levels
 from memkern.errors import InputError
 from memkern.quantum.basis import hermitian_basis, to_coordinates
+from memkern.quantum.channels import to_choi
 from memkern.quantum.vectorise import sandwich, vec
 
 
@@ -69,3 +70,18 @@ def project(generator: ArrayLike, ancilla: ArrayLike) -> Array:
     real = (basis.conj() @ joint @ basis.T).real
     shear, identity = ancilla_shear(state, d), np.eye(len(joint))
     return (identity - shear) @ real @ (identity + shear)
+
+
+def nearest_lindblad(generator: ArrayLike) -> tuple[Array, Array]:
+    """The Hamiltonian and jumps of a trace- and Hermiticity-preserving generator on ``vec(ρ)``.
+
+    Negative rates, which no Lindblad equation has, are set to zero.
+    """
+    choi = to_choi(generator)
+    d = levels(len(choi), "generator")
+    basis = hermitian_basis(d)
+    kets = basis.swapaxes(1, 2).reshape(d * d, -1)
+    process = kets.conj() @ choi @ kets.T
+    hamiltonian = -np.tensordot(process[1:, 0].imag, basis[1:], axes=1) / np.sqrt(d)
+    rates, vectors = np.linalg.eigh(process[1:, 1:])
+    return hamiltonian, np.tensordot((vectors * np.sqrt(rates.clip(0))).T, basis[1:], axes=1)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import qr, solve_triangular
+from scipy.linalg import lapack
 
 from memkern._checks import Array
 from memkern.learn.modes.signals import Signals
@@ -157,10 +157,10 @@ class _Projected(LeastSquares):
             if a == 0 or not self.shared:
                 weighted = (design * weights[:, :, None]).reshape(-1, width)
                 matrix = np.vstack([weighted, self.ridge * np.eye(width)])
-                basis, upper = qr(matrix, mode="economic", check_finite=False)
-                basis = basis[:-width]
+                factored, reflectors, *_ = lapack.dgeqrf(matrix)
+                basis = lapack.dorgqr(factored, reflectors)[0][:-width]
             target = (weights * values).ravel()
-            solutions.append(solve_triangular(upper, basis.T @ target, check_finite=False))
+            solutions.append(lapack.dtrtrs(factored[:width], basis.T @ target)[0])
             misses.append(weighted @ solutions[-1] - target)
             bases.append(basis)
         linear = np.array(solutions)

@@ -89,7 +89,7 @@ class _Search:
                 starts.append(found)
                 leader = min(starts, key=lambda fit: fit.score)
                 stalled = size > 2 * leader.modes.size + 8 + self.memoryless
-                if not every and (found.exact or (stalled and leader.correlation < 0.3)):
+                if not every and (found.exact or stalled):
                     break
             size += self.stride
         ranked = sorted(starts, key=lambda fit: fit.score)
@@ -126,14 +126,10 @@ class _Search:
             self.offer(grown if grown.modes.size >= self.smallest else None)
         for _ in range(0 if signals.regular else 5):
             before = self.best
-            if (
-                before.exact
-                or before.noise > 0.5 * signals.roughness > 1e-4
-                and before.correlation < 0.3
-            ):
-                break
+            if before.correlation < 0.3 and before.noise > 1e-4:
+                break  # interpolation was not the limit: noise is
             self.ladder(before, every=False)
-            if self.best.noise > 0.5 * before.noise:
+            if before.exact or self.best.noise > 0.5 * before.noise:
                 break
         margin = (
             np.inf if every else (signals.seen.sum() + signals.rank) * 2 * np.log(signals.count)

@@ -1,0 +1,162 @@
+"""Starting points for a Lindblad embedding, and the descent from one of them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from memkern._checks import Array
+from memkern.ansatz.embedding import EmbeddingFamily
+from memkern.ansatz.structure import Structure
+from memkern.data.trajectories import Trajectories
+from memkern.errors import FitError
+from memkern.learn.objective import Objective, free_objective
+from memkern.learn.optimise import Status, minimise
+from memkern.learn.selection import PRECISION, information
+
+
+@dataclass(frozen=True)
+class _Ridge:
+    """A Gaussian prior on the parameters. It pins the redundant ones and switches off idle jumps."""
+
+    weight: float
+
+    def residuals(self, parameters: Array) -> Array:
+        return self.weight * parameters
+
+    def jacobian(self, parameters: Array) -> Array:
+        return self.weight * np.eye(len(parameters))
+
+
+def embedding_objective(family: EmbeddingFamily, noise: float, data: Trajectories) -> Objective:
+    objective = free_objective(family, data, noise)
+    objective.penalty = _Ridge(0.5 * noise)
+    return objective
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """An embedding on its way to the data. `noise` weighs the priors against the misfit."""
+
+    data: Trajectories
+    family: EmbeddingFamily
+    parameters: Array
+    initial: Array
+    noise: float
+    status: Status = Status(False, 0, np.inf, "It has not started.")  # noqa: RUF009  (immutable)
+
+    @cached_property
+    def squares(self) -> float:
+        misfit = free_objective(self.family, self.data, 0.0)
+        return float(np.sum(misfit.residuals(misfit.pack(self.parameters, self.initial)) ** 2))
+
+    @property
+    def count(self) -> int:
+        return int(self.data.measured.sum())
+
+    @cached_property
+    def freedom(self) -> int:
+        """The number of combinations of parameters that the data fix better than the prior does."""
+        misfit = free_objective(self.family, self.data, 0.0)
+        jacobian = misfit.jacobian(misfit.pack(self.parameters, self.initial))
+        squares = np.linalg.eigvalsh(jacobian.T @ jacobian).clip(0)
+        prior = max(self.squares / self.count, 1e-13 * squares[-1])
+        return max(round(float(np.sum(squares / (squares + prior)))), 1)
+
+    @property
+    def score(self) -> float:
+        return information(self.squares, self.count, self.freedom)
+
+    def advance(self, iterations: int, tolerance: float, until: float = np.inf) -> "Trial":
+        """Descend on the data up to the time `until`."""
+        early = self.data.times <= until
+        usable = early.sum() >= 6 and self.data.measured[:, early].any(axis=(1, 2)).all()
+        data = self.data.select(times=early) if usable and not early.all() else self.data
+        objective = embedding_objective(self.family, self.noise, data)
+        x, status = minimise(
+            objective,
+            objective.pack(self.parameters, self.initial),
+            method="normal",
+            max_iterations=iterations,
+            tolerance=tolerance,
+            floor=0.25 * self.count * PRECISION**2,
+        )
+        total = self.status.iterations + status.iterations
+        status = Status(status.converged, total, status.cost, status.message)
+        return Trial(self.data, self.family, *objective.unpack(x), self.noise, status)
+
+
+def descend(job: tuple[Trial, bool]) -> Trial | None:
+    """Take a start part of the way down; `gradual` lengthens the window step by step.
+
+    On a short window the misfit has few minima, because no oscillation has had time to slip a
+    cycle, and each window hands the next a start that is already in phase.
+    """
+    trial, gradual = job
+    first, last = trial.data.times[[0, -1]]
+    span = max(3 / trial.family.rate, (last - first) / 16)
+    try:
+        while gradual and first + span < 0.7 * last:
+            trial, span = trial.advance(10, 2e-2, first + span), 2 * span
+        return trial.advance(20, 1e-2)
+    except (FitError, np.linalg.LinAlgError):
+        return None
+
+
+def ancilla_charges(structure: Structure, levels: int) -> list[tuple[int, ...]]:
+    """Charges worth trying for the ancilla: a ladder like a mode's, then more neutral levels."""
+    ladders = [np.maximum(np.arange(levels) - neutral, 0) for neutral in range(levels)]
+    found = [ladders[0], ladders[-1], *ladders[1:-1]]
+    return list(dict.fromkeys(tuple(int(q) for q in structure.reduce(one)) for one in found))
+
+
+def _random(rng: np.random.Generator, *shape: int) -> Array:
+    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2 * shape[-1])
+
+
+def couple(
+    family: EmbeddingFamily, hamiltonian: Array, jumps: Array, rng: np.random.Generator
+) -> Array:
+    """The system's own H and jumps, coupled at random to a damped ancilla."""
+    m, size = family.levels, family.dimension * family.levels
+    coupling = _random(rng, size, size)
+    ladder = np.kron(np.eye(family.dimension), np.diag(np.sqrt(np.arange(1, m)), 1))
+    joint = (
+        np.kron(hamiltonian, np.eye(m))
+        + rng.uniform(0.2, 0.6) * (coupling + coupling.conj().T)
+        + rng.uniform(-1, 1) * ladder.T @ ladder
+    )
+    damping = np.sqrt(10 ** rng.uniform(-1.3, 0)) * ladder
+    operators = [damping, *np.kron(jumps, np.eye(m)) / 2, *0.1 * _random(rng, 6, size, size)]
+    amplitudes = rng.uniform(0.05, 0.7, m)
+    amplitudes[rng.integers(m) if rng.random() < 0.5 else 0] = 1
+    return family.pack(joint, np.array(operators), amplitudes)
+
+
+def enlarge(family: EmbeddingFamily, smaller: Trial, rng: np.random.Generator) -> Array:
+    """A smaller embedding with empty levels added, weakly coupled and decaying into the last one."""
+    hamiltonian, jumps, amplitudes = smaller.family.unpack(smaller.parameters)
+    d, m, old = family.dimension, family.levels, smaller.family.levels
+    pad = np.kron(np.eye(d), np.eye(m, old))
+    # The new levels continue the ladder: each copies the last level's couplings, one rung up.
+    rung = np.kron(np.eye(d), np.eye(m, old, old - m))
+    new = np.tile(np.arange(m) >= old, d)
+    touches = new[:, None] | new
+    step = np.kron(np.eye(d), np.eye(m, k=1) * (np.arange(m) >= old))
+    noise = _random(rng, d * m, d * m)
+    joint = pad @ hamiltonian @ pad.T + touches * (
+        rng.uniform(0, 1.4) * rung @ hamiltonian @ rung.T + 0.2 * (noise + noise.conj().T)
+    )
+    operators = pad @ jumps @ pad.T + touches * (rung @ jumps @ rung.T)
+    operators = np.concatenate([operators, [0.3 * step], 0.03 * _random(rng, 6, d * m, d * m)])
+    return family.pack(
+        joint, operators, np.append(amplitudes, [0.1 * abs(amplitudes).max()] * (m - old))
+    )
+
+
+def shake(
+    family: EmbeddingFamily, hamiltonian: Array, jumps: Array, rng: np.random.Generator
+) -> Array:
+    """A plain Lindblad equation with a little added to every jump, since a zero jump stays zero."""
+    extra = 0.02 * _random(rng, family.dimension**2, *hamiltonian.shape)
+    return family.pack(hamiltonian, np.concatenate([jumps, extra]), np.ones(1))

@@ -1,0 +1,127 @@
+"""A whole model, as one modal fit for each sector of a structure."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from memkern._checks import Array
+from memkern.ansatz.exponential import ExponentialModel
+from memkern.ansatz.structure import Structure
+from memkern.learn.modes.modal import ModalFit
+from memkern.learn.modes.realise import Block, assemble, realise
+from memkern.learn.physical import GROWTH
+from memkern.learn.selection import Entry, information
+
+Tables = Sequence[Sequence[ModalFit]]
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """One fit for each sector of a structure."""
+
+    structure: Structure
+    fits: tuple[ModalFit, ...]
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        return [realise(fit, self.structure.dimension) for fit in self.fits]
+
+    @property
+    def order(self) -> int:
+        return sum(block.order for block in self.blocks)
+
+    @property
+    def squares(self) -> float:
+        return sum(fit.squares for fit in self.fits)
+
+    @property
+    def parameters(self) -> int:
+        return sum(fit.parameters for fit in self.fits)
+
+    @property
+    def count(self) -> int:
+        return sum(fit.signals.count for fit in self.fits)
+
+    @property
+    def score(self) -> float:
+        return information(self.squares, self.count, self.parameters)
+
+    @property
+    def noise(self) -> float:
+        return float(np.sqrt(self.squares / max(self.count - self.parameters, 1)))
+
+    @property
+    def exact(self) -> bool:
+        return all(fit.exact for fit in self.fits)
+
+    @property
+    def grows(self) -> bool:
+        return any(block.growth > GROWTH for block in self.blocks)
+
+    @property
+    def typical_rate(self) -> float:
+        """How fast the fitted signals change, per window: the rms of their slope over their rms."""
+        slopes = sizes = 1e-300
+        for fit in self.fits:
+            modes, signals = fit.modes, fit.signals
+            steep = replace(modes, outputs=modes.outputs * modes.poles)
+            slopes += np.sum((signals.mixing @ steep.responses(signals.grid)).real ** 2)
+            sizes += np.sum((signals.mixing @ modes.responses(signals.grid)).real ** 2)
+        return max(float(np.sqrt(slopes / sizes)), 1.0)
+
+    def model(self, window: float) -> tuple[ExponentialModel, Array]:
+        """The model, and the initial coordinates of the trajectories."""
+        family, parameters, initial = assemble(self.blocks, self.structure.dimension, window)
+        return family.model(parameters), initial
+
+    def entry(self) -> Entry:
+        size = f"{self.order} exponential{'s' * (self.order > 1)}" if self.order else "no memory"
+        flaw = "its kernel grows" if self.grows else ""
+        return Entry(f"{self.structure}, {size}", self.parameters, self.squares, self.count, flaw)
+
+    def neighbours(self, tables: Tables) -> list["Choice"]:
+        """The same with one sector smaller, or larger."""
+        found = []
+        for place, (fit, table) in enumerate(zip(self.fits, tables, strict=True)):
+            for side in (-1, 1):
+                if others := [f for f in table if side * (f.modes.size - fit.modes.size) > 0]:
+                    other = min(others, key=lambda f: f.score)
+                    found.append(
+                        replace(self, fits=(*self.fits[:place], other, *self.fits[place + 1 :]))
+                    )
+        return found
+
+
+def preferred(structure: Structure, tables: Tables) -> Choice:
+    """The best fit of each sector, or a slightly worse one if only that has a decaying kernel."""
+
+    def pick(table: Sequence[ModalFit]) -> ModalFit:
+        best = table[0]
+        for fit in table:
+            close = fit.score < best.score + 10 or (
+                best.noise < 1e-5 and fit.noise < 10 * best.noise
+            )
+            if close and realise(fit, structure.dimension).growth <= GROWTH:
+                return fit
+        return best
+
+    return Choice(structure, tuple(pick(table) for table in tables))
+
+
+def within_order(structure: Structure, tables: Tables, order: int) -> Choice:
+    """Share at most `order` exponentials among the sectors, for the least misfit."""
+    best: dict[int, Choice] = {0: Choice(structure, ())}
+    for table in tables:
+        smallest = min(fit.modes.size for fit in table)
+        limit = max(len(table[0].signals.sector.indices) + order, smallest)
+        sized = [(realise(f, structure.dimension).order, f) for f in table if f.modes.size <= limit]
+        options = [
+            (used + more, Choice(structure, (*choice.fits, fit)))
+            for used, choice in best.items()
+            for more, fit in sized
+        ]
+        best = dict(sorted(options, key=lambda option: -option[1].squares))
+    allowed = [used for used in best if used <= order] or [min(best)]
+    return min((best[used] for used in allowed), key=lambda choice: choice.squares)
