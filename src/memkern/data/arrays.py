@@ -248,11 +248,12 @@ def _state_blocks(
     account.say(f"  {main or 'array'} {array.shape}  {layout.describe()}")
     if times is None:
         times = given_times(options, layout.arrange(array).shape[1], source)
+    stem = re.escape(_short(main).lower().replace("_", ""))
     spreads = [
         name
         for name in others
         if _matches(
-            rf"(?:{re.escape(_short(main).lower().replace('_', ''))})?(?:sigma|std|stderr|errors?|err)",
+            rf"(?:{stem})?(?:sigma|std|stderr|errors?|err)",
             name,
         )
         and (
@@ -285,8 +286,8 @@ def array_blocks(
         if not pickled:
             raise
         raise InputError(
-            f"{source}: {listing(pickled)} holds Python objects, which are never unpickled, as that "
-            "can run code. Save plain numbers instead; for a Qobj, its .full()."
+            f"{source}: {listing(pickled)} holds Python objects, which are never unpickled, "
+            "as that can run code. Save plain numbers instead; for a Qobj, its .full()."
         ) from None
     if main is None:
         blocks = table_blocks(_series_table(arrays, source, options), options, account)

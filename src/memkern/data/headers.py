@@ -90,7 +90,7 @@ def _without(words: str, text: str) -> list[str]:
 
 def pauli_string(name: str) -> str | None:
     """The Pauli string that `name` spells, as ``"X"`` for ``sx`` or ``<σ_x>``."""
-    text = re.sub(r"sigma|sig|pauli", "", _squash(name))
+    text = re.sub(r"(?:sigma|sig|pauli)(?=[ixyz])", "", _squash(name))
     found = re.fullmatch(r"[smr]([xyz])|([ixyz]{1,4})", text)
     letters = (found[1] or found[2]).upper() if found else ""
     return letters if letters.strip("I") else None

@@ -2,24 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import reduce
 from itertools import product
 
 import numpy as np
 
 from memkern._checks import Array
 from memkern.data import limits
+from memkern.data.objects import choi_maps, reorder
 from memkern.data.options import LAYOUTS, Account, Options, listing, option
 from memkern.errors import InputError
-from memkern.quantum import (
-    from_choi,
-    from_column_stacking,
-    from_kraus,
-    hermitian_basis,
-    to_choi,
-    unvec,
-    vec,
-)
+from memkern.quantum import from_kraus, to_choi, unvec, vec
 
 MAPS = ("maps", "choi", "kraus")
 _TAILS = {"states": 2, "kets": 1, "bloch": 1, "vectors": 1, "maps": 2, "choi": 2, "kraus": 3}
@@ -33,7 +25,7 @@ _WORDS = {
     "kraus": "Kraus operators",
 }
 _ORDERS = {
-    "diagonal": "the diagonal first (ρ00, ρ11, ρ01, ρ10)",
+    "diagonal": "diagonal order (ρ00, ρ11, ρ01, ρ10)",
     "row": "row order (ρ00, ρ01, ρ10, ρ11)",
     "column": "column order (ρ00, ρ10, ρ01, ρ11)",
     "pauli": "the Pauli basis (I, X, Y, Z)",
@@ -55,30 +47,19 @@ class Layout:
         return moved[None] if array.ndim == _TAILS[self.name] + 1 else moved
 
     def matrices(self, arranged: Array) -> Array:
-        """States (K, N, d, d), or maps (1, N, d², d²) in our order. Bloch vectors stay as they are."""
+        """States (K, N, d, d), maps (1, N, d², d²) in our order, or Bloch vectors as they are."""
         if self.name == "kets":
             return arranged[..., :, None] * arranged[..., None, :].conj()
         if self.name == "kraus":
             return from_kraus(arranged)
         if self.name in ("states", "bloch"):
             return arranged
-        d = round(arranged.shape[-1] ** 0.5)
-        if self.name == "choi":
-            normalised = np.trace(arranged, axis1=-2, axis2=-1).real.mean() < (1 + d) / 2
-            return from_choi(arranged * (d if normalised else 1))
-        if self.name == "vectors":
-            square = arranged.reshape(*arranged.shape[:-1], d, d)
-            if self.order == "diagonal":
-                return unvec(arranged)
-            return square if self.order == "row" else square.swapaxes(-1, -2)
-        if self.order == "pauli":
-            strings = product(hermitian_basis(2), repeat=d.bit_length() - 1)
-            change = vec(np.array([reduce(np.kron, string) for string in strings]))
-            return change.T @ arranged @ change.conj()
-        if self.order == "row":
-            swap = np.arange(d * d).reshape(d, d).T.ravel()
-            arranged = arranged[..., swap[:, None], swap]
-        return arranged if self.order == "diagonal" else from_column_stacking(arranged)
+        if self.name != "vectors":
+            return choi_maps(arranged) if self.name == "choi" else reorder(arranged, self.order)
+        if self.order == "diagonal":
+            return unvec(arranged)
+        square = arranged.reshape(*arranged.shape[:-1], round(arranged.shape[-1] ** 0.5), -1)
+        return square if self.order == "row" else square.swapaxes(-1, -2)
 
     def describe(self) -> str:
         return _WORDS[self.name] + (f", in {_ORDERS[self.order]}" if self.order else "")
@@ -183,7 +164,7 @@ def find_layout(
     good = [one for one in good if misses[one] <= max(_TOLERANCE, misses[best])]
     good = [one for one in good if hint in (one.name, _WORDS[one.name])] or good
     if times is None or times.min() == 0:
-        # A map at t = 0 is the identity; normalised Choi matrices are states too, and stay in doubt.
+        # A map at t = 0 is the identity. Choi matrices of trace 1 are states too, and stay so.
         start = 0 if times is None else int(times.argmin())
         starting = [
             one

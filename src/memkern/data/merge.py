@@ -274,6 +274,8 @@ def merge_blocks(
     if not counts.all():
         head = groups[int(counts.argmin())][0]
         raise InputError(f"{head.source}: {head.label!r} holds no values. Leave it out.")
+    if stray := [repr(g[0].label) for g, n in zip(groups, counts, strict=True) if n < 3]:
+        account.doubt(f"Fewer than 3 samples have the label {listing(stray)}. Check its spelling.")
     if counts.min() < len(times):
         account.say(f"The trajectories differ in their times; together they have {len(times)}.")
     return times, coordinates, errors if weighted else None

@@ -1,6 +1,7 @@
 """Initial states that labels and file names reveal."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -33,6 +34,7 @@ def state_name(label: str) -> str:
 
 def label_key(label: str) -> str:
     """What labels of one trajectory have in common, however each was typed."""
+    label = unicodedata.normalize("NFKC", label).rstrip(".")
     if re.fullmatch(r"[0-9]+[.,]0+", label) and is_number(label):
         return f"{to_number(label):g}"
     name = state_name(label)
@@ -43,7 +45,7 @@ def state_in_file_name(stem: str) -> str | None:
     """The part of a file's name that clearly names a state.
 
     >>> [state_in_file_name(name) for name in ("ramsey_plus_i", "state_0", "run_1", "plus3_Q2")]
-    ['plus_i', '0', None, None]
+    ['plus_i', 'state_0', None, None]
     """
     text = stem.casefold()
     if find_state(text, 4) is not None or find_state(text, 2) is not None:
@@ -102,7 +104,7 @@ def named_states(
         return None
     states = np.array(found)
     # Bare numbers may only count the trajectories, so the data have to vouch for them.
-    numbered = all(label_key(str(name)).isdigit() for name in names)
+    numbered = all(re.fullmatch(r"[^|+-]*[0-9]", str(name)) for name in names)
     wrong = contradicted(states, times, coordinates, late=numbered)
     if not wrong.any():
         kets = [f"|{state_name(label_key(str(name)))}>" for name in names]

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from memkern.data.arrays import array_blocks, matrix_table
 from memkern.data.binary import is_binary, read_arrays
 from memkern.data.headers import read_name
 from memkern.data.merge import common_unit, group_blocks, merge_blocks
-from memkern.data.options import Account, Options, listing, option
+from memkern.data.options import Account, Options, option
 from memkern.data.preparations import contradicted, named_states, stated_states
 from memkern.data.quantities import Block
 from memkern.data.samples import table_blocks
@@ -132,11 +133,16 @@ def _initial(
         return named_states([head.name for head in heads], times, coordinates, account)
     if (wrong := contradicted(states, times, coordinates)).any():
         account.doubt(
-            f"The sample at t = 0 of {listing([h.label for h, w in zip(heads, wrong, strict=True) if w])} "
+            f"The sample at t = 0 of {heads[int(wrong.argmax())].label!r} "
             "is far from its initial state. Check the order of the states, the signs (|0> has "
             "Z = +1), and that time starts at the preparation."
         )
     return states
+
+
+def _common_start(labels: list[str]) -> str:
+    same = takewhile(lambda letters: len(set(letters)) == 1, zip(*labels, strict=False))
+    return "".join(letters[0] for letters in same).strip("_- .")
 
 
 def _sources(paths: tuple[Any, ...]) -> list[str]:
@@ -224,7 +230,7 @@ def load(*paths: PathLike, **options: Any) -> LoadedTrajectories:
     unit = common_unit(blocks, chosen, account)
     groups, labels = group_blocks(blocks, chosen.combine or shared is not None)
     if len(groups) == 1 and len(sources) > 1:
-        labels = [os.path.commonprefix([b.label for b in blocks]).strip("_- .") or "combined"]
+        labels = [_common_start([block.label for block in blocks]) or "combined"]
         account.say("The files were combined into one trajectory.")
     elif len(sources) > 1 and not set.intersection(*(set(b.quantities) for b in blocks)):
         account.say(f"If the files are parts of one trajectory, give {option('combine')}.")

@@ -230,6 +230,8 @@ def table_blocks(table: Table, options: Options, account: Account) -> list[Block
         table.require(
             ~(times < 0) | ~used, plan.time, "is negative. Count time from the preparation"
         )
+        if np.isnan(times[used]).all():
+            raise InputError(f"{table.source}: no row with values has a time. Fill the times in.")
         if (lost := used & np.isnan(times)).any():
             account.doubt(
                 f"{table.source}, {table.word} {listing(table.lines[lost])}: values without a time "

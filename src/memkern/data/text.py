@@ -24,7 +24,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
-_COMMENT = re.compile(r"""[ "]*(?:#(?!N/A)|%|//|!)+""")
+_COMMENT = re.compile(r"""[ "]*(?:#(?!N/A|NV|[A-Z/0]+[!?]|##+[,;\t] *[-0-9])|%|//|!)+""")
 _PREAMBLE = 500  # the header must stand among this many lines that are not empty
 
 
@@ -49,6 +49,9 @@ def decode(content: bytes, source: str, encoding: str | None) -> tuple[str, str]
             raise InputError(f"There is no encoding called {name!r}.") from None
         except UnicodeError:
             continue
+        if 0 < text.count("\0") < 10 and name == "utf-8":
+            line = text.count("\n", 0, text.index("\0")) + 1
+            raise InputError(f"{source}, line {line}: there is a NUL character. Remove it.")
         if "\0" in text:
             raise InputError(
                 f"{source} is neither text nor a .npy, .npz or .mat file. Save it as one of those."
@@ -205,7 +208,7 @@ def _body(rows: list[_Row], header: _Row | None, source: str, account: Account) 
         if any(row.cells[width:]):
             raise InputError(
                 f"{source}, line {row.line}: it has {len(row.cells)} cells, but the header has "
-                f"{width}. Look for a stray delimiter, or a decimal comma in a file split by commas."
+                f"{width}. Look for a stray delimiter, or a decimal comma among commas."
             )
     if short := [row.line for row in rows if len(row.cells) < needed]:
         account.doubt(

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from memkern._checks import Array, as_array, as_square, as_times, levels
 from memkern.data.entries import as_errors, entries_to_coordinates
+from memkern.data.objects import density_matrices
 from memkern.errors import InputError
 from memkern.quantum import (
     complete_names,
@@ -83,7 +84,7 @@ class Trajectories:
         time_unit: str | None = None,
     ) -> None:
         times = as_times(times, increasing=True)
-        matrices = as_square(states, "states", missing=True)
+        matrices = as_square(density_matrices(states), "states", missing=True)
         matrices = _stack(matrices, "states", len(times), 2, "(K, N, d, d) or (N, d, d)")
         if matrices.shape[-1] < 2:
             raise InputError("states must be density matrices of at least two levels.")

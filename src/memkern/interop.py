@@ -1,0 +1,251 @@
+"""Data in from QuTiP and Qiskit, and models out to QuTiP.
+
+Neither package is needed to read its objects, and QuTiP is imported only to make new ones. Each
+``from_*`` function returns :class:`~memkern.Trajectories`, and passes further keywords, such as
+``time_unit``, on to it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from memkern import quantum
+from memkern._checks import Array, as_array, as_square, as_times, levels
+from memkern.data import objects
+from memkern.data.merge import solve_coordinates
+from memkern.data.options import ORDERS, Account
+from memkern.data.trajectories import Trajectories
+from memkern.errors import DataWarning, InputError, warn
+from memkern.model import Model
+from memkern.quantum.states import as_states
+
+__all__ = [
+    "MasterEquation",
+    "from_choi",
+    "from_kets",
+    "from_kraus",
+    "from_qiskit",
+    "from_qutip",
+    "from_superoperators",
+    "to_mesolve",
+    "to_qutip",
+]
+
+
+def _listed(values: Any, name: str) -> list[Any]:
+    if not isinstance(values, Sequence | np.ndarray) or isinstance(values, str) or not len(values):
+        raise InputError(f"{name} must be a list with one entry for each time.")
+    return list(values)
+
+
+def from_kets(times: ArrayLike, kets: Any, **details: Any) -> Trajectories:
+    """From state vectors (K, N, d) or (N, d).
+
+    >>> from_kets([0, 1, 2], [[1, 0], [0.6, 0.8], [0, 1]]).bloch[0, :, 2].round(6)
+    array([ 1.  , -0.28, -1.  ])
+    """
+    vectors = as_array(objects.plain(kets), "kets")
+    columns = vectors if vectors.shape[-1:] == (1,) else vectors[..., None]
+    return Trajectories(times, columns, **details)
+
+
+def from_superoperators(
+    times: ArrayLike, maps: Any, order: str = "column", **details: Any
+) -> Trajectories:
+    """From dynamical maps: an array (N, d², d²), or a list of QuTiP or Qiskit channels.
+
+    `order` is that of an array's entries: ``"column"`` as in QuTiP and Qiskit, ``"row"``,
+    ``"diagonal"`` (memkern's own), or ``"pauli"`` for Pauli transfer matrices. Objects know theirs.
+    """
+    if order not in ORDERS:
+        raise InputError(f"order must be one of {', '.join(ORDERS)}, but is {order!r}.")
+    listed = _listed(maps, "maps")
+    if all(objects.is_channel(one) or hasattr(one, "full") for one in listed):
+        return Trajectories.from_maps(times, [objects.channel_map(m) for m in listed], **details)
+    return Trajectories.from_maps(times, objects.reorder(as_square(maps, "maps"), order), **details)
+
+
+def from_choi(times: ArrayLike, choi: Any, **details: Any) -> Trajectories:
+    """From Choi matrices ``Σ |i><j| ⊗ E(|i><j|)``, (N, d², d²), of trace d or divided by d."""
+    listed = _listed(choi, "choi")
+    if all(map(objects.is_channel, listed)):
+        return from_superoperators(times, listed, **details)
+    maps = objects.choi_maps(as_square(objects.plain(listed), "choi"))
+    trace = quantum.vec(np.eye(levels(maps.shape[-1], "choi")))
+    if np.abs(trace @ maps - trace).max(axis=-1).mean() > 0.1:
+        raise InputError(
+            "choi does not describe maps that preserve the trace. Check that the input is the "
+            "first factor, as in QuTiP and Qiskit, and that the matrices are not superoperators."
+        )
+    return Trajectories.from_maps(times, maps, **details)
+
+
+def from_kraus(times: ArrayLike, kraus: Any, **details: Any) -> Trajectories:
+    """From Kraus operators (N, R, d, d), or a list in which their number R changes with time."""
+    maps = [quantum.from_kraus(objects.plain(one)) for one in _listed(kraus, "kraus")]
+    return Trajectories.from_maps(times, maps, **details)
+
+
+def from_qiskit(times: ArrayLike, series: Any, **details: Any) -> Trajectories:
+    """From a list of ``DensityMatrix``, ``Statevector`` or channels, or a list of lists of states.
+
+    Matrices are taken as they stand, so Qiskit's last qubit is the first factor. For the bare
+    arrays of channels, use :func:`from_superoperators`, :func:`from_choi` or :func:`from_kraus`.
+    """
+    listed = _listed(series, "series")
+    if objects.is_channel(listed[0]):
+        return from_superoperators(times, listed, **details)
+    if isinstance(listed[0], np.ndarray) and listed[0].ndim == 1:
+        return from_kets(times, listed, **details)
+    return Trajectories(times, listed, **details)
+
+
+@dataclass(frozen=True, eq=False)
+class _Observable:
+    """A Hermitian part of one of a result's ``e_ops``, with the interface of a quantity."""
+
+    name: str
+    matrix: Array
+
+    def operator(self, d: int) -> Array:
+        return self.matrix
+
+    def __str__(self) -> str:
+        return self.name
+
+
+def _result_coordinates(result: Any) -> Array:
+    """Coordinates (N, d²) from the states of a result, or else from its expectation values."""
+    if states := objects.result_states(result):
+        return Trajectories(np.arange(len(states)), states).coordinates[0]
+    observables: list[Any] = []
+    values = []
+    means = getattr(result, "average_e_data", None) or getattr(result, "e_data", {})
+    for key, given in getattr(result, "e_ops", {}).items():
+        if hasattr(operator := getattr(given, "op", given), "full"):
+            for phase in (1, -1j):
+                half = phase * operator.full() / 2
+                observables.append(_Observable(f"e_ops[{key!r}]", half + half.conj().T))
+                values.append((phase * np.asarray(means[key])).real)
+    if not observables:
+        raise InputError(
+            "The result holds neither states nor the operators of its expectation values. Solve "
+            "with options={'store_states': True}."
+        )
+    account, table, d = Account(), np.column_stack(values), len(observables[0].matrix)
+    coordinates, _ = solve_coordinates(observables, table, table, d, "The result", account)
+    for doubt in account.doubts:
+        warn(doubt, DataWarning)
+    return coordinates
+
+
+def from_qutip(source: Any, times: ArrayLike | None = None, **details: Any) -> Trajectories:
+    """From a solver's ``Result`` or a list of them, or from ``Qobj`` lists and their `times`.
+
+    A list may hold kets, density matrices, one list of those for each trajectory, or the
+    superoperators that ``propagator`` returns. A result without states is read from its ``e_ops``.
+    Its times are counted from its first, at which the solver applied the initial state.
+    """
+    listed = [source] if objects.is_result(source) else _listed(source, "source")
+    if not all(map(objects.is_result, listed)):
+        if times is None:
+            raise InputError("A list of Qobj needs its times: from_qutip(states, times).")
+        return from_qiskit(times, listed, **details)
+    if times is not None:
+        raise InputError("A result has its own times, so leave times out.")
+    grids = [as_times(np.asarray(one.times) - one.times[0], increasing=True) for one in listed]
+    stored = objects.result_states(listed[0])
+    if len(listed) == 1 and stored and objects.is_channel(stored[0]):
+        return from_superoperators(grids[0], stored, **details)
+    parts = [_result_coordinates(result) for result in listed]
+    if len({part.shape[1] for part in parts}) > 1:
+        raise InputError("The results have different numbers of levels. Pass one system at a time.")
+    union = np.unique(np.concatenate(grids))
+    coordinates = np.full((len(parts), len(union), parts[0].shape[1]), np.nan)
+    for k, (grid, part) in enumerate(zip(grids, parts, strict=True)):
+        coordinates[k, np.searchsorted(union, grid)] = part
+    return Trajectories.from_coordinates(union, coordinates, **details)
+
+
+def _qutip() -> Any:
+    try:
+        import qutip
+    except ImportError:
+        raise ImportError("This needs QuTiP. Install it with: pip install qutip") from None
+    return qutip
+
+
+def _dims(d: int, dims: Sequence[int] | None) -> list[int]:
+    if dims is not None and np.prod(dims) != d:
+        raise InputError(f"dims must multiply to the {d} levels, but is {list(dims)}.")
+    return [d] if dims is None else list(dims)
+
+
+def to_qutip(superoperators: ArrayLike, dims: Sequence[int] | None = None) -> Any:
+    """One QuTiP superoperator from (d², d²), or a list of them from (N, d², d²).
+
+    Use it on ``model.maps(times)``, ``model.kernel(lags)`` or ``model.generator``. `dims` splits
+    the levels into subsystems, as ``[2, 2]`` does for two qubits.
+    """
+    stacked = quantum.to_column_stacking(superoperators)
+    if stacked.ndim > 2:
+        return [to_qutip(one, dims) for one in np.asarray(superoperators)]
+    side = [_dims(levels(len(stacked), "superoperators"), dims)] * 2
+    return _qutip().Qobj(stacked, dims=[side, side], superrep="super")
+
+
+@dataclass(frozen=True, eq=False)
+class MasterEquation:
+    """A Lindblad equation on system ⊗ ancilla, in QuTiP's objects.
+
+    Attributes
+    ----------
+    hamiltonian : Qobj
+    c_ops : list of Qobj
+        The collapse operators.
+    ancilla : Qobj or None
+        The initial state of the ancilla. A Markovian model has none.
+    """
+
+    hamiltonian: Any
+    c_ops: list[Any]
+    ancilla: Any
+
+    @property
+    def _system(self) -> list[int]:
+        return self.hamiltonian.dims[0][: None if self.ancilla is None else -1]
+
+    def initial(self, rho0: Any) -> Any:
+        """The joint state at t = 0, for a state of the system in any form that predict takes."""
+        qutip, dims = _qutip(), self._system
+        state = qutip.Qobj(as_states(rho0, int(np.prod(dims))), dims=[dims, dims])
+        return state if self.ancilla is None else qutip.tensor(state, self.ancilla)
+
+    def reduce(self, state: Any) -> Any:
+        """The state of the system in a joint state."""
+        return state if self.ancilla is None else state.ptrace(list(range(len(self._system))))
+
+
+def to_mesolve(model: Model, dims: Sequence[int] | None = None) -> MasterEquation:
+    """The Lindblad equation behind a ``"cp"`` or ``"markov"`` model, in the unit of its data.
+
+    With ``equation = to_mesolve(fit.model)``, the call
+    ``qutip.mesolve(equation.hamiltonian, equation.initial("+"), times, equation.c_ops)`` gives
+    joint states, and ``equation.reduce`` turns each into what ``model.predict`` gives.
+    """
+    lindblad: Any = model
+    if getattr(model, "kind", None) != "lindblad":
+        raise InputError(
+            f"Only the model of a fit with ansatz='cp' or 'markov' is a Lindblad equation, not "
+            f"{model!r}. For any model, to_qutip(model.maps(times)) gives superoperators."
+        )
+    qutip, m = _qutip(), len(lindblad.ancilla)
+    side = _dims(model.dimension, dims) + [m] * (m > 1)
+    return MasterEquation(
+        qutip.Qobj(lindblad.hamiltonian, dims=[side, side]),
+        [qutip.Qobj(jump, dims=[side, side]) for jump in lindblad.jumps],
+        qutip.Qobj(lindblad.ancilla) if m > 1 else None,
+    )
