@@ -1,0 +1,85 @@
+"""Coordinates in which the search for a rational kernel converges several times faster."""
+
+import numpy as np
+
+from memkern._checks import Array
+from memkern.ansatz.pade_family import PadeFamily
+from memkern.learn.optimise import LeastSquares
+
+
+class Nodal(LeastSquares):
+    """Another problem, with each numerator replaced by the function's values at q + 1 lags.
+
+    When a pole moves, the numerator's coefficients must all change to keep the function in place,
+    which bends the valley that the optimiser follows. The values need not change, so the valley is
+    nearly straight.
+
+    Parameters
+    ----------
+    problem : LeastSquares
+        Its first unknowns are the parameters of `family`.
+    x : array
+        A point of `problem`, near which the nodes should serve.
+    end : float
+        The last lag that matters.
+    tied : bool
+        Keep the poles of each factored denominator together. The best of them often coincide, and
+        at such a point the Gauss–Newton model misses the curvature that holds them.
+    """
+
+    def __init__(
+        self, problem: LeastSquares, family: PadeFamily, x: Array, end: float, tied: bool = False
+    ) -> None:
+        self.problem, self.family = problem, family
+        self.numerators = np.flatnonzero(family.linear)[len(family.local) :]
+        labels = np.arange(len(x))
+        if tied:
+            lower = np.flatnonzero(~family.linear)
+            labels[lower] = lower[np.searchsorted(family.owners[lower], family.owners[lower])]
+        self.source = np.unique(labels, return_inverse=True)[1]
+        self.slots = self.source[self.numerators]
+        knee = family.window
+        if family.form == "shared" and family.r:
+            knee = family.unit * np.exp(np.clip(x[family.size - 1], -20, 20))
+        u = (1 - np.cos(np.pi * (np.arange(family.q + 1) + 0.5) / (family.q + 1))) / 2
+        self.nodes = end * u / (1 + (1 - u) * end / knee)
+
+    def _values_jacobian(self, x: Array) -> Array:
+        moved = self.family.components_jacobian(x[: self.family.size], self.nodes)
+        return moved.reshape(self.family.size, -1).T
+
+    def enter(self, x: Array) -> Array:
+        """The point with the values, and with the poles (or their mean, if tied), of `x`."""
+        y = np.bincount(self.source, x) / np.bincount(self.source)
+        y[self.slots] = self.family.components(x[: self.family.size], self.nodes).ravel()
+        return y
+
+    def leave(self, y: Array) -> Array:
+        """The same point in the unknowns of the other problem."""
+        x = y[self.source]
+        interpolation = self._values_jacobian(x)[:, self.numerators]
+        x[self.numerators] = np.linalg.solve(interpolation, y[self.slots])
+        return x
+
+    def _change(self, x: Array) -> Array:
+        """The derivatives of :meth:`leave`."""
+        change = np.eye(self.source.max() + 1)[self.source]
+        values = self._values_jacobian(x)
+        wanted = change[self.numerators]
+        change[self.numerators] = 0
+        wanted -= values @ change[: self.family.size]
+        change[self.numerators] = np.linalg.solve(values[:, self.numerators], wanted)
+        return change
+
+    def residuals(self, x: Array) -> Array:
+        return self.problem.residuals(self.leave(x))
+
+    def jacobian(self, x: Array) -> Array:
+        inner = self.leave(x)
+        return self.problem.jacobian(inner) @ self._change(inner)
+
+    def normal_equations(self, x: Array, residuals: Array) -> tuple[Array, Array]:
+        inner = self.leave(x)
+        curvature, slope = self.problem.normal_equations(inner, residuals)
+        change = self._change(inner)
+        return change.T @ curvature @ change, slope @ change

@@ -1,0 +1,321 @@
+"""One Padé family fitted to the data, from several starts."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from memkern._checks import Array
+from memkern._parallel import run_jobs
+from memkern.ansatz.base import Family
+from memkern.ansatz.pade_family import PadeFamily
+from memkern.ansatz.pade_model import PadeModel, grid_for
+from memkern.data.trajectories import Trajectories
+from memkern.errors import FitError, InputError, SolverError
+from memkern.learn.objective import Objective, first_states
+from memkern.learn.optimise import LeastSquares, Status, minimise
+from memkern.learn.pade_nodal import Nodal
+from memkern.learn.pade_objective import Setup
+from memkern.learn.pade_seeds import (
+    Projection,
+    evenly_sampled,
+    pole_guesses,
+    regression,
+    transfer_tensor_estimate,
+)
+from memkern.model import Model
+from memkern.quantum import to_real
+
+Kernel = Callable[[Array], Array]
+
+SEEDINGS = ("data", "transfer-tensor", "regression", "random")
+_SCREENING = 30  # the most iterations for each start, before the best goes on
+_BATCHES = (2, 2)
+_MOST_STEPS = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A point that the optimiser reached. `x` holds the parameters, then any free initial states."""
+
+    setup: Setup
+    x: Array
+    status: Status
+
+    @property
+    def parameters(self) -> Array:
+        return self.x[: self.setup.family.size]
+
+    def initial(self, data: Trajectories) -> Array:
+        """The initial coordinates, (K, d²)."""
+        initial = first_states(data)
+        if not self.setup.pinned:
+            initial[:, 1:] = self.x[self.setup.family.size :].reshape(len(data), -1)
+        return initial
+
+
+def cost(problem: LeastSquares, x: Array) -> float:
+    """The sum of squares, or infinity where the model breaks down."""
+    try:
+        with np.errstate(all="ignore"):
+            residuals = problem.residuals(x)
+            return float(np.nan_to_num(residuals @ residuals, nan=np.inf, posinf=np.inf))
+    except (SolverError, np.linalg.LinAlgError):
+        return np.inf
+
+
+def crossed(problem: LeastSquares, points: Sequence[Array], blocks: Array) -> Array:
+    """The best of `points`, with each block of unknowns taken from whichever point does it best.
+
+    A symmetry splits the cost into a sum over sectors, so one good start for each sector is enough.
+    """
+    costs = [cost(problem, x) for x in points]
+    best, least = points[int(np.argmin(costs))], min(costs)
+    labels = np.unique(blocks)
+    for label in labels if len(labels) > 1 and len(points) > 1 else ():
+        for x in points:
+            trial = np.where(blocks == label, x, best)
+            if not np.array_equal(trial, best) and (found := cost(problem, trial)) < least:
+                best, least = trial, found
+    return best
+
+
+def projected(
+    family: PadeFamily,
+    generator: Array,
+    lags: Array,
+    kernel: Array,
+    blanks: list[Array],
+    steps: int,
+    linearised: bool = True,
+) -> Array:
+    """The parameters nearest to a generator and a sampled kernel, both in the real basis."""
+    problem = Projection(family, generator, lags, kernel)
+    if linearised and family.form in ("free", "real"):
+        blanks = [problem.linearised(), *blanks]
+    points = []
+    for blank in blanks:
+        with np.errstate(all="ignore"), suppress(FitError, SolverError):
+            points.append(problem.completed(blank))
+            if steps and family.groups:
+                nodal = Nodal(problem, family, blank, lags[-1])
+                found, _ = minimise(
+                    nodal, nodal.enter(points[-1]), method="normal", max_iterations=steps
+                )
+                points[-1] = nodal.leave(found)
+    return crossed(problem, points or blanks, family.owners)
+
+
+def nearest_parameters(family: Family, generator: ArrayLike, kernel: Kernel) -> Array:
+    """The parameters of the member of a Padé family that is nearest to a given equation.
+
+    Distance is the L² norm of the kernel over the family's window. This is for comparing a fit
+    with a known truth in the same coordinates; no fit starts from it.
+
+    Parameters
+    ----------
+    family : PadeFamily
+        The ``family`` of a Padé fit.
+    generator : (d², d²) array
+    kernel : callable
+        Takes lags (N,) to B, (N, d², d²).
+    """
+    if not isinstance(family, PadeFamily):
+        raise InputError(f"family must be that of a Padé fit, but is {type(family).__name__}.")
+    lags = np.linspace(0, family.window, 257)
+    A, B = to_real(generator), to_real(kernel(lags))
+    if A.shape != family.fixed.shape or B.shape != (len(lags), *A.shape):
+        raise InputError(
+            f"generator and kernel must give matrices of shape {family.fixed.shape}, one for each "
+            f"lag, but give {A.shape} and {B.shape}."
+        )
+    blanks = list(islice(pole_guesses(family, np.random.default_rng(0)), 4))
+    return projected(family, A, lags, B, blanks, 60)
+
+
+def carried_over(
+    model: Model, family: PadeFamily, lags: Array, blanks: list[Array], steps: int = 30
+) -> Array:
+    """The parameters nearest to another model."""
+    kernel = model.samples(lags) if isinstance(model, PadeModel) else model.real_kernel(lags)
+    return projected(family, model.real_generator, lags, kernel, blanks, steps)
+
+
+def best_seed(objective: Objective, seeds: Sequence[Array]) -> Array:
+    """The unknowns for whichever of `seeds` has the least cost."""
+    return min((objective.pack(seed) for seed in seeds), key=partial(cost, objective))
+
+
+def seeds_from_data(
+    setup: Setup, data: Trajectories, seeding: str, rng: np.random.Generator
+) -> Iterator[Array]:
+    """Starting points without end. ``"data"`` alternates transfer tensors and regression."""
+    family, objective = setup.family, setup(data)
+    while seeding == "random":
+        yield objective.pack(rng.normal(size=family.size))
+    grid, states = evenly_sampled(data, int(np.clip(len(data.times), 16, 400)))
+    estimate = None
+    if seeding != "regression" and family.groups:
+        estimate = transfer_tensor_estimate(family, grid, states)
+        if not np.abs(estimate[2]).max() * family.window**2 < 1e12:
+            estimate = None  # the deconvolution has amplified the noise beyond any use
+    for index, blank in enumerate(pole_guesses(family, rng)):
+        if estimate is not None and (index % 2 == 0 or seeding == "transfer-tensor"):
+            yield objective.pack(projected(family, *estimate, [blank], 0, linearised=index == 0))
+        else:
+            yield best_seed(objective, regression(family, blank, grid, states))
+
+
+def descend(
+    setup: Setup,
+    data: Trajectories,
+    x: Array,
+    method: str,
+    iterations: int,
+    tolerance: float,
+    tick: Callable[[], object] = lambda: None,
+) -> Trial:
+    """Minimise from `x`. Raises FitError if the model breaks down there."""
+    found, status = minimise(
+        setup(data), x, method=method, max_iterations=iterations, tolerance=tolerance, tick=tick
+    )
+    return Trial(setup, found, status)
+
+
+def glide(
+    setup: Setup,
+    data: Trajectories,
+    x: Array,
+    iterations: int,
+    tolerance: float,
+    tick: Callable[[], object] = lambda: None,
+    tied: bool = False,
+) -> Trial:
+    """Minimise from `x` in :class:`Nodal` coordinates, which is the quickest way to get close."""
+    family = setup.family
+    if not family.groups:
+        return descend(setup, data, x, "normal", iterations, tolerance, tick)
+    problem = Nodal(setup(data), family, x, setup.lags[-1], tied)
+    found, status = minimise(
+        problem,
+        problem.enter(x),
+        method="normal",
+        max_iterations=iterations,
+        tolerance=tolerance,
+        tick=tick,
+    )
+    return Trial(setup, problem.leave(found), status)
+
+
+def _screen(
+    setup: Setup, data: Trajectories, method: str | None, steps: int, x: Array
+) -> Trial | None:
+    try:
+        if method is not None:
+            return descend(setup, data, x, method, steps, 1e-3)
+        return glide(setup, data, x, steps, 3e-3, tied=setup.family.form == "factored")
+    except (FitError, SolverError):
+        return None
+
+
+def best_start(
+    setup: Setup,
+    data: Trajectories,
+    seeds: Iterator[Array],
+    count: int | None,
+    method: str | None,
+    iterations: int,
+    executor: Executor | None,
+    progress: bool | None,
+) -> Array:
+    """Descend roughly from `count` seeds, and combine the best of what they reach.
+
+    Without a count, two are tried, and more only if those two end in different places. Without a
+    method, the descent is by :func:`glide`, and goes on until little is left to gain.
+    """
+    family = setup.family
+    if count == 1 and method is not None:
+        return next(seeds)
+    job = partial(_screen, setup, data, method, min(iterations, _SCREENING))
+    trials: list[Trial] = []
+    for size in _BATCHES if count is None else (count,):
+        batch = run_jobs(job, islice(seeds, size), executor, label="starts", progress=progress)
+        trials += [trial for trial in batch if trial is not None]
+        costs = sorted(trial.status.cost for trial in trials)
+        if len(costs) > 1 and costs[1] <= 1.02 * costs[0]:
+            break
+    if not trials:
+        raise FitError("The model breaks down at every start. Raise starts, or lower the order.")
+    blocks = family.sectors
+    if not setup.pinned:
+        blocks = np.append(blocks, np.tile(family.coordinate_sectors[1:], len(data)))
+    x = crossed(setup(data), [trial.x for trial in trials], blocks)
+    if method is not None:
+        return x
+    factored = family.form == "factored" and family.r > 1 and bool(family.groups)
+    try:
+        best = glide(setup, data, x, iterations, 1e-5, tied=factored)
+        x = best.x
+        if factored:
+            x = _parted(best, data, iterations)
+    except (FitError, SolverError):
+        pass  # x is at the very edge of what can be evaluated, and stays the best point known
+    return x
+
+
+def _parted(tied: Trial, data: Trajectories, iterations: int) -> Array:
+    """Let the poles of each factored denominator part, if that does better than keeping them tied."""
+    setup, family = tied.setup, tied.setup.family
+    objective = setup(data)
+    problem = Nodal(objective, family, tied.x, setup.lags[-1])
+    y = problem.enter(tied.x)
+    y[np.flatnonzero(~family.linear)] += np.tile(
+        np.linspace(-0.3, 0.3, family.r), len(family.groups)
+    )
+    x = glide(setup, data, problem.leave(y), min(iterations, 6), 1e-3).x
+    x = crossed(objective, [tied.x, x], np.pad(family.sectors, (0, len(x) - family.size)))
+    if cost(objective, x) > (1 - 1e-3) * tied.status.cost:
+        return tied.x
+    return glide(setup, data, x, iterations, 1e-4).x
+
+
+def grid_error(trial: Trial, data: Trajectories) -> tuple[float, float]:
+    """The rms change in the fitted values on halving the step, and the rms residual."""
+    family, parameters, initial = trial.setup.family, trial.parameters, trial.initial(data)
+    try:
+        coarse, fine = (
+            np.einsum("nij,kj->kni", one.maps(parameters, data.times), initial)[data.measured]
+            for one in (family, family.with_step(family.step / 2))
+        )
+    except SolverError:
+        return np.inf, 0.0
+    misses = coarse - data.coordinates[data.measured]
+    return float(np.sqrt(np.mean((fine - coarse) ** 2))), float(np.sqrt(np.mean(misses**2)))
+
+
+def resolved(
+    trial: Trial, data: Trajectories, again: Callable[[Setup, Array], Trial], floor: float
+) -> tuple[Trial, bool]:
+    """Refit on finer grids until the scheme's error is small beside the residuals, or `floor`.
+
+    Also returns whether that was achieved. The paper's scheme is left on the data's grid.
+    """
+    while trial.setup.family.order > 2:
+        family = trial.setup.family
+        error, residual = grid_error(trial, data)
+        if error <= max(0.1 * residual, floor):
+            break
+        if len(grid_for(family.window, family.step)) > _MOST_STEPS / family.dimension or (
+            family.model(trial.parameters).poles_within(family.window)
+        ):
+            return trial, False
+        try:
+            trial = again(replace(trial.setup, family=family.with_step(family.step / 2)), trial.x)
+        except FitError:
+            return trial, False
+    return trial, True

@@ -1,0 +1,229 @@
+"""The paper's four experiments: their settings, their data, their fits and what they measure.
+
+Each of :func:`dephasing`, :func:`jaynes_cummings`, :func:`born` and :func:`rabi` returns the paper's
+settings as an :class:`Experiment`, with any of its fields changed by keyword.
+
+>>> outcome = jaynes_cummings(sampler="ball", seed=1).run()
+>>> bool(outcome.risk < 2e-6)
+True
+"""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+import memkern
+from memkern._checks import Array, as_count
+from memkern.ansatz.pade import Pade
+from memkern.ansatz.pade_entries import position
+from memkern.data.trajectories import Trajectories
+from memkern.learn.objective import trapezoid_weights
+from memkern.learn.pade_starts import nearest_parameters
+from memkern.learn.pade_sweep import Sweep, sweep
+from memkern.learn.result import Fit
+from memkern.problems.base import Method, Problem
+from memkern.problems.born import Born
+from memkern.problems.dephasing import Dephasing
+from memkern.problems.jaynes_cummings import JaynesCummings
+from memkern.problems.rabi import Rabi
+from memkern.quantum import complete_states, named_state, sample_states
+
+__all__ = ["Experiment", "Outcome", "born", "dephasing", "jaynes_cummings", "rabi"]
+
+_TRAINING, _HELD_OUT, _NOISE = range(3)
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """A system, the data drawn from it, and the fit to be made.
+
+    Attributes
+    ----------
+    problem : Problem
+    ansatz : Pade
+    alpha, beta : float
+        The weights of the penalty.
+    states, held_out_states : int
+        How many initial states to train on and to test on.
+    sampler : {"paper", "ball", "complete", "plus"}
+        Where the states come from: :func:`memkern.quantum.sample_states`, the four states
+        \\|0>, \\|1>, \\|+>, \\|+i> (tested on the ball), or \\|+> alone.
+    seed : int
+        The seed of the states and of the noise.
+    noise : float
+        The standard deviation of Gaussian noise on each Bloch component of the training data, or
+        for dephasing the amplitude of the paper's relative noise. Held-out data are clean. The
+        states at t = 0 are always known exactly, as in the paper.
+    data_method : {"exact", "crank-nicolson"}
+        How the data are computed.
+    """
+
+    problem: Problem
+    ansatz: Pade
+    alpha: float
+    beta: float
+    states: int
+    held_out_states: int
+    sampler: str = "paper"
+    seed: int = 0
+    noise: float = 0.0
+    data_method: Method = "exact"
+
+    def changed(self, *, order: int | tuple[int, int] | None = None, **fields: Any) -> "Experiment":
+        """A copy with other values for fields of the experiment or of its ansatz.
+
+        `order` is (q, r), or one number for both.
+        """
+        if order is not None:
+            fields["q"], fields["r"] = order if isinstance(order, tuple) else (order, order)
+        own = {name: fields.pop(name) for name in set(fields) & set(Pade.__dataclass_fields__)}
+        return replace(self, ansatz=replace(fields.pop("ansatz", self.ansatz), **own), **fields)
+
+    def _stream(self, purpose: int) -> np.random.SeedSequence:
+        return np.random.SeedSequence([as_count(self.seed, "seed", 0), purpose])
+
+    def _draw(self, count: int, sampler: str, purpose: int) -> Array:
+        if sampler == "plus":
+            return named_state("+")[None]
+        if sampler == "complete" and purpose == _TRAINING:
+            return complete_states()
+        sampler = "ball" if sampler == "complete" else sampler
+        return sample_states(count, sampler, seed=self._stream(purpose))
+
+    @cached_property
+    def training(self) -> Trajectories:
+        """The data that the fit sees."""
+        problem, seed = self.problem, self._stream(_NOISE)
+        if self.sampler == "plus" and isinstance(problem, Dephasing):
+            return problem.corrupted(self.noise, seed, method=self.data_method)
+        initial = self._draw(self.states, self.sampler, _TRAINING)
+        data = problem.trajectories(initial, noise=self.noise, seed=seed, method=self.data_method)
+        if not self.noise:
+            return data
+        states = data.states
+        states[:, 0] = initial
+        return Trajectories(data.times, states)
+
+    def held_out(self, sampler: str | None = None) -> Trajectories:
+        """Clean trajectories from other states, drawn like the training states or by `sampler`."""
+        initial = self._draw(self.held_out_states, sampler or self.sampler, _HELD_OUT)
+        return self.problem.trajectories(initial, method=self.data_method)
+
+    def run(self, **options: Any) -> "Outcome":
+        """Fit the training data. `options` go to :func:`memkern.fit`.
+
+        The fit gives no warnings unless ``quiet=False``; it keeps them in ``undetermined`` and
+        ``notes``.
+        """
+        given = {"alpha": self.alpha, "beta": self.beta, "pin_initial": True, "quiet": True}
+        return Outcome(self, memkern.fit(self.training, self.ansatz, **given | options))
+
+    def sweep(self, *, executor: Executor | None = None, **options: Any) -> Sweep:
+        """Fit at each α and β of the paper's grid; see :func:`memkern.learn.sweep`."""
+        options = {"held_out": self.held_out(), "pin_initial": True} | options
+        return sweep(self.training, self.ansatz, executor=executor, **options)
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """An experiment's fit, and the figures that the paper reports about it."""
+
+    experiment: Experiment
+    fit: Fit
+
+    @cached_property
+    def held_out(self) -> Trajectories:
+        """Unseen trajectories, drawn like the training data."""
+        return self.experiment.held_out()
+
+    @property
+    def loss(self) -> float:
+        """∫ ‖data − fit‖² dt over all four entries of ρ, averaged over the training states."""
+        return self.fit.loss
+
+    @cached_property
+    def risk(self) -> float:
+        """The loss on the held-out states."""
+        return self.fit.risk(self.held_out)
+
+    @cached_property
+    def ball_risk(self) -> float:
+        """The loss on held-out states from the whole Bloch ball."""
+        return self.fit.risk(self.experiment.held_out("ball"))
+
+    @property
+    def relative_risk(self) -> float:
+        """The risk divided by the held-out data's own ∫ ‖x‖² dt."""
+        energy = (self.held_out.coordinates**2).sum(axis=-1) @ trapezoid_weights(
+            self.held_out.times
+        )
+        return self.risk / float(energy.mean())
+
+    @cached_property
+    def least_eigenvalue(self) -> float:
+        """The least eigenvalue of ρ over all held-out predictions."""
+        return self.fit.least_eigenvalue(self.held_out)
+
+    @cached_property
+    def least_choi_eigenvalue(self) -> float:
+        """The least Choi eigenvalue of the learned maps over the window."""
+        return self.fit.least_choi_eigenvalue()
+
+    @cached_property
+    def true_parameters(self) -> Array:
+        """The exact A and kernel projected onto ``fit.family``, to set beside ``fit.parameters``."""
+        problem = self.experiment.problem
+        return nearest_parameters(self.fit.family, problem.generator, problem.kernel)
+
+    def kernel_error(self, entries: str | Sequence[str] | None = None) -> float:
+        """The relative L² error over the window of B, or of named entries such as ``"b33"``."""
+        lags = self.fit.data.times
+        exact = self.experiment.problem.kernel(lags)
+        miss = self.fit.model.kernel(lags) - exact
+        if entries is not None:
+            names = [entries] if isinstance(entries, str) else entries
+            rows, columns = np.transpose([position(name, 2) for name in names])
+            exact, miss = exact[:, rows, columns], miss[:, rows, columns]
+        wrong, whole = (
+            trapezoid_weights(lags) @ np.abs(x.reshape(len(x), -1)) ** 2 for x in (miss, exact)
+        )
+        return float(np.sqrt(wrong.sum() / whole.sum()))
+
+
+def _paper_ansatz(degree: int, **fields: Any) -> Pade:
+    return Pade(degree, degree, scheme="crank-nicolson", time_scale=1.0, **fields)
+
+
+def dephasing(p: float = 1.0, **changes: Any) -> Experiment:
+    """Test problem 1: one real [4/4] function, fitted without a penalty to the decay of \\|+>."""
+    problem = Dephasing(p=p)
+    ansatz = _paper_ansatz(4, structure="scalar", real=True, generator=problem.generator)
+    settings = Experiment(problem, ansatz, 0.0, 1.0, 1, 1, "plus", data_method="crank-nicolson")
+    return settings.changed(**changes)
+
+
+def jaynes_cummings(**changes: Any) -> Experiment:
+    """Test problem 2: a real b22 and a complex b33, both [3/3], on 12 states with A = 0 known."""
+    problem = JaynesCummings()
+    ansatz = _paper_ansatz(3, entries=("b22", "b33"), generator=problem.generator)
+    return Experiment(problem, ansatz, 1e-6, 0.5, 12, 40).changed(**changes)
+
+
+def born(**changes: Any) -> Experiment:
+    """Test problem 3: a [3/3] parity block on 30 states, with a phase-covariant A learned too."""
+    ansatz = _paper_ansatz(3, structure="parity", generator="phase-covariant")
+    settings = Experiment(Born(), ansatz, 1e-4, 0.95, 30, 100, data_method="crank-nicolson")
+    return settings.changed(**changes)
+
+
+def rabi(**changes: Any) -> Experiment:
+    """Test problem 4: a factored-pole [3/3] parity block on 10 states, with A known."""
+    problem = Rabi()
+    ansatz = _paper_ansatz(
+        3, structure="parity", denominator="factored", generator=problem.generator
+    )
+    return Experiment(problem, ansatz, 1e-4, 1.0, 10, 40).changed(**changes)
