@@ -71,6 +71,7 @@ def minimise(
     max_iterations: int = 200,
     tolerance: float = 1e-8,
     floor: float = 0.0,
+    damping: float = 1e-4,
     tick: Callable[[], object] = lambda: None,
 ) -> tuple[Array, Status]:
     """Minimise the sum of squared residuals from `start`.
@@ -79,6 +80,7 @@ def minimise(
     Levenberg–Marquardt on the normal equations, with bounds, for problems whose JᵀJ is far cheaper
     than a factorisation of J; it also stops once the cost is below `floor`. `tolerance` is the
     relative decrease of the cost that counts as none, and `tick` is called at each iteration.
+    `damping` is the first damping of ``"normal"``; a nearly linear problem wants a small one.
     """
     if method not in METHODS:
         raise InputError(f"method must be one of {', '.join(METHODS)}, but is {method!r}.")
@@ -87,7 +89,7 @@ def minimise(
         if first is None:
             raise FitError("The model cannot be evaluated at the starting point.")
         if method == "normal":
-            return _damped(problem, start, first, max_iterations, tolerance, floor, tick)
+            return _damped(problem, start, first, max_iterations, tolerance, floor, damping, tick)
         return _scipy(problem, start, first, method, max_iterations, tolerance, tick)
 
 
@@ -148,10 +150,11 @@ def _damped(
     max_iterations: int,
     tolerance: float,
     floor: float,
+    damping: float,
     tick: Callable[[], object],
 ) -> tuple[Array, Status]:
     lower, upper = problem.bounds()
-    cost, damping, quiet = float(residuals @ residuals), 1e-4, 0
+    cost, quiet = float(residuals @ residuals), 0
     scale = np.zeros(len(x))
     for iteration in range(max_iterations):
         if cost <= floor:
