@@ -6,8 +6,7 @@ kernel) thus costs a few short passes, not a fine mesh throughout. A time that f
 up as the end of a window, where the method is far more accurate than inside a panel.
 """
 
-from dataclasses import dataclass
-from math import ceil
+from math import ceil, log10
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from memkern._checks import Array
 from memkern.solver import series
 from memkern.solver.galerkin import evaluate, locate, march
 from memkern.solver.grid import finite
+from memkern.solver.legendre import NODES
 from memkern.solver.survey import Survey
 
 _EPS = float(np.finfo(float).eps)
@@ -34,8 +34,17 @@ class Answer(NamedTuple):
     width: float  # Of the panels that settled the last time.
 
 
-@dataclass
-class _Pass:
+class _Attempt(NamedTuple):
+    """What one mesh gives at the times in doubt."""
+
+    values: Array
+    errors: Array
+    doubt: float  # The further error from what the survey could not resolve.
+    rounding: float
+    growth: float | None  # How much finer to make the next mesh; None if that cannot help.
+
+
+class _Pass(NamedTuple):
     """A solution on one mesh, with what it says of its own accuracy."""
 
     coefficients: Array  # (panels, p, n, K)
@@ -119,66 +128,84 @@ class Integrator:
         change[:, :lower] -= self._solve(moments, width, lower)
         at_ends = (np.abs(change.sum(axis=1)).max(axis=1) / result.scale).max(axis=1)
         at_ends = np.fmin(at_ends, 1.0)
-        collisions = _collisions(result.local)
+        # The product has a derivative in it, so it counts the radians of the kernel in a panel.
+        pieces = self.kernel.edges.searchsorted(width * len(moments))
+        collisions = _collisions(result.local) * (1 + NODES * pieces / len(moments))
         inside = result.local + collisions + at_ends
         inside[1:] += collisions[:-1] + at_ends[:-1]
         late = at_ends[len(at_ends) // 2 :].max()
         return inside, float(min(inside[-1], 3 * late + collisions[-2:].sum()))
 
+    def _rounding(self, result: _Pass, times: Array, found: Array) -> Array:
+        """The effect of round-off, from a second mesh that shares no sample of the kernel."""
+        panels, window = len(result.local), float(times[-1])
+        width = window / (panels + 1)
+        other = evaluate(
+            self._solve(self._moments(window, panels + 1), width, self.p), width, times
+        )
+        scale = result.scale[locate(times, window / panels, panels)]
+        scale = np.maximum(scale, np.abs(found).max(axis=1))
+        return np.fmin((np.abs(other - found).max(axis=1) / scale).max(axis=1), 1.0)
+
+    def _attempt(self, times: Array, panels: int) -> _Attempt:
+        """Solve on one mesh that ends at the last of `times`, and estimate the errors."""
+        window = float(times[-1])
+        width, (mass, rate) = window / panels, self.kernel.strength(window)
+        moments = self._moments(window, panels)
+        result = _assess(self._solve(moments, width, self.p), self.x0, width)
+        if not np.isfinite(result.coefficients[-1]).all():
+            sound = result.scale.max(axis=1) < 1e250
+            if not sound.all() and result.local[sound].max() < 1e-3:
+                finite(result.coefficients)  # The overflow is real, not a fault of the mesh.
+        values = evaluate(result.coefficients, width, times)
+        roughest = float(result.local.max())
+        doubt = min(1.0, self.kernel.doubt * result.exposure) if self.kernel.doubt else 0.0
+        # A bound, often far too high. When it matters, the effect is measured.
+        rounding = _EPS * (16 + self.p * panels + (self.norm + mass) * result.exposure)
+        if roughest <= self.target:
+            errors = np.full(len(times), rounding)
+            if not rounding <= self.tol / 2:
+                errors = self._rounding(result, times, values) + _EPS * self.p * panels / 2
+            return _Attempt(values, errors + roughest, doubt, rounding, None)
+
+        if not rounding <= self.tol / 2:
+            moments = self.kernel.moments(window, panels, moments.shape[1], NODES - 1)
+        inside, at_end = self._compare(result, moments, width)
+        errors = inside[locate(times, width, panels)]
+        errors[-1] = at_end
+        growth, typical = 2.0, float(np.median(result.local))
+        if self.target < typical and roughest < 1e3 * typical:  # Too coarse all along.
+            growth = min(3.0, 1.15 * (roughest / self.target) ** (1.2 / self.p))
+        if width * (self.turning + rate) > self.p:
+            growth = max(growth, self._audit(result, width, times, values, errors))
+        return _Attempt(values, errors + 16 * _EPS, doubt, rounding, growth)
+
     def resolve(self, times: Array) -> Answer:
         """Solve at positive, increasing times."""
-        window = float(times[-1])
-        panels, largest, last_width = self._first_mesh(window), 0, 0.0
+        panels, largest, width = self._first_mesh(float(times[-1])), 0, 0.0
         values = np.zeros((len(times), *self.x0.shape))
         errors = np.full(len(times), np.inf)
-        pending = np.arange(len(times))
-        worst: list[float] = []
+        pending, enough = np.arange(len(times)), max(self.tol, 4 * _FLOOR)
         while True:
             self.passes += 1
-            width, largest = window / panels, max(largest, panels)
-            mass, rate = self.kernel.strength(window)
-            moments = self._moments(window, panels)
-            result = _assess(self._solve(moments, width, self.p), self.x0, width)
-            found = evaluate(result.coefficients, width, times[pending])
-            roughest = float(result.local.max())
-            smooth = roughest <= self.target
-            doubt = self.kernel.doubt * result.exposure if self.kernel.doubt else 0.0
-            rounding = _EPS * (16 + 4 * panels + (self.norm + mass) * result.exposure)
-            if smooth and rounding <= self.tol and len(pending) == len(times):
-                return Answer(
-                    found, np.full(len(times), roughest + rounding + doubt), panels, width
-                )
-
-            if not np.isfinite(result.coefficients[-1]).all():
-                sound = result.scale.max(axis=1) < 1e250
-                if not sound.all() and result.local[sound].max() < 1e-3:
-                    finite(result.coefficients)
-            inside, at_end = self._compare(result, moments, width)
-            estimates = inside[locate(times[pending], width, panels)]
-            estimates[-1] = at_end
-            typical = float(np.median(result.local))
-            growth = 2.0
-            if self.target < typical and roughest < 1e3 * typical:  # Too coarse all along.
-                growth = min(3.0, 1.15 * (roughest / self.target) ** (1.2 / self.p))
-            if not smooth and width * (self.turning + rate) > self.p:
-                growth = max(growth, self._audit(result, width, times[pending], found, estimates))
-            better = ~(estimates > errors[pending]) | (estimates > 1e-3)
-            values = values.astype(np.result_type(values, found), copy=False)
-            values[pending[better]] = found[better]
-            errors[pending[better]] = estimates[better] + 16 * _EPS + min(doubt, 1.0)
+            window, largest = times[pending[-1]], max(largest, panels)
             if pending[-1] == len(times) - 1:
-                last_width = width
-            pending = pending[estimates > max(self.tol, 4 * _FLOOR, min(doubt, 1e-3))]
-            if not pending.size or smooth or self.passes >= _MOST_PASSES:
+                width = window / panels
+            attempt = self._attempt(times[pending], panels)
+            # Once round-off holds one time back, more accuracy at the others serves nothing.
+            idle = attempt.errors > errors[pending] / 2
+            if idle[-1] and attempt.errors[-1] < min(1e-5, 30 * attempt.rounding):
+                enough = max(enough, 2 * attempt.errors[-1])
+            values = values.astype(np.result_type(values, attempt.values), copy=False)
+            values[pending], errors[pending] = attempt.values, attempt.errors + attempt.doubt
+            pending = pending[attempt.errors > max(enough, min(attempt.doubt, 1e-3))]
+            if not pending.size or attempt.growth is None or self.passes >= _MOST_PASSES:
                 break
             share = times[pending[-1]] / window
-            worst = [*worst, errors[pending].max()] if share > 0.9 else []
-            stalled = len(worst) > 3 and worst[-4] / 2 < worst[-1] < min(1e-5, 10 * rounding)
-            if stalled or (panels == self.most and share == 1):
+            if panels == self.most and share > 0.6:
                 break
-            window = float(times[pending[-1]])
-            panels = min(self.most, max(ceil(growth * panels * share), min(8, 2 * panels)))
-        return Answer(values, errors, largest, last_width)
+            panels = min(self.most, max(ceil(attempt.growth * panels * share), min(8, 2 * panels)))
+        return Answer(values, errors, largest, width)
 
     def _audit(
         self, result: _Pass, width: float, times: Array, found: Array, estimates: Array
@@ -211,12 +238,36 @@ class Integrator:
         return width / answer.width if mismatch > self.tol else 1.0
 
 
+def _at_once(A: Array, kernel: Survey, x0: Array, times: Array, tol: float) -> Answer | None:
+    """Try one polynomial for the whole window, which settles most short, smooth problems."""
+    if kernel.whole is None:
+        return None
+    window, n = float(times[-1]), len(A)
+    mass, rate = kernel.strength(window)
+    norm = abs(A.item()) if n == 1 else float(np.abs(A).sum(axis=1).max())
+    needed = max(len(kernel.whole), 0.7 * (norm + rate) * window - 1.4 * log10(tol))
+    if not needed <= min(56, 160 // n):
+        return None
+    coefficients = march(A, kernel.whole[None], x0, window, 4 * ceil(needed / 4 + 0.1))
+    sizes = np.abs(coefficients[0])
+    rounding = _EPS * (16 + (norm + mass) * window) * sizes.max() ** 2
+    error = 4 * sizes[-2:].max() + rounding
+    if not error <= tol:
+        return None
+    return Answer(evaluate(coefficients, window, times), np.full(len(times), error), 1, window)
+
+
 def integrate(A: Array, kernel: Survey, x0: Array, times: Array, tol: float) -> Answer:
     """Solve from x0 (n, K) at positive, increasing times, to the relative accuracy `tol`."""
     n, columns = x0.shape
-    sizes = np.abs(x0).max(axis=0)
-    start = x0 / np.where(sizes > 0, sizes, 1) + (sizes == 0)
-    if n > 1:  # A state in general position shows any growth that x0 happens to avoid.
-        start = np.column_stack([start, np.cos(np.arange(n) ** 2 * 2.4)])
-    answer = Integrator(A, kernel, start, tol).resolve(times)
-    return answer._replace(values=finite(answer.values[..., :columns] * sizes))
+    if n == 1:
+        start, sizes = np.ones((1, 1)), x0
+    else:
+        sizes = np.abs(x0).max(axis=0)
+        # A state in general position shows any growth that x0 happens to avoid.
+        probe = np.cos(np.arange(n) ** 2 * 2.4)
+        start = np.column_stack([x0 / np.where(sizes > 0, sizes, 1) + (sizes == 0), probe])
+    answer = _at_once(A, kernel, start, times, tol)
+    if answer is None:
+        answer = Integrator(A, kernel, start, tol).resolve(times)
+    return Answer(answer.values[..., :columns] * sizes, *answer[1:])

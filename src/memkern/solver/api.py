@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from memkern._checks import Array, as_array, as_times
+from memkern._checks import Array, as_array, as_count, as_times
 from memkern.errors import AccuracyWarning, InputError, warn
 from memkern.solver.adaptive import integrate
 from memkern.solver.direct import crank_nicolson_direct
@@ -15,10 +15,10 @@ from memkern.solver.grid import finite, guarded, propagate
 from memkern.solver.kernel import Kernel, as_kernel
 from memkern.solver.sampled import even_step, solve_sampled
 from memkern.solver.solution import Solution
-from memkern.solver.survey import survey
+from memkern.solver.survey import constant, survey
 
 _METHODS = ("auto", "crank-nicolson", "crank-nicolson-direct")
-_DEFAULT_TOL = 1e-10
+_DEFAULT_TOL = 1e-9
 _SAMPLED_ALARM = 1e-3  # Samples with no tolerance get a warning above this error.
 
 
@@ -31,6 +31,7 @@ def solve(
     method: str = "auto",
     tol: float | None = None,
     breakpoints: ArrayLike | None = None,
+    scan: int | None = None,
 ) -> Solution:
     """Solve ``dx/dt = A x + ∫₀ᵗ B(t − s) x(s) ds`` with ``x(0) = x0``.
 
@@ -50,10 +51,12 @@ def solve(
         O(N log N). ``"crank-nicolson-direct"`` is the same scheme as a plain O(N²) loop.
     tol : float, optional
         The error allowed in any entry, relative to the largest size that its trajectory has reached
-        by then. The default is 1e-10, or, for samples, whatever they allow.
+        by then. The default is 1e-9, or, for samples, whatever they allow.
     breakpoints : array, optional
-        Lags at which a callable B has a very narrow peak. B is scanned at 2400 even lags, and a
-        feature that shows at none of them is missed unless it is named here.
+        Lags at which a callable B has a peak that may be too narrow for the scan.
+    scan : int, optional
+        At how many even lags to look for peaks in a callable B: 2400 by default, or 1200 if n > 2.
+        A peak that shows at none is missed. Lower it for a smooth kernel that is slow to evaluate.
 
     Returns
     -------
@@ -77,16 +80,20 @@ def solve(
     With A = 0 and B = −1 the solution is cos t.
 
     >>> solution = solve(0, lambda lag: -np.ones_like(lag), [1], [np.pi / 3, 100 * np.pi])
-    >>> solution.values.round(9)
+    >>> solution.values.round(8)
     array([[0.5],
            [1. ]])
-    >>> solution.error_estimate < 1e-10
+    >>> solution.error_estimate < 1e-9
     True
     """
     A, x0 = _system(A, x0)
     times = as_times(times, increasing=True)
-    _check_options(method, tol, breakpoints)
+    named = breakpoints is not None and np.size(breakpoints) > 0
+    hints = as_times(np.ravel(breakpoints), "breakpoints") if named else np.empty(0)
+    _check_options(method, tol, scan is not None or named)
+    scan = (2400 if len(A) <= 2 else 1200) if scan is None else as_count(scan, "scan")
     memory, states = _memory(B, len(A), times), x0.reshape(len(A), -1)
+    sampled = not callable(memory) and memory.ndim == 3
     estimate: float | None = None
     with guarded():
         if times[-1] == 0:
@@ -94,22 +101,26 @@ def solve(
             method, estimate = ("galerkin", 0.0) if method == "auto" else (method, None)
         elif method != "auto":
             values, steps = _crank_nicolson(A, memory, states, times, method), len(times) - 1
-        elif callable(memory):
-            tol = tol or _DEFAULT_TOL
-            hints = np.empty(0) if breakpoints is None else _hints(breakpoints)
-            kernel = survey(memory, float(times[-1]), tol, hints)
-            answer = integrate(A, kernel, states, times[times > 0], tol)
+        elif not sampled:
+            tol, window = tol or _DEFAULT_TOL, float(times[-1])
+            if callable(memory):
+                kernel = survey(memory, window, tol, scan, hints)
+            else:
+                kernel = constant(memory, window)
+            answer = integrate(A, kernel, states, times[int(times[0] == 0) :], tol)
             values = (
                 np.concatenate([states[None], answer.values]) if times[0] == 0 else answer.values
             )
             method, estimate, steps = "galerkin", float(answer.errors.max()), answer.panels
         else:
-            values, method, estimate, steps = solve_sampled(A, memory, states, times, tol)
+            values, method, estimate, steps = solve_sampled(
+                A, np.asarray(memory), states, times, tol
+            )
     if estimate is not None and not estimate <= (tol or _SAMPLED_ALARM):
         remedy = (
             "Round-off, a noisy or rough kernel, or very many oscillations can cause this: loosen "
             "tol or shorten the window."
-            if callable(memory)
+            if not sampled
             else "Sample the kernel more finely, or pass it as a function."
         )
         asked = f", above tol = {tol:g}" if tol else ""
@@ -134,29 +145,25 @@ def _system(A: ArrayLike, x0: ArrayLike) -> tuple[Array, Array]:
     return A, x0
 
 
-def _check_options(method: str, tol: object, breakpoints: object) -> None:
+def _check_options(method: str, tol: object, scanning: bool) -> None:
     if method not in _METHODS:
         raise InputError(f"method must be one of {', '.join(_METHODS)}, but is {method!r}.")
-    if tol is not None and not (isinstance(tol, Real) and 0 < float(tol) < 1):
+    if tol is not None and not (isinstance(tol, float | Real) and 0 < float(tol) < 1):
         raise InputError(f"tol must be a number between 0 and 1, such as 1e-8, but is {tol!r}.")
-    if method != "auto" and (tol is not None or breakpoints is not None):
+    if method != "auto" and (tol is not None or scanning):
         raise InputError(
-            "Crank–Nicolson steps on the times given, so it takes neither tol nor breakpoints. "
+            "Crank–Nicolson steps on the times given, so it takes no tol, scan or breakpoints. "
             "Leave out method to have the error controlled."
         )
 
 
-def _hints(breakpoints: ArrayLike) -> Array:
-    return as_times(breakpoints, "breakpoints") if np.size(breakpoints) else np.empty(0)
-
-
 def _memory(B: Any, n: int, times: Array) -> Kernel | Array:
-    """The kernel as a checked function, or as samples (N, n, n)."""
+    """The kernel as a checked function, a constant (n, n), or samples (N, n, n)."""
     if callable(B):
         return as_kernel(B, n)
     samples = as_array(0 if B is None else B, "B")
     if samples.shape == (n, n) or (samples.ndim == 0 and (n == 1 or samples == 0)):
-        return lambda lags: np.full((len(lags), n, n), samples)
+        return np.full((n, n), samples)
     if samples.shape != (len(times), n, n) and not (n == 1 and samples.shape == times.shape):
         raise InputError(
             f"B must be a function, or samples of shape {(len(times), n, n)} with one for each "
@@ -179,7 +186,7 @@ def _crank_nicolson(
             "Crank–Nicolson needs times that run evenly from 0, such as np.linspace(0, T, N). "
             "Leave out method to solve at any times."
         )
-    samples = memory(times) if callable(memory) else memory
+    samples = memory(times) if callable(memory) else np.broadcast_to(memory, (len(times), *A.shape))
     if method == "crank-nicolson-direct":
         return crank_nicolson_direct(A, samples, x0, step)
     return propagate(A, samples, step).maps @ x0

@@ -35,9 +35,8 @@ class _History:
         felt = np.flatnonzero(np.cumsum(sizes[::-1])[::-1] * panels > 1e-18)
         self.reach = min(panels - 1, int(felt[-1]) + 1 if felt.size else 1)
         # Panels k apart meet lags from the kernel's panels k and k − 1.
-        pairs = np.stack([moments[1 : self.reach + 1], moments[: self.reach]], axis=2)
-        self.pairs = pairs.reshape(self.reach, 2 * q, n, n)
-        self.table, self.p = element(p).memory[:, :q].reshape(p * p, 2 * q), p
+        self.pairs = np.concatenate([moments[1 : self.reach + 1], moments[: self.reach]], axis=1)
+        self.table, self.p = np.hstack([element(p).below[:, :q], element(p).above[:, :q]]), p
         # An FFT would spread the round-off of a growing kernel back to early times.
         growing = sizes.max() > 1e4 * max(1, sizes[0]) and panels * (p * n) ** 2 <= 8 * _KEPT
         self.span = panels if growing else _NEAR
@@ -71,13 +70,19 @@ def march(A: Array, moments: Array, x0: Array, width: float, p: int) -> Array:
     `moments` (panels, q, n, n) are those of the kernel, on panels of the same `width`.
     """
     tables, (n, columns) = element(p), x0.shape
-    moments = moments[:, : 2 * p] * (width / 2) * (width / 2)
+    moments = moments[:, : 2 * p] * (width * width / 4)
     panels, q = moments.shape[:2]
     dtype = np.result_type(A, moments, x0)
-    matrix = -_blocks(tables.memory[:, :q, 0], moments[:1], p)[0].astype(dtype, copy=False)
-    entries = matrix.reshape(p, n, p, n)
-    np.einsum("aibi->iab", entries)[...] += tables.slope
-    np.einsum("aiaj->aij", entries)[...] -= tables.mass[:, None, None] * (width / 2 * A)
+    if n == 1:
+        memory = transform(tables.below[:, :q], moments[0, :, 0]).reshape(p, p)
+        matrix = tables.slope - memory - (width / 2 * A.item()) * tables.mass
+    else:
+        matrix = _blocks(tables.below[:, :q], -moments[:1], p)[0].astype(dtype, copy=False)
+        entries = matrix.reshape(p, n, p, n)
+        np.einsum("aibi->iab", entries)[...] += tables.slope
+        np.einsum("aiaj->aij", entries)[...] -= (
+            tables.mass.diagonal()[:, None, None] * width / 2 * A
+        )
     factor, substitute = (
         (lapack.zgetrf, lapack.zgetrs) if dtype.kind == "c" else (lapack.dgetrf, lapack.dgetrs)
     )
@@ -109,17 +114,16 @@ def evaluate(coefficients: Array, width: float, times: Array) -> Array:
     panels, p, n, columns = coefficients.shape
     tables = element(p)
     nodal = transform(tables.synthesis, coefficients.reshape(panels, p, -1))
-    values = np.empty((len(times), n * columns), nodal.dtype)
-    chunk = max(1, _CHUNK // nodal[0].size)
+    chunk, parts = max(1, _CHUNK // nodal[0].size), []
     for first in range(0, len(times), chunk):
-        part = slice(first, first + chunk)
-        owner = locate(times[part], width, panels) if panels > 1 else 0
-        gaps = (2 * (times[part] / width - owner) - 1)[:, None] - tables.points
-        gaps += 1e-100  # At a point itself, its weight swamps the others.
-        weights = tables.barycentric / gaps
-        weights /= weights.sum(axis=1, keepdims=True)
+        part = times[first : first + chunk]
+        owner = locate(part, width, panels) if panels > 1 else 0
+        weights = (part / width - owner)[:, None] - tables.points
+        weights += 1e-30  # At a point itself, its weight swamps the others.
+        np.reciprocal(weights, out=weights)
         if panels == 1:
-            values[part] = transform(weights, nodal[0])
+            sums = transform(weights, nodal[0])
         else:
-            values[part] = transform(weights[:, None], nodal[owner])[:, 0]
-    return values.reshape(-1, n, columns)
+            sums = transform(weights[:, None], nodal[owner])[:, 0]
+        parts.append(sums / (weights @ tables.barycentric)[:, None])
+    return np.concatenate(parts).reshape(-1, n, columns)

@@ -26,22 +26,23 @@ class Element(NamedTuple):
     ----------
     slope : (p, p)
         ``∫ P_a P_b' + P_a(−1) P_b(−1)``: the derivative, with the jump at the left end.
-    mass : (p,)
-        ``∫ P_a²``.
+    mass : (p, p)
+        ``∫ P_a P_b``.
     left : (p,)
         ``P_a(−1)``.
-    memory : (p², 2p, 2)
-        ``∬ P_a(t) P_b(s) P_c(t − s ∓ 1)`` over s < t and over s > t. It vanishes for c ≥ 2p.
+    below, above : (p², 2p)
+        ``∬ P_a(t) P_b(s) P_c(t − s ∓ 1)`` over s < t and over s > t. Both vanish for c ≥ 2p.
     points, barycentric : (p,)
-        Chebyshev points and their weights for interpolation.
+        Chebyshev points on [0, 1], and their weights for barycentric interpolation.
     synthesis : (p, p)
-        Takes coefficients to values at `points`.
+        Takes coefficients to values at `points`, times those weights.
     """
 
     slope: Array
     mass: Array
     left: Array
-    memory: Array
+    below: Array
+    above: Array
     points: Array
     barycentric: Array
     synthesis: Array
@@ -75,12 +76,13 @@ def element(p: int) -> Element:
     barycentric[[0, -1]] /= 2
     return Element(
         slope=np.where(b > a, 1.0, parity),
-        mass=2 / (2 * np.arange(p) + 1),
+        mass=np.diag(2 / (2 * np.arange(p) + 1)),
         left=parity[0],
-        memory=np.stack([below, above], axis=-1),
-        points=points,
+        below=np.asfortranarray(below),
+        above=above,
+        points=(points + 1) / 2,
         barycentric=barycentric,
-        synthesis=legvander(points, p - 1),
+        synthesis=barycentric[:, None] * legvander(points, p - 1),
     )
 
 

@@ -61,7 +61,7 @@ def _spline(
     middles = (unit[1:] + unit[:-1]) / 2
     doubt = _sizes(spline(middles) - rougher(middles)) * np.diff(times)
     tol = min(1e-4, max(tol, 1e-3 * doubt.sum() * (window / len(times))))
-    kernel = survey(lambda lags: spline(lags / window), window, tol, np.empty(0))
+    kernel = survey(lambda lags: spline(lags / window), window, tol, len(times), np.empty(0))
     answer = integrate(A, kernel, x0, times[1:], tol)
     values = np.concatenate([x0[None], answer.values])
     return values, float(answer.errors.max()) + _effect(doubt, values, times), answer.panels

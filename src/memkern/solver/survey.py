@@ -6,7 +6,7 @@ quadrature on those pieces then integrates narrow peaks, kinks, jumps and a weak
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
@@ -15,7 +15,7 @@ from memkern._checks import Array
 from memkern.solver.kernel import Kernel
 from memkern.solver.legendre import NODES, gauss, transform
 
-SCAN = 2400  # Evenly spaced lags, at which a peak between the Gauss nodes may show itself.
+_LARGEST_TABLE = 2**14
 _TAIL = 6
 _NOISE = 1e-13
 _NUDGE = 1e-9
@@ -49,35 +49,29 @@ class Survey:
     def strength(self, window: float) -> tuple[float, float]:
         """The integral of the size of B up to `window`, and the rate at which it can turn x."""
         count = self.edges.searchsorted(window)
-        mass = float(self.masses[:count].sum())
-        return mass, min(mass, float(self.peaks[:count].max()) ** 0.5)
+        mass = sum(self.masses[:count].tolist())
+        return mass, min(mass, max(self.peaks[:count].tolist()) ** 0.5)
 
-    def moments(self, window: float, panels: int, count: int) -> Array:
+    def moments(self, window: float, panels: int, count: int, nodes: int = NODES) -> Array:
         """The first `count` Legendre coefficients (panels, count, n, n) of B on equal panels."""
         if self.whole is not None and panels == 1 and window == self.edges[-1]:
             return self.whole[None, :count]
-        rule, width = gauss(), window / panels
-        mesh = np.arange(panels + 1) * width
-        inner = self.edges[1:-1]
-        cuts = np.union1d(mesh, inner[inner < mesh[-1]]) if inner.size else mesh
-        owners = mesh.searchsorted(cuts[:-1], "right") - 1
-        shared = np.bincount(owners)[owners] > 1
+        rule, width, count = gauss(nodes), window / panels, min(count, nodes)
+        inner = self.edges[1:-1] / width  # Counted in panels, which keeps the mesh exact.
+        cuts = np.union1d(np.arange(panels + 1), inner[inner < panels])
+        owners, lengths = cuts[:-1].astype(int), np.diff(cuts)
         parts, first, chunk = [], 0, 256
         while first < len(owners):
             part = slice(first, first + chunk)
-            left, half = (
-                cuts[:-1][part, None],
-                np.diff(cuts[first : first + chunk + 1])[:, None] / 2,
-            )
-            offsets = half * (rule.nodes + 1)
-            values = self.kernel((left + offsets).ravel())
+            left, length = cuts[:-1][part, None], lengths[part, None]
+            offsets = length * (rule.nodes + 1) / 2
+            values = self.kernel((left + offsets).ravel() * width)
             n = values.shape[-1]
-            values = values.reshape(len(left), NODES, n * n)
+            values = values.reshape(len(left), nodes, n * n)
             coefficients = transform(rule.analysis[:count], values)
-            if (cut := shared[part]).any():
-                local = (left[cut] - mesh[owners[part][cut], None] + offsets[cut]) * (2 / width) - 1
-                basis = legvander(local, count - 1) * (np.arange(count) + 0.5)
-                basis *= (half[cut] * (2 / width) * rule.weights)[..., None]
+            if (cut := length[:, 0] < 1).any():
+                basis = legvander(2 * (left[cut] % 1 + offsets[cut]) - 1, count - 1)
+                basis *= (length[cut] * rule.weights)[..., None] * (np.arange(count) + 0.5)
                 coefficients[cut] = transform(basis.swapaxes(1, 2), values[cut])
             parts.append(coefficients)
             first, chunk = first + chunk, max(1, _CHUNK // (NODES * max(n * n, count)))
@@ -87,41 +81,68 @@ class Survey:
         return moments.reshape(panels, count, n, n)
 
 
-@cache
-def _scan() -> tuple[Array, Array, Array]:
-    """On [0, 1]: the Gauss nodes, then the scan; the scan's slack; its Legendre polynomials."""
-    early = 0.25 ** np.arange(15, 0, -1) / SCAN
-    scan = np.concatenate([early, np.arange(1, SCAN + 1) / SCAN])
-    slack = np.concatenate([100 / early, np.zeros(SCAN)])
-    basis = np.asfortranarray(legvander(2 * scan - 1, NODES - 1))
-    return np.concatenate([(gauss().nodes + 1) / 2, scan]), slack, basis
+@lru_cache(maxsize=4)
+def _scan(count: int) -> tuple[Array, Array]:
+    """On [0, 1]: the Gauss nodes followed by the scan, and the misfit that each scan lag excuses.
+
+    The scan is even, after a geometric approach to lag 0. A misfit very near 0 is excused if its
+    integral is small, because formulas such as (1 − cos t)/t² lose their digits there.
+    """
+    early = 0.25 ** np.arange(15, 0, -1) / count
+    lags = np.concatenate([(gauss().nodes + 1) / 2, early, np.arange(1, count + 1) / count])
+    return lags, np.concatenate([100 / early, np.zeros(count)])
+
+
+@lru_cache(maxsize=4)
+def _scan_basis(count: int) -> Array:
+    return np.asfortranarray(legvander(2 * _scan(count)[0][NODES:] - 1, NODES - 1))
 
 
 def _sizes(values: Array) -> Array:
     """The largest entry, for values (..., n²)."""
-    return np.abs(values).max(axis=-1)
+    return np.abs(values[..., 0]) if values.shape[-1] == 1 else np.abs(values).max(axis=-1)
 
 
-def survey(kernel: Kernel, window: float, tol: float, breakpoints: Array) -> Survey:
-    """Cut the lags up to `window` finely enough for a solution accurate to `tol`."""
-    rule, (unit, slack, basis) = gauss(), _scan()
+def constant(value: Array, window: float) -> Survey:
+    """The survey of a kernel that is the same matrix at every lag."""
+    peak = np.abs(value).max().reshape(1)
+
+    def kernel(lags: Array) -> Array:
+        return np.full((len(lags), *value.shape), value)
+
+    return Survey(kernel, np.array([0, window]), peak, peak * window, 0.0, value[None])
+
+
+def survey(kernel: Kernel, window: float, tol: float, scan: int, breakpoints: Array) -> Survey:
+    """Cut the lags up to `window` finely enough for a solution accurate to `tol`.
+
+    A peak between the Gauss nodes must show itself at one of `scan` even lags or a breakpoint.
+    """
+    rule, (unit, slack) = gauss(), _scan(scan)
     budget = 1e-2 * tol / window  # The integral of an error in B that one piece may commit.
     values = kernel(window * unit)
     n = values.shape[-1]
     values = values.reshape(len(unit), -1)
     slack = slack * (budget / window)
-    if not breakpoints.size:
+    if not breakpoints.size and scan <= _LARGEST_TABLE:
         coefficients = transform(rule.analysis, values[:NODES])
         sizes, spectrum = _sizes(values[:NODES]), _sizes(coefficients)
-        peak = sizes.max(keepdims=True)
-        level = max(_NOISE * peak[0], min(budget / window, 1e-11 * peak[0]))
-        if spectrum[-_TAIL:].max() <= level:
-            degree = NODES - int((spectrum[::-1] > level / 4).argmax())
-            misfit = transform(basis[:, :degree], coefficients[:degree]) - values[NODES:]
-            if (np.abs(misfit.view(float)) <= (slack + 10 * level)[:, None]).all():
+        peak = float(sizes.max())
+        level = max(_NOISE * peak, min(budget / window, 1e-11 * peak))
+        felt = (spectrum > level / 4).nonzero()[0]
+        degree = int(felt[-1]) + 1 if felt.size else 1
+        if degree <= NODES - _TAIL:
+            misfit = transform(_scan_basis(scan)[:, :degree], coefficients[:degree])
+            misfit -= values[NODES:]
+            misfit = np.abs(misfit.view(float), out=misfit.view(float))
+            if misfit.max() <= 10 * level or (misfit.max(axis=1) <= slack + 10 * level).all():
+                if peak == 0 and scan * 32 * n * n <= _MOST_ENTRIES:  # Nothing at all: look closer.
+                    closer = kernel(window * _scan(32 * scan)[0])
+                    if closer.any():
+                        return survey(kernel, window, tol, 32 * scan, breakpoints)
                 mass = (rule.weights @ sizes) * window / 2
-                whole = coefficients[:degree].reshape(-1, n, n)
-                return Survey(kernel, np.array([0, window]), peak, np.array([mass]), 0.0, whole)
+                edges, whole = np.array([0, window]), coefficients[:degree].reshape(-1, n, n)
+                return Survey(kernel, edges, np.array([peak]), np.array([mass]), 0.0, whole)
     edges = np.union1d([0, window / 2, window], breakpoints[breakpoints < window])
     witnesses = window * unit[NODES:], values[NODES:], slack
     return _bisect(kernel, edges, witnesses, budget)
