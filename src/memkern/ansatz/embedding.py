@@ -168,37 +168,13 @@ class EmbeddingFamily(SystemFamily):
         return product_basis(self.dimension, self.levels)
 
     @cached_property
-    def _products(self) -> Array:
-        """G_a G_b for the product basis, (M, M, D, D)."""
-        return np.einsum("aij,bjk->abik", self._basis, self._basis)
-
-    @cached_property
-    def _commutators(self) -> Array:
-        """The generator of each allowed term of H: tr(G_a · −i[H, G_b])."""
-        return 2 * np.tensordot(
-            self._energies, self._products, axes=([1, 2], [3, 2])
-        ).imag.swapaxes(1, 2)
-
-    def _slopes(self, jumps: Array) -> Array:
-        """Derivatives of the dissipator by the jumps' entries.
-
-        A change dJ changes entry (a, b) by 2 Re tr(dJ·X), X = G_b J† G_a − {G_a, G_b} J†/2.
-        """
-        slopes = []
-        for jump, mask in zip(jumps, self._masks, strict=True):
-            rows, columns = np.nonzero(mask)
-            adjoint = jump.conj().T
-            gain = self._basis[:, :, rows].transpose(2, 0, 1) @ (self._basis @ adjoint)[
-                :, columns
-            ].transpose(1, 2, 0)
-            loss = (self._products.reshape(-1, len(jump)) @ adjoint).reshape(self._products.shape)
-            loss = loss.transpose(2, 3, 0, 1)[columns, rows]
-            x = 2 * gain - loss - loss.swapaxes(1, 2)
-            slopes.append(np.stack([x.real, -x.imag], axis=1).reshape(-1, *x.shape[1:]))
-        return np.concatenate(slopes)
+    def _level_shears(self) -> Array:
+        return np.array(
+            [ancilla_shear(np.diag(one), self.dimension) for one in np.eye(self.levels)]
+        )
 
     def _shear(self, amplitudes: Array) -> Array:
-        return ancilla_shear(np.diag(amplitudes**2 / (amplitudes @ amplitudes)), self.dimension)
+        return np.tensordot(amplitudes**2 / (amplitudes @ amplitudes), self._level_shears, axes=1)
 
     def system(self, parameters: Array) -> Array:
         hamiltonian, jumps, amplitudes = self.unpack(parameters)
@@ -210,16 +186,51 @@ class EmbeddingFamily(SystemFamily):
         shear, identity = self._shear(amplitudes), np.eye(len(joint))
         return self.rate * (identity - shear) @ joint @ (identity + shear)
 
-    def tangents(self, parameters: Array) -> Array:
+    def pairing(self, parameters: Array, left: Array, right: Array) -> Array:
+        """The pairing is tr(W · dL(Z)) for operators W and Z, so it needs only D × D products.
+
+        With S = ZW + WZ, a change dH gives −i tr(dH [Z, W]), and a change dJ of a jump gives
+        tr(dJ (Z J† W − S J†/2)) + tr(dJ† (W J Z − J S/2)).
+        """
         _, jumps, amplitudes = self.unpack(parameters)
-        tangents = self.rate * np.concatenate([self._commutators, self._slopes(jumps)])
-        if self.levels == 1:
-            return tangents
-        n, shear, system = self.dimension**2, self._shear(amplitudes), self.system(parameters)
-        tangents[:, :, :n] += tangents @ shear[:, :n]
-        tangents -= shear[:, :n] @ tangents[:, :n]
-        turns = []
-        for level, amplitude in zip(np.eye(self.levels), amplitudes, strict=True):
-            turn = 2 * amplitude * (self._shear(level) - shear) / (amplitudes @ amplitudes)
-            turns.append(system @ turn - turn @ system)
-        return np.concatenate([tangents, turns])
+        shear, side = self._shear(amplitudes), jumps.shape[1]
+        flat = self._basis.reshape(len(shear), -1)
+        w = _product(left, flat - shear @ flat).reshape(*left.shape[:-1], side, side)
+        z = _product(right, flat + shear.T @ flat).reshape(*right.shape[:-1], side, side)
+        zw, wz = z @ w, w @ z
+        batch = zw.shape[:-2]
+        commutator = (zw - wz).reshape(*batch, -1)
+        energies = -1j * _product(commutator, self._energies.conj().reshape(-1, side * side).T)
+
+        def through(first: Array, second: Array, both: Array, operators: Array) -> Array:
+            """``first @ K @ second − both @ K / 2`` for each operator K, as (..., row, K, column)."""
+            beside = np.hstack(list(operators))
+            inner = _product(first, beside).reshape(*first.shape[:-2], -1, side)
+            return (inner @ second).reshape(*batch, -1) - _product(both, beside / 2).reshape(
+                *batch, -1
+            )
+
+        index, rows, columns = np.nonzero(self._masks)
+        places = (columns * len(jumps) + index) * side + rows
+        both, turned = zw + wz, jumps.swapaxes(1, 2)
+        plain = through(z, w, both, turned.conj())[..., places]
+        adjoint = through(z.mT, w.mT, both.mT, turned)[..., places]
+        entries = np.stack([plain + adjoint, 1j * (plain - adjoint)], axis=-1).reshape(*batch, -1)
+        parts = [self.rate * energies, self.rate * entries]
+        if self.levels > 1:
+            system = self._flow(parameters)[0].matrix
+            turns = (self._level_shears - shear) * (2 * amplitudes / (amplitudes @ amplitudes))[
+                :, None, None
+            ]
+            moved = _product(left, np.hstack(list(system @ turns - turns @ system)))
+            parts.append(
+                np.sum(
+                    moved.reshape(*left.shape[:-1], self.levels, -1) * right[..., None, :], axis=-1
+                )
+            )
+        return np.concatenate(parts, axis=-1)
+
+
+def _product(stack: Array, matrix: Array) -> Array:
+    """``stack @ matrix`` as one large product, which is quicker than many small ones."""
+    return (stack.reshape(-1, len(matrix)) @ matrix).reshape(*stack.shape[:-1], -1)

@@ -2,10 +2,12 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from memkern._checks import Array, as_array, as_count
 from memkern.ansatz.base import Family
@@ -156,8 +158,8 @@ class SystemFamily(Family):
         """The matrix ``[[A, C], [D, F]]``."""
 
     @abstractmethod
-    def tangents(self, parameters: Array) -> Array:
-        """Its derivatives, (P, M, M)."""
+    def pairing(self, parameters: Array, left: Array, right: Array) -> Array:
+        """Derivatives (..., P) of ``left · system · right``, for vectors that broadcast."""
 
     def model(self, parameters: Array) -> ExponentialModel:
         return ExponentialModel(self.system(parameters), self.dimension)
@@ -181,45 +183,62 @@ class SystemFamily(Family):
         if len(initial) > initial.shape[1]:
             return super().states_jacobian(parameters, times, initial)
         flow, corner = self._flow(parameters)
-        change = flow.derivative(self.tangents(parameters), corner.T, corner @ initial.T, times)
+        pairing = partial(self.pairing, parameters)
+        change = flow.derivative(pairing, corner.T, corner @ initial.T, times)
         return change.transpose(0, 3, 1, 2)
 
+    def _entries(self, parameters: Array, rows: slice, columns: slice) -> Array:
+        """Derivatives (P, rows, columns) of a block of the system."""
+        units = np.eye(len(self._flow(parameters)[1]))
+        return self.pairing(parameters, units[rows, None], units[None, columns]).real.transpose(
+            2, 0, 1
+        )
+
     def kernel_jacobian(self, parameters: Array, lags: Array) -> Array:
-        n, system, tangents = self.dimension**2, self.system(parameters), self.tangents(parameters)
+        n, system = self.dimension**2, self.system(parameters)
         if len(system) == n:
             return np.zeros((self.size, len(lags), n, n))
-        out, into, flow = system[:n, n:], system[n:, :n], Flow(system[n:, n:])
-        identity = np.eye(len(into))
+        shown, hidden = slice(n), slice(n, None)
+        out, into, flow = system[shown, hidden], system[hidden, shown], Flow(system[hidden, hidden])
+        units = np.eye(len(system))[hidden]
+
+        def pairing(left: Array, right: Array) -> Array:
+            return self.pairing(parameters, left @ units, right @ units)
+
         return (
-            tangents[:, None, :n, n:] @ flow(identity, into, lags)
-            + flow(out, identity, lags) @ tangents[:, None, n:, :n]
-            + flow.derivative(tangents[:, n:, n:], out, into, lags)
+            self._entries(parameters, shown, hidden)[:, None] @ flow(units[:, hidden], into, lags)
+            + flow(out, units[:, hidden], lags) @ self._entries(parameters, hidden, shown)[:, None]
+            + flow.derivative(pairing, out, into, lags)
         )
 
     def generator_jacobian(self, parameters: Array) -> Array:
-        n = self.dimension**2
-        return self.tangents(parameters)[:, :n, :n]
+        return self._entries(parameters, slice(self.dimension**2), slice(self.dimension**2))
 
 
 class ExponentialFamily(SystemFamily):
-    """The block matrices spanned by an orthonormal `basis` (P, M, M), in units of `rate`."""
+    """The block matrices spanned by an orthonormal basis, in units of `rate`.
 
-    def __init__(self, dimension: int, basis: Array, rate: float) -> None:
-        self.dimension, self.size = dimension, len(basis)
-        self._tangents, self._rate = basis * rate, rate
+    Each row of the sparse matrix `basis`, (P, M²), is one flattened member of the basis.
+    """
+
+    def __init__(self, dimension: int, basis: sparse.csr_array, rate: float) -> None:
+        self.dimension, self.size = dimension, basis.shape[0]
+        self._basis, self._rate, self._side = basis, rate, round(basis.shape[1] ** 0.5)
 
     def system(self, parameters: Array) -> Array:
-        return np.tensordot(parameters, self._tangents, axes=1)
+        return (self._basis.T @ parameters).reshape(self._side, -1) * self._rate
 
-    def tangents(self, parameters: Array) -> Array:
-        return self._tangents
+    def pairing(self, parameters: Array, left: Array, right: Array) -> Array:
+        rows, columns = np.divmod(self._basis.indices, self._side)
+        terms = left[..., rows] * right[..., columns] * (self._basis.data * self._rate)
+        return np.add.reduceat(terms, self._basis.indptr[:-1], axis=-1)
 
     @property
     def ceiling(self) -> Array:
-        """Upper bounds that keep the diagonal of a block-diagonal F, its growth rates, below zero."""
-        hidden = self._tangents[:, self.dimension**2 :, self.dimension**2 :]
-        return np.where(np.trace(hidden, axis1=1, axis2=2) > 0, 0.0, np.inf)
+        """Upper bounds that keep the diagonal of F, its modes' growth rates, from passing zero."""
+        hidden = np.diag(np.arange(self._side) >= self.dimension**2).astype(float)
+        return np.where(self.locate(hidden) > 0, 0.0, np.inf)
 
     def locate(self, system: Array) -> Array:
         """The parameters of the member nearest to `system`."""
-        return np.tensordot(self._tangents, system, axes=2) / self._rate**2
+        return self._basis @ system.ravel() / self._rate

@@ -1,11 +1,15 @@
 """The matrix exponential at many times, with its derivatives."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import expm, matrix_balance
 
 from memkern._checks import Array
+
+Pairing = Callable[[Array, Array], Array]
+"""Takes vectors u and v, (..., M), to ``u · dL · v`` for each of P tangents dL, (..., P)."""
 
 _WORST_CONDITION = 1e5
 
@@ -55,26 +59,27 @@ class Flow:
             result[index] = left @ state
         return result
 
-    def derivative(self, tangents: Array, left: Array, right: Array, times: Array) -> Array:
-        """The change of ``left @ exp(L t) @ right`` along each of P `tangents` to L, (P, N, ...).
+    def derivative(self, pairing: Pairing, left: Array, right: Array, times: Array) -> Array:
+        """The change of ``left @ exp(L t) @ right`` along P tangents to L, (P, N, rows, columns).
 
         In the eigenbasis, entry (i, j) of a tangent is multiplied by the divided difference
         (exp(λi t) − exp(λj t))/(λi − λj), which becomes t·exp(λi t) for equal eigenvalues. Sorting
-        the terms by their exponential costs O(M) for each time, where the double sum costs O(M²).
+        the terms by their exponential leaves a few pairings for each eigenvalue, so the tangents
+        are never formed, and of two conjugate eigenvalues one is enough.
         """
         values, vectors, inverse, _ = self._spectrum
-        gaps = values[:, None] - values
+        half = np.flatnonzero(values.imag >= 0)
+        gaps = values[half, None] - values
         equal = np.abs(gaps) * times.max() <= 1e-7
-        out, into = (left @ vectors).T, inverse @ right
-        turned = inverse @ tangents @ vectors
-        apart = turned * np.where(equal, 0, 1 / np.where(equal, 1, gaps))
-        plain = (
-            out[:, :, None] * (apart @ into)[:, :, None, :]
-            - (apart.swapaxes(1, 2) @ out)[:, :, :, None] * into[:, None, :]
-        )
-        secular = out[:, :, None] * ((turned * equal) @ into)[:, :, None, :]
-        waves = np.exp(np.outer(times, values))
+        apart = np.where(equal, 0, 1 / np.where(equal, 1, gaps))[:, None, :]
+        out, into = left @ vectors, (inverse @ right).T
+        rights = np.hstack([apart * into, equal[:, None, :] * into]) @ vectors.T
+        before = pairing(inverse[half, None, :], rights)[:, None]
+        after = pairing((apart * out) @ inverse, vectors.T[half, None, :])[:, :, None]
+        plain, secular = np.split(out.T[half, :, None, None] * before, 2, axis=2)
+        terms = np.concatenate([plain + after * into.T[half, None, :, None], secular])
+        waves = np.exp(np.outer(times, values[half])) * np.where(values[half].imag > 0, 2, 1)
         waves = np.hstack([waves, times[:, None] * waves])
-        terms = np.concatenate([plain, secular], axis=1).reshape(len(tangents), 2 * len(values), -1)
-        change = np.hstack([waves.real, -waves.imag]) @ np.hstack([terms.real, terms.imag])
-        return change.reshape(len(tangents), len(times), len(left), -1)
+        flat = terms.reshape(len(terms), -1)
+        change = np.hstack([waves.real, -waves.imag]) @ np.vstack([flat.real, flat.imag])
+        return np.moveaxis(change.reshape(len(times), *terms.shape[1:]), -1, 0)

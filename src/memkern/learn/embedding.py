@@ -51,9 +51,14 @@ class _Search:
         self.noise = self.guide.winner.noise
 
     def good_enough(self, trial: Trial) -> bool:
-        """Whether the trial fits as well as the guide, allowing for the guide's extra freedom."""
+        """Whether the trial is so near the guide's misfit that a larger model could not pay.
+
+        The allowance is the price of a few parameters, and what the guide's extra ones absorb.
+        """
         guide = self.guide.winner
-        allowance = (4 + 2 * max(guide.parameters - trial.freedom, 0)) * self.noise**2
+        allowance = (
+            3 * np.log(trial.count) + max(guide.parameters - trial.freedom, 0)
+        ) * self.noise**2
         return trial.squares <= max(guide.squares + allowance, trial.count * PRECISION**2)
 
     def trial(self, family: EmbeddingFamily, parameters: Array, initial: Array) -> Trial:
@@ -89,7 +94,6 @@ class _Search:
         """The best embedding with this many levels, from starts in batches until one is enough."""
         structure = smaller.family.structure
         model, initial = self.guide.winner.model(self.data.times[-1])
-        local = nearest_lindblad(model.generator / self.rate)
         options = ancilla_charges(structure, levels)
         inherited = [q for q in options if q[: smaller.family.levels] == smaller.family.charges]
         found: list[Trial] = []
@@ -109,7 +113,14 @@ class _Search:
                 else:
                     family = EmbeddingFamily(structure, options[index % len(options)], self.rate)
                     jobs.append(
-                        (self.trial(family, couple(family, *local, self.rng), initial), True)
+                        (
+                            self.trial(
+                                family,
+                                couple(family, model, self.data.times[-1], self.rng),
+                                initial,
+                            ),
+                            True,
+                        )
                     )
             found.append(self.best(jobs))
             least = sorted(trial.squares for trial in found)

@@ -7,12 +7,14 @@ import numpy as np
 
 from memkern._checks import Array
 from memkern.ansatz.embedding import EmbeddingFamily
+from memkern.ansatz.exponential import ExponentialModel
 from memkern.ansatz.structure import Structure
 from memkern.data.trajectories import Trajectories
 from memkern.errors import FitError
 from memkern.learn.objective import Objective, free_objective
 from memkern.learn.optimise import Status, minimise
 from memkern.learn.selection import PRECISION, information
+from memkern.quantum.lindblad import nearest_lindblad, partial_trace
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class _Ridge:
 
 def embedding_objective(family: EmbeddingFamily, noise: float, data: Trajectories) -> Objective:
     objective = free_objective(family, data, noise)
-    objective.penalty = _Ridge(0.5 * noise)
+    objective.penalty, objective.isotropic = _Ridge(0.5 * noise), True
     return objective
 
 
@@ -70,7 +72,7 @@ class Trial:
     def advance(self, iterations: int, tolerance: float, until: float = np.inf) -> "Trial":
         """Descend on the data up to the time `until`."""
         early = self.data.times <= until
-        usable = early.sum() >= 6 and self.data.measured[:, early].any(axis=(1, 2)).all()
+        usable = self.data.measured[:, early].any(axis=(1, 2)).all()
         data = self.data.select(times=early) if usable and not early.all() else self.data
         objective = embedding_objective(self.family, self.noise, data)
         x, status = minimise(
@@ -94,10 +96,11 @@ def descend(job: tuple[Trial, bool]) -> Trial | None:
     """
     trial, gradual = job
     first, last = trial.data.times[[0, -1]]
-    span = max(3 / trial.family.rate, (last - first) / 16)
+    tenth = trial.data.times[:10][-1]
+    span = max(4 / trial.family.rate, (last - first) / 16, tenth - first)
     try:
         while gradual and first + span < 0.7 * last:
-            trial, span = trial.advance(10, 2e-2, first + span), 2 * span
+            trial, span = trial.advance(8, 3e-2, first + span), 2.5 * span
         return trial.advance(20, 1e-2)
     except (FitError, np.linalg.LinAlgError):
         return None
@@ -115,22 +118,37 @@ def _random(rng: np.random.Generator, *shape: int) -> Array:
 
 
 def couple(
-    family: EmbeddingFamily, hamiltonian: Array, jumps: Array, rng: np.random.Generator
+    family: EmbeddingFamily, guide: ExponentialModel, window: float, rng: np.random.Generator
 ) -> Array:
-    """The system's own H and jumps, coupled at random to a damped ancilla."""
-    m, size = family.levels, family.dimension * family.levels
-    coupling = _random(rng, size, size)
-    ladder = np.kron(np.eye(family.dimension), np.diag(np.sqrt(np.arange(1, m)), 1))
-    joint = (
-        np.kron(hamiltonian, np.eye(m))
-        + rng.uniform(0.2, 0.6) * (coupling + coupling.conj().T)
-        + rng.uniform(-1, 1) * ladder.T @ ladder
-    )
-    damping = np.sqrt(10 ** rng.uniform(-1.3, 0)) * ladder
-    operators = [damping, *np.kron(jumps, np.eye(m)) / 2, *0.1 * _random(rng, 6, size, size)]
-    amplitudes = rng.uniform(0.05, 0.7, m)
-    amplitudes[rng.integers(m) if rng.random() < 0.5 else 0] = 1
-    return family.pack(joint, np.array(operators), amplitudes)
+    """The local part of `guide`, coupled at random to an ancilla that mimics a mode of its kernel.
+
+    A kernel term of size g² that turns at ω and decays at γ is what an ancilla of that frequency,
+    damped at 2γ and coupled at g, gives to second order. Terms are drawn by their weight.
+    """
+    d, m = family.dimension, family.levels
+    hamiltonian, jumps = nearest_lindblad(guide.generator / family.rate)
+    strength, frequency, decay = 0.5, rng.uniform(0, 1), 0.1
+    if guide.order:
+        sizes = np.linalg.norm(guide.amplitudes, axis=(1, 2))
+        rates = np.maximum(guide.rates, 1 / window)
+        weights = sizes / (rates + family.rate / 4) ** 2 + 1e-300
+        j = rng.choice(guide.order, p=weights / weights.sum())
+        strength = min(np.sqrt(sizes[j]) / family.rate, 1.0)
+        frequency, decay = guide.frequencies[j] / family.rate, min(rates[j] / family.rate, 2.0)
+    if not any(family.charges) and family.structure.name != "general":
+        # A neutral ancilla leaves the system's own frequency in the kernel's.
+        frequency = (abs(frequency) - np.ptp(np.linalg.eigvalsh(hamiltonian))) * rng.integers(2)
+    ladder = np.kron(np.eye(d), np.diag(np.sqrt(np.arange(1, m)), 1))
+    coupling = _random(rng, d * m, d * m)
+    coupling = family.unpack(family.pack(coupling + coupling.conj().T, ladder[None], np.ones(m)))[0]
+    coupling -= np.kron(partial_trace(coupling, d) / m, np.eye(m))
+    coupling *= rng.uniform(0.5, 1.2) * strength / max(np.linalg.norm(coupling, 2), 1e-9)
+    joint = np.kron(hamiltonian, np.eye(m)) + coupling + frequency * ladder.T @ ladder
+    damping = np.sqrt(decay * rng.uniform(0.5, 2))
+    others = 0.2 * damping * _random(rng, 6, d * m, d * m)
+    operators = np.concatenate([[damping * ladder], np.kron(jumps, np.eye(m)) / 2, others])
+    amplitudes = rng.uniform(0.5, 1, m) if rng.random() < 0.4 else 0.15 + np.eye(m)[0]
+    return family.pack(joint, operators, amplitudes)
 
 
 def enlarge(family: EmbeddingFamily, smaller: Trial, rng: np.random.Generator) -> Array:

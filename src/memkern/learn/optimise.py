@@ -38,6 +38,12 @@ class Status:
 class LeastSquares:
     """A sum of squares to minimise. Give `jacobian`, or `normal_equations` if that is cheaper."""
 
+    isotropic = False
+    """Whether ``"normal"`` should damp all parameters alike, not each by its own curvature.
+
+    That suits parameters of one scale that enter squared, whose curvature vanishes at zero.
+    """
+
     def residuals(self, x: Array) -> Array:
         raise NotImplementedError
 
@@ -163,7 +169,7 @@ def _damped(
         hessian, gradient = problem.normal_equations(x, residuals)
         free = ~(((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0)))
         scale = np.maximum(scale / 2, np.sqrt(np.abs(np.diag(hessian))))
-        unit = np.maximum(scale, 1e-9 * scale.max() + 1e-150)[free]
+        unit = np.maximum(scale, (1 if problem.isotropic else 1e-9) * scale.max() + 1e-150)[free]
         matrix = (hessian if free.all() else hessian[np.ix_(free, free)]) / np.outer(unit, unit)
         while True:
             if damping > 1e8 or not free.any():

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import block_diag, cdf2rdf, null_space, solve_continuous_are
 
 from memkern._checks import Array
@@ -154,6 +155,21 @@ def _tidy(system: Array, shown: int) -> Array:
     return np.block([[system[:shown, :shown], out], [into, hidden]])
 
 
+def _units(
+    allowed: Array, rotating: bool, place: Array, signs: Array, size: int
+) -> sparse.csr_array:
+    """The orthonormal basis of a block's `allowed` entries, as rows of flattened whole matrices."""
+    cells = block_basis(1 + rotating, 1 + rotating, rotating)
+    width = cells.shape[1]
+    corners = np.argwhere(allowed[::width, ::width]) * width
+    cell, down, across = np.nonzero(cells)
+    rows, columns = corners[:, :1] + down, corners[:, 1:] + across
+    member = np.arange(len(corners))[:, None] * len(cells) + cell
+    values = cells[cell, down, across] * signs[rows, columns]
+    shape = (len(corners) * len(cells), size * size)
+    return sparse.csr_array((values.ravel(), (member.ravel(), place[rows, columns].ravel())), shape)
+
+
 def assemble(
     blocks: Sequence[Block], dimension: int, window: float
 ) -> tuple[ExponentialFamily, Array, Array]:
@@ -177,12 +193,9 @@ def assemble(
         allowed[:driven] = False
         coupled = local[shown:, shown:] != 0
         allowed[shown:, shown:] = coupled | np.eye(block.order, dtype=bool)
-        units = block_basis(len(local), len(local), sector.rotating)
-        units = units[~np.any((units != 0) & ~allowed, axis=(1, 2))]
-        basis = np.zeros((len(units), size, size))
-        basis[:, np.array(places)[:, None], places] = units * np.outer(signs, signs)
+        place = np.array(places)[:, None] * size + places
+        bases.append(_units(allowed, sector.rotating, place, np.outer(signs, signs), size))
         system[np.ix_(places, places)] += local * np.outer(signs, signs)
-        bases.append(basis)
     rate = max(float(np.abs(system).max()), 1.0) / window
-    family = ExponentialFamily(dimension, np.concatenate(bases), rate)
+    family = ExponentialFamily(dimension, sparse.vstack(bases, format="csr"), rate)
     return family, family.locate(system / window), initial
