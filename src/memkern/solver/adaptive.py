@@ -100,7 +100,7 @@ class Integrator:
 
     def _first_mesh(self, window: float) -> int:
         """Enough panels for the rates of A and B, unless that is many: they may not be needed."""
-        mass, rate = self.kernel.strength(window)
+        _, rate = self.kernel.strength(window)
         panels = (self.turning + rate) * window / self.radians
         if self.kernel.whole is not None:
             panels = max(panels, (len(self.kernel.whole) - 8) / self.p)

@@ -88,9 +88,10 @@ def solve(
     """
     A, x0 = _system(A, x0)
     times = as_times(times, increasing=True)
-    named = breakpoints is not None and np.size(breakpoints) > 0
-    hints = as_times(np.ravel(breakpoints), "breakpoints") if named else np.empty(0)
-    _check_options(method, tol, scan is not None or named)
+    hints = np.empty(0)
+    if breakpoints is not None and np.size(breakpoints):
+        hints = as_times(breakpoints, "breakpoints")
+    _check_options(method, tol, scan is not None or hints.size > 0)
     scan = (2400 if len(A) <= 2 else 1200) if scan is None else as_count(scan, "scan")
     memory, states = _memory(B, len(A), times), x0.reshape(len(A), -1)
     sampled = not callable(memory) and memory.ndim == 3

@@ -4,9 +4,9 @@ The equation ``E' = A E + B ∗ E`` is integrated by an Adams–Moulton rule a(z
 by Gregory's rule, whose weights w differ from 1 only near the ends. At order 2 both are the
 trapezoidal rule, and the scheme is the nonlocal Crank–Nicolson of Adriazola and Roszak.
 
-The first few values (the head) come from one small dense system. Beyond them the series Y = wE obeys
-``M(z) Y(z) = 0`` term by term, with ``M = (1 − z) − h a(z) (A + h wB(z))``. So Y is the inverse of
-M times a short polynomial.
+The first few values (the head) come from one small dense system. Beyond them the series Y = wE
+obeys ``M(z) Y(z) = 0`` term by term, with ``M = (1 − z) − h a(z) (A + h wB(z))``. So Y is the
+inverse of M times a short polynomial.
 """
 
 from collections.abc import Iterator
@@ -149,7 +149,8 @@ class Propagator:
             weighted[:size] *= self._ends
             driver = _filter(self._step * self._rule.adams, weighted)
             kernel = self._weighted(rows_A, rows_B)
-            used = np.flatnonzero(kernel.any(axis=0).any(axis=1))  # Most parameters touch few rows.
+            # Most parameters touch few rows.
+            used = np.flatnonzero(np.any(np.any(kernel, axis=0), axis=1))
             source = np.zeros(kernel.shape, change.dtype)
             if used.size:
                 source[:, used] = series.multiply(kernel[:, used], driver, count, block=self._block)

@@ -19,7 +19,7 @@ _LARGEST_TABLE = 2**14
 _TAIL = 6
 _NOISE = 1e-13
 _NUDGE = 1e-9
-_MOST_ENTRIES = 2**24
+_MOST_ENTRIES = 2**25
 _CHUNK = 2**20
 
 
@@ -172,10 +172,12 @@ def _bisect(
         # The lags are rounded too, which makes a steep kernel noisy.
         swing = _sizes(coefficients[:, 1:]).max(axis=1)
         noise = _NOISE * peaks + 1e-14 * swing * right / width
-        noise += 1e-16 * min((mass + masses.sum()) / window, budget / window * 1e12)
+        typical = min((mass + masses.sum()) / window, 1e12 * budget / window)
+        noise += 1e-16 * typical
         small = (error * width <= budget) & ((error <= 1e-9 * peaks) | (width < 1e-5 * window))
-        # Halving helps at least one half unless the error is noise.
-        stuck = (error > before / 3) & (error < 1e-6 * peaks)
+        # Halving helps at least one half, unless the error is noise or the piece has many kinks.
+        faint = np.maximum(peaks, typical) * np.where(width < 1e-4 * window, 1e-5, 1e-7)
+        stuck = (error > before / 3) & (error < faint)
         stuck &= stuck[np.arange(len(left)) ^ 1] if spent else False
         good = (error <= noise) | small | stuck
 
@@ -194,11 +196,10 @@ def _bisect(
             good[owner[_sizes(fitted - seen[inside]) > allowed[owner] + slack[inside]]] = False
 
         spent += len(left) * NODES * max(16, seen.shape[1])
-        hopeless = (width <= 1e-15 * right) | (width < 1e-200 * window) | (spent > _MOST_ENTRIES)
-        doubtful = np.where(good, stuck & (error > noise), hopeless)
-        doubt += float(
-            np.where(good, error * width, np.maximum(error * width, masses))[doubtful].sum()
-        )
+        singular = (width <= 1e-15 * right) | (width < 1e-200 * window)
+        hopeless = singular | (spent > _MOST_ENTRIES)
+        doubt += float((error * width)[(stuck & (error > noise)) | (hopeless & ~good)].sum())
+        doubt += float(masses[singular & ~good].sum())
         good |= hopeless
         mass += masses[good].sum()
         done.append(np.stack([left, peaks, masses])[:, good])
