@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from memkern._checks import Array, as_array
+from memkern.analysis.identifiability import as_parameters
 from memkern.errors import InputError
 from memkern.learn.result import Fit
 from memkern.quantum import vec
@@ -42,6 +43,7 @@ class FrequencyResponse:
 def frequency_response(
     fit: Fit,
     frequencies: ArrayLike,
+    parameters: ArrayLike | None = None,
     *,
     damping: float | None = None,
     states: ArrayLike | None = None,
@@ -59,6 +61,8 @@ def frequency_response(
         the fitted trajectories as they are.
     frequencies
         Angular frequencies, of either sign, in the inverse of the data's unit of time.
+    parameters
+        Read the ansatz at these parameters, instead of at the optimum.
     damping
         The real part of s. The default, 1/T, blurs the result to the resolution of the window.
     states
@@ -71,6 +75,9 @@ def frequency_response(
         raise InputError(f"frequencies must be a 1-D array with entries, not shape {omega.shape}.")
     if not 0 < rate < np.inf:
         raise InputError(f"damping must be positive and finite, but is {damping!r}.")
+    model = fit.model
+    if parameters is not None:
+        model = fit.family.model(as_parameters(parameters, fit.family.size, "parameters"))
     s = rate + 1j * omega
     panels = max(len(fit.data.times) // 2, 16, int(np.abs(s).max() * window / 3))
     if panels > _MOST_PANELS:
@@ -81,11 +88,11 @@ def frequency_response(
     nodes, weights = np.polynomial.legendre.leggauss(8)
     half = window / panels / 2
     lags = half * np.add.outer(2 * np.arange(panels) + 1, nodes).ravel()
-    weighted = half * np.tile(weights, panels)[:, None, None] * fit.model.kernel(lags)
+    weighted = half * np.tile(weights, panels)[:, None, None] * model.kernel(lags)
     kernel = np.array([np.tensordot(np.exp(-point * lags), weighted, axes=1) for point in s])
 
     identity, trace = np.eye(d * d), vec(np.eye(d))
-    resolvent = np.linalg.inv(s[:, None, None] * identity - fit.model.generator - kernel)
+    resolvent = np.linalg.inv(s[:, None, None] * identity - model.generator - kernel)
     initial = vec(fit.initial if states is None else as_states(states, d, "states"))
     initial = initial.reshape(-1, d * d)
     moving = resolvent @ initial.T / np.sqrt(len(initial))

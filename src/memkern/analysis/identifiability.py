@@ -7,6 +7,7 @@ GᵀG v = σ² JᵀWJ v, but forming those products would square the condition n
 here from singular value decompositions of J and then of G.
 """
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -16,7 +17,7 @@ from scipy.linalg import null_space
 
 from memkern._checks import Array, as_array, as_square, as_times
 from memkern.ansatz.base import Family
-from memkern.errors import FitWarning, InputError, warn
+from memkern.errors import FitWarning, InputError, PoleWarning, warn
 from memkern.learn.objective import statistical_weights, trapezoid_weights
 from memkern.learn.optimise import LeastSquares, minimise
 from memkern.learn.result import Fit
@@ -94,7 +95,7 @@ class Sensitivity:
         This is the paper's decomposition. It depends on the parametrisation, which
         :meth:`split_kernel` does not.
         """
-        step = _as_parameters(change, self.directions.shape[1], "change")
+        step = as_parameters(change, self.directions.shape[1], "change")
         return ErrorSplit(self.singular_values, self.directions @ step)
 
     def split_kernel(self, change: ArrayLike) -> ErrorSplit:
@@ -112,7 +113,8 @@ class Sensitivity:
         return ErrorSplit(self.invariant, overlap.real)
 
 
-def _as_parameters(value: ArrayLike, size: int, name: str) -> Array:
+def as_parameters(value: ArrayLike, size: int, name: str) -> Array:
+    """Return a real vector with one entry for each of a family's `size` parameters."""
     parameters = as_array(value, name, real=True)
     if parameters.shape != (size,):
         raise InputError(
@@ -151,9 +153,13 @@ class _Distance(LeastSquares):
 
 def _range(matrix: Array) -> tuple[Array, Array]:
     """An orthonormal basis U of the numerical range, and T for which ``matrix @ T`` is U."""
-    left, sizes, right = np.linalg.svd(matrix, full_matrices=False)
+    # Columns are balanced, so that a parameter's unit does not decide whether it counts; but only
+    # so far that a column of round-off stays below the cut.
+    lengths = np.linalg.norm(matrix, axis=0)
+    lengths = np.maximum(lengths, 1e-4 * lengths.max(initial=0.0) or 1.0)
+    left, sizes, right = np.linalg.svd(matrix / lengths, full_matrices=False)
     keep = sizes > _REDUNDANT * sizes.max(initial=0.0)
-    return left[:, keep], right[keep].T / sizes[keep]
+    return left[:, keep], (right[keep] / lengths).T / sizes[keep]
 
 
 def _spectrum(matrix: Array) -> tuple[Array, Array]:
@@ -197,7 +203,7 @@ def sensitivity(
     invariant spectrum. A model with no memory has an empty one.
     """
     family, data, grid = fit.family, fit.data, _as_lags(fit, lags)
-    point = _as_parameters(
+    point = as_parameters(
         fit.parameters if parameters is None else parameters, family.size, "parameters"
     )
     initial = fit.initial if states is None else as_states(states, data.dimension, "states")
@@ -254,9 +260,12 @@ def project_kernel(
             f"The kernel at each lag and the generator must have the fit's shape {own.shape}, "
             f"but have shapes {values.shape[1:]} and {local.shape}."
         )
-    first = _as_parameters(fit.parameters if start is None else start, fit.family.size, "start")
+    first = as_parameters(fit.parameters if start is None else start, fit.family.size, "start")
     distance = _Distance(fit.family, grid, to_real(values), to_real(local))
-    parameters, status = minimise(distance, first, max_iterations=2000)
+    with warnings.catch_warnings():  # a trial step may cross a pole; only the result matters
+        warnings.simplefilter("ignore", PoleWarning)
+        parameters, status = minimise(distance, first, max_iterations=2000)
+    fit.family.model(parameters).real_kernel(grid)  # which warns if the result has a pole
     if not status.converged:
         warn(f"The projection did not converge. {status.message} Try another start.", FitWarning)
     return parameters
