@@ -8,9 +8,9 @@ SPELLINGS = {
     ("value", "<X>"): "X|x|sx|Sx|<X>|⟨X⟩|<σx>|sigma_x|$\\sigma_x$|X_mean|mean_X|exp_x|<X>(t)|r_x"
     "|X (a.u.)|Bloch X",
     ("value", "P(X = +1)"): "P_X|px|P(X)|prob_x|P_X_mean|P-X|P_plus|P(X=+1)|P_x0|P_X (%)",
-    ("value", "P(Y = −1)"): "P_y-|P_minus_i|P(Y=-1)|py1",
+    ("value", "P(Y = −1)"): "P_y-|P_minus_i|P(Y=-1)|py1|Y_p1",
     ("value", "ρ11"): "P1|p_1|rho11|ρ_11|rho[1,1]|P_e|population_1|Re rho11|excited_population",
-    ("value", "Re ρ01"): "re_rho01|Re(rho_01)|rho01_re|rho01.real|Re ρ01",
+    ("value", "Re ρ01"): "re_rho01|Re(rho_01)|rho01_re|rho01.real|Re ρ01|rho_real_01",
     ("value", "Im ρ12"): "im_rho12|rho12_imag|Im[rho_12]",
     ("value", "<XZ>"): "XZ|<XZ>|X⊗Z|σxσz",
     (
@@ -52,9 +52,22 @@ def test_times_and_their_units(name, unit):
 
 @pytest.mark.parametrize(
     "name",
-    "timestamp,T1,T2,temperature,X_fit,|rho01|,abs_rho01,-X,X^2,n,index,qubit,phase,purity".split(
-        ","
-    ),  # noqa: SIM905
+    [
+        "timestamp",
+        "T1",
+        "T2",
+        "temperature",
+        "X_fit",
+        "|rho01|",
+        "abs_rho01",
+        "-X",
+        "X^2",
+        "n",
+        "index",
+        "qubit",
+        "phase",
+        "purity",
+    ],
 )
 def test_other_names_mean_nothing(name):
     assert read_name(name) is None

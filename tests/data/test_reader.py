@@ -99,6 +99,8 @@ def test_two_qubit_pauli_strings(write):
         ("Zeit,Wert / 0,.6 / 1,0 / 2,-.6", {"columns": {"Zeit": "t", "wert": "Z"}, "shots": 400}),
         ("0,7,.6,.04 / 1,7,0,.05 / 2,7,-.6,.04", {"columns": "t,ignore,Z,Z_err"}),
         (".6 / 0 / -.6", {"columns": ["Z"], "time_step": 1, "shots": 400}),
+        ("T,delay,Z / 4,0,.6 / 4,1,0 / 4,2,-.6", {"shots": 400}),
+        ("time,T (mK),t,Z,label / 9:30,11,0,.6, / 9:31,12,1,0, / 9:32,11,2,-.6,", {"shots": 400}),
         ("t,q,Z / 0,1,1 / 0,2,.6 / 1,2,0 / 2,2,-.6", {"where": {"q": 2}, "shots": 400}),
     ],
 )

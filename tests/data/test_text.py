@@ -179,7 +179,7 @@ def test_limits(load, monkeypatch):
     for name, message in (
         ("TEXT_BYTES", "larger than"),
         ("LINES", "lines"),
-        ("VALUES", "limit of"),
+        ("VALUES", "cells"),
     ):
         with monkeypatch.context() as patch:
             patch.setattr(limits, name, 10)

@@ -42,7 +42,7 @@ def _matches(pattern: str, name: str) -> bool:
 def _role(name: str, options: Options) -> str | None:
     renamed = options.columns.get(name) if isinstance(options.columns, Mapping) else None
     meaning = read_name(renamed or _short(name))
-    return meaning and meaning.role
+    return meaning.role if meaning else None
 
 
 def _only(names: list[str], what: str, source: str, remedy: str) -> str | None:
@@ -183,7 +183,7 @@ def _add_details(
         elif text and array.size == 1 and _matches("(?:time|t)?units?", name):
             meaning = read_name(f"t ({array.astype(str).item()})")
             for block in blocks:
-                block.unit = block.unit or (meaning and meaning.unit)
+                block.unit = block.unit or (meaning.unit if meaning else None)
             what = "unit of time"
         elif _matches(_INITIAL, name) and blocks[0].initial is None:
             given = [s.strip() for s in array.astype(str).ravel()] if text else array

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from memkern.data.headers import Meaning, read_name, tidy
+from memkern.data.numerals import is_number
 from memkern.data.options import Account, Options, listing, option
 from memkern.data.quantities import Quantity
 from memkern.data.table import Table
@@ -91,6 +92,12 @@ def _name_columns(table: Table, options: Options) -> Plan:
 def _one(plan: Plan, role: str, table: Table) -> int | None:
     """The only column with this role. Several will do if they say the same."""
     found = plan.having(role)
+    if role != "time":
+        found = [i for i in found if any(table.texts(i))]
+    if len(found) > 1:  # a constant, or a time of day, is no rival
+        cells = {i: set(table.texts(i)) - {""} for i in found}
+        numeric = [i for i in found if role != "time" or any(map(is_number, cells[i]))]
+        found = [i for i in numeric if len(cells[i]) > 1] or found
     if role == "time" and len(found) > 1:
         scales = [SECONDS.get(plan.meaning(i).unit or "", 1.0) for i in found]
         times = np.array([table.numbers(i) * scale for i, scale in zip(found, scales, strict=True)])

@@ -14,7 +14,7 @@ _TIME = (
 )
 _STATE = (
     r"(?:(?:initial|init|input|prepared|prep|start)(?:state)?|state|preparation|label|trajectory|"
-    r"traj|psi0|ψ0|ket)(?:label|name|id|index)?"
+    r"traj|psi0|ψ0|ket)(?:label|name|id|index|prep|init|initial)?"
 )
 _BASIS = r"(?:meas|measurement|measured)?(?:basis|axis|observable|operator|component|pauli)"
 _SHOTS = r"(?:n|num|numberof|total)?shots|shotcount"
@@ -75,6 +75,8 @@ def _time(name: str) -> Meaning | None:
         return Meaning("time")
     if found := re.fullmatch(rf"{_TIME}[\s_]*(?:[(\[](.+)[)\]]|/\s*(.+))", text, re.I):
         unit = (found[1] or found[2]).strip().removeprefix("in ")
+        if re.fullmatch(r"[mμun]?K|°?C|[kMG]?Hz|m?[VAT]", unit):  # T is also a temperature
+            return None
         return Meaning("time", unit=si_unit(unit) or unit)
     found = re.fullmatch(rf"{_TIME}[\s_.,:-]*(?:in[\s_]+)?(.+?)\.?", text, re.I)
     if found and (si_unit(found[1]) or found[1].lower() in ("au", "dt")):
@@ -125,6 +127,8 @@ def _entry(text: str, kind: str) -> Quantity | None:
 
 
 def _value(text: str) -> Meaning | None:
+    text = re.sub(r"^rho(real|imag|re|im)(?=[0-9])", r"\1rho", text)
+    text = re.sub(r"^([xyz])(p[01])$", r"\2\1", text)
     for core in (text, *_without(_MEAN, text)):
         if core == "" and text not in ("", "exp", "est", "meas", "bloch"):
             return Meaning("value", Quantity("mean", "?"))

@@ -178,7 +178,7 @@ def find_layout(
         choices = [f"layout={name!r}" + (f" with order={o!r}" if o else "") for name, o in kinds]
         raise InputError(
             f"{source}: the array of shape {array.shape} can be read in more than one way. Give "
-            f"one of {listing(choices)} (--layout, --order)."
+            f"one of {listing(choices)} (--layout, --entry-order)."
         )
     chosen = good[0]
     if times is None:

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -31,7 +32,6 @@ _REAL = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[+-]?[0-9]+)?|nan|inf"
 _NUMBER = re.compile(rf"[+-]?(?:{_REAL})|(?:[+-]?(?:{_REAL})(?=[+-]))?[+-]?(?:{_REAL})j")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,' ])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)[.,][0-9]+)?")
 _TWO_WAYS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-_UNUSUAL = re.compile(r"[^0-9eE.+\n-]")
 
 
 def _clean(cell: str) -> str:
@@ -92,11 +92,10 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
 
 def to_numbers(cells: Sequence[str], file_marks: set[str], place: Callable[[int], str]) -> Array:
     """A column as floats, or complex numbers. `place` says where a cell stands, for errors."""
-    if file_marks != {","} and not _UNUSUAL.search("\n".join(cells)):
-        try:
-            return np.array([cell or "nan" for cell in cells], dtype=float)
-        except ValueError:
-            pass
+    mark = "," if file_marks == {","} else "."
+    if re.fullmatch(f"[0-9eE{mark}+-]*", "".join(cells)):
+        with suppress(ValueError):
+            return np.array([cell.replace(mark, ".") or "nan" for cell in cells], dtype=float)
     marks = decimal_marks(cells) or file_marks
     numbers = []
     for row, cell in enumerate(cells):

@@ -38,7 +38,7 @@ class Options:
             if (given := getattr(self, name)) not in (None, *allowed):
                 raise InputError(f"{name} must be one of {', '.join(allowed)}, but is {given!r}.")
         if self.shots is not None:
-            whole = isinstance(self.shots, float) and self.shots.is_integer()
+            whole = isinstance(self.shots, float) and self.shots % 1 == 0
             as_count(int(self.shots) if whole else self.shots, "shots")
         if self.levels is not None:
             limits.check_size(1, 1, as_count(self.levels, "levels", 2), "levels")
@@ -87,7 +87,7 @@ def printable(text: str) -> str:
 
 def option(name: str, value: str | None = None) -> str:
     """An option as it is written in Python and on the command line, for a message."""
-    flag = "--" + name.replace("_", "-")
+    flag = "--" + {"order": "entry_order"}.get(name, name).replace("_", "-")
     return f"{name}= ({flag})" if value is None else f"{name}={value!r} ({flag} {value})"
 
 

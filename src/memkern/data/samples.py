@@ -211,7 +211,7 @@ def table_blocks(table: Table, options: Options, account: Account) -> list[Block
     describe_columns(plan, account)
     values, errors, shots = _read_values(table, plan, options, account)
     _check_ranges(table, plan, values, errors)
-    used = ~np.isnan(values).all(axis=1)
+    used = np.asarray(~np.isnan(values).all(axis=1))
     if not used.any():
         raise InputError(f"{table.source}: the columns {plan.quoted(list(plan.values))} are empty.")
     labels, bases = (
@@ -256,7 +256,7 @@ def table_blocks(table: Table, options: Options, account: Account) -> list[Block
     stem, blocks = Path(table.source).stem, []
     for (key, basis), members in groups.items():
         rows = np.array(members)
-        cells = np.ix_(rows, [c for c, _ in parts])
+        cells = np.ix_(rows, np.array([c for c, _ in parts]))
         when = given_times(options, len(rows), table.source) if plan.time is None else times[rows]
         label = labels[rows[0]]
         blocks.append(

@@ -140,10 +140,9 @@ def _is_data(cells: list[str], least: int = 1) -> bool:
 def _find_header(rows: list[_Row], options: Options) -> tuple[_Row | None, int]:
     """The header, if there is one, and the line after which the data begin."""
     given = {tidy(str(name)).casefold() for name in (*(options.columns or ()),)}
-    top = rows[:_PREAMBLE]
-    data = [row for row in top if not row.comment and _is_data(row.cells)]
+    data = [row for row in rows if not row.comment and _is_data(row.cells)]
     end = data[min(len(data) // 2, 20)].line if data else np.inf
-    named = [row for row in top if row.line <= end and not _is_data(row.cells)]
+    named = [row for row in rows if row.line <= end and not _is_data(row.cells)]
 
     def known(row: _Row) -> int:
         return sum(read_name(cell) is not None or cell.casefold() in given for cell in row.cells)
@@ -236,6 +235,8 @@ def read_text(content: bytes, source: str, options: Options, account: Account) -
         if found := _COMMENT.match(line):
             comments[i + 1], lines[i] = line[found.end() :], ""
     delimiter = delimiter or _sniff(lines)
+    if delimiter != " " and text.count(delimiter) > limits.VALUES:
+        raise InputError(f"{source} has more than {limits.VALUES:,} cells. Keep fewer samples.")
     rows = _rows(lines, delimiter, source)
     account.say(
         f"{source} ({encoding} text, split at {_DELIMITERS.get(delimiter, repr(delimiter))}"
@@ -272,4 +273,6 @@ def read_text(content: bytes, source: str, options: Options, account: Account) -
         raise InputError(f"{source} holds no rows of numbers. Check that it is the right file.")
     while named is None and not any(columns[-1]):
         columns.pop()
-    return Table(source, named and named.cells, columns, np.array([row.line for row in rows]))
+    return Table(
+        source, named.cells if named else None, columns, np.array([row.line for row in rows])
+    )
