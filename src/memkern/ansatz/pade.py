@@ -14,7 +14,7 @@ from memkern.quantum import from_real, to_real
 
 DENOMINATORS = ("free", "real", "factored", "shared")
 SCHEMES = ("high-order", "crank-nicolson")
-HIGHEST_DEGREE = 24
+HIGHEST_DEGREE = 30
 
 
 def check_choice(value: object, name: str, choices: Sequence[str]) -> None:

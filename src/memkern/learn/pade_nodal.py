@@ -83,3 +83,24 @@ class Nodal(LeastSquares):
         curvature, slope = self.problem.normal_equations(inner, residuals)
         change = self._change(inner)
         return change.T @ curvature @ change, slope @ change
+
+
+class Held(LeastSquares):
+    """Another problem, with the unknown at `index` held where it starts."""
+
+    def __init__(self, problem: LeastSquares, index: int) -> None:
+        self.problem, self.index = problem, index
+
+    def enter(self, x: Array) -> Array:
+        """The same point: the unknowns are those of the other problem."""
+        return x
+
+    leave = enter
+
+    def residuals(self, x: Array) -> Array:
+        return self.problem.residuals(x)
+
+    def jacobian(self, x: Array) -> Array:
+        jacobian = self.problem.jacobian(x)
+        jacobian[:, self.index] = 0
+        return jacobian

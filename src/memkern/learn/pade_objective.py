@@ -14,7 +14,7 @@ from memkern.learn.objective import (
     PREPARATION_ERROR,
     Objective,
     first_states,
-    statistical_weights,
+    relative_weights,
     trapezoid_weights,
 )
 
@@ -25,13 +25,14 @@ class Tikhonov:
     """Residuals whose squares sum to ``weight · ∫ (1 − β) ‖B‖² + β ‖dB/dτ‖² dτ``.
 
     Norms are summed over all entries, and times are counted in the family's time scale. The first
-    integral is trapezoidal on `lags`, and the second takes B as linear between them. With `local`,
-    a small multiple of ‖A‖² is added. A pole among the lags makes the integrals infinite, though
+    integral is trapezoidal on `lags`, and the second takes B as linear between them. With `fading`,
+    B is first multiplied by (1 + 2τ/T)², T being the window, and a small multiple of ‖A‖² is added.
+    A pole among the lags makes the integrals infinite, though
     a sum over samples would miss it, so there the residuals raise SolverError.
     """
 
     def __init__(
-        self, family: PadeFamily, lags: Array, weight: float, beta: float, local: bool = False
+        self, family: PadeFamily, lags: Array, weight: float, beta: float, fading: bool = False
     ) -> None:
         self.family, self.lags = family, lags
         scaled = lags / family.unit
@@ -43,10 +44,13 @@ class Tikhonov:
             excess[k] += links[k - 1] * excess[k - 1] / (links[k - 1] + excess[k - 1])
         self._diagonal = np.sqrt(links + excess)[:, None]
         self._upper = -links[:-1, None] / self._diagonal[:-1]
+        if fading:
+            growth = (1 + 2 * lags[:, None] / family.window) ** 2
+            self._diagonal, self._upper = self._diagonal * growth, self._upper * growth[1:]
         gram = np.tensordot(family.patterns, family.patterns, ((1, 2), (1, 2)))
         self._root = np.sqrt(weight) * family.unit**2 * np.linalg.cholesky(gram)
         self._local = np.sqrt(weight * _LOCAL_SHARE) * np.eye(
-            len(family.local) * local, family.size
+            len(family.local) * fading, family.size
         )
 
     def _apply(self, components: Array) -> Array:
@@ -72,9 +76,9 @@ class Setup:
     ----------
     integral : bool
         Whether the loss is the paper's trapezoidal integral, averaged over trajectories. If not,
-        it is χ², and the penalty is scaled so that α means nearly the same.
+        it is a weighted sum, and the penalty is scaled so that α means nearly the same.
     horizon : float or None
-        If given, the penalty reaches to this many windows and takes in A.
+        If given, the penalty reaches to this many windows grows with the lag, and takes in A.
     """
 
     family: PadeFamily
@@ -89,7 +93,7 @@ class Setup:
         """Where the penalty samples the kernel."""
         family = self.family
         if self.horizon is not None:
-            return self.horizon * family.window * np.linspace(0, 1, 24 + 4 * family.q) ** 2.5
+            return self.horizon * family.window * np.linspace(0, 1, 24 + 3 * family.q) ** 2.5
         grid = grid_for(family.window, family.step)
         return grid[grid < family.window + family.step / 2]
 
@@ -101,13 +105,12 @@ class Setup:
         """The factor on J_reg in the sum of squares."""
         if self.integral:
             return self.alpha
-        per_time = np.mean(statistical_weights(data)[data.measured] ** 2) * len(data.times)
-        per_time *= len(data) * self.family.unit / self.family.window
-        return float(self.alpha / (1 - self.alpha) * per_time)
+        samples = len(data) * len(data.times) * self.family.unit / self.family.window
+        return self.alpha / (1 - self.alpha) * samples
 
     def weights(self, data: Trajectories) -> Array:
         """The factors on the residuals, (K, N, d²)."""
-        weights = statistical_weights(data)
+        weights = relative_weights(data)
         if not self.integral:
             return weights
         spans = trapezoid_weights(data.times / self.family.unit)
@@ -126,18 +129,21 @@ class Setup:
         )
 
 
+def noise_level(data: Trajectories) -> float:
+    """The typical error of a coordinate: as stated, or else from the data's fourth differences."""
+    if data.errors is not None:
+        return float(np.median(data.errors[data.measured]))
+    rough = np.abs(np.diff(data.coordinates[..., 1:], 4, axis=1))
+    rough = rough[~np.isnan(rough)]
+    return float(np.median(rough) / (0.6745 * np.sqrt(70))) if rough.size else 0.01
+
+
 def _prior(data: Trajectories, weights: Array) -> Array:
     """How firmly each initial coordinate is held, (K, d² − 1).
 
     One that is measured at t = 0 needs no prior, and one that is never measured stays as assumed.
     """
-    typical = np.sqrt(np.mean(weights[data.measured] ** 2))
-    if data.errors is None:
-        rough = np.abs(np.diff(data.coordinates[..., 1:], 4, axis=1))
-        rough = rough[~np.isnan(rough)]
-        noise = np.median(rough) / (0.6745 * np.sqrt(70)) if rough.size else 0.01
-    else:
-        noise = np.median(data.errors[data.measured])
+    typical, noise = np.sqrt(np.mean(weights[data.measured] ** 2)), noise_level(data)
     spread = 1.0 if data.initial is None else PREPARATION_ERROR
     at_zero = data.measured[:, 0] & (data.times[0] == 0)
     firmness = np.where(data.measured.any(axis=1), max(noise, 1e-4) / spread * ~at_zero, 1.0)
@@ -165,6 +171,7 @@ def first_step(data: Trajectories, scheme: str) -> float:
     )
     tapered = (series - series.mean(axis=1, keepdims=True)) * np.hanning(len(times))
     power = (np.abs(np.fft.rfft(tapered)) ** 2).sum(axis=0)
-    loud = np.flatnonzero(power > max(1e-3 * power.max(), 20 * np.quantile(power, 0.25)))
+    faint = (0.01 * len(times) / 4) ** 2  # the power of a tone of amplitude 0.01
+    loud = np.flatnonzero(power > max(1e-3 * power.max(), 20 * np.quantile(power, 0.25), faint))
     cycles = loud.max(initial=0) * times[-1] / (times[-1] - times[0])
     return float(times[-1] / np.clip(np.ceil(14 * cycles), 64, 16 * len(times) + 64))

@@ -205,7 +205,7 @@ def regression(family: PadeFamily, blank: Array, grid: Array, states: Array) -> 
         matrix[np.ix_(used, used)] += design @ design.T
         right[used] += design @ targets[:, i].ravel()
     lags = grid[-1] * np.linspace(0, 1, 12 + 2 * family.q) ** 2
-    rough = Tikhonov(family, lags, 1.0, 0.5, local=True).jacobian(blank)[:, linear]
+    rough = Tikhonov(family, lags, 1.0, 0.5, fading=True).jacobian(blank)[:, linear]
     rough = rough.T @ rough
     rough *= np.median(np.diag(matrix) / np.diag(rough)) + 1e-12 * np.trace(matrix) / np.trace(
         rough

@@ -4,41 +4,57 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import eigh
+from scipy.linalg import eigh, orth
 
+from memkern._checks import Array
+from memkern.ansatz.structure import Structure
 from memkern.data.trajectories import Trajectories
 from memkern.errors import SolverError
-from memkern.learn.objective import statistical_weights
-from memkern.learn.pade_starts import Trial, glide
+from memkern.learn.objective import relative_weights
+from memkern.learn.pade_objective import Setup, noise_level
+from memkern.learn.pade_seeds import evenly_sampled
+from memkern.learn.pade_starts import Trial
 from memkern.learn.residuals import autocorrelation
 from memkern.learn.result import Candidate
+from memkern.learn.selection import Entry, rank_entries
 
-NOISE_FLOOR = 3e-6
-"""Residuals count as no smaller than this, so that clean data do not ask for endless orders."""
+CLOSE_ENOUGH = 1e-5
+"""Residuals below this end the search, so that clean data do not ask for endless orders."""
 HORIZON = 4.0
 """The number of windows over which an automatic fit penalises the kernel and checks for growth."""
-_SMOOTHING_PRICE = 3.0  # per effective parameter, in choosing α; Akaike's 2 smooths too little
-_ALPHA_RANGE = (1e-15, 0.99)
+_SPARE = 12  # smooth residuals count as at least this many values for each parameter
+_LEAST_ALPHA = 1e-14
+SMALL_MISFIT = 3e-4
+"""Residuals below this are always worth accepting for a forecast that stays bounded."""
 
 
 @dataclass(frozen=True, eq=False)
 class Scored:
-    """A trial with what is needed to compare it with others."""
+    """A trial with what is needed to compare it with others.
+
+    `settled` says that nothing seems left to fit: the residuals are tiny or look like noise.
+    """
 
     trial: Trial
-    description: str
-    effective: float
-    rms: float
-    score: float
+    entry: Entry
     settled: bool
-    grows: bool
+
+    @property
+    def score(self) -> float:
+        return self.entry.score
+
+    @property
+    def rms(self) -> float:
+        return float(np.sqrt(self.entry.squares / self.entry.count))
 
 
 def _smoothing(trial: Trial, data: Trajectories, choose: bool) -> tuple[float, float]:
-    """The best α in the problem linearised at `trial`, and the effective parameters it leaves.
+    """The α that the data support best, if `choose`, and the effective parameters it leaves.
 
-    One generalised eigenproblem diagonalises the curvatures of misfit and penalty together, after
-    which the residuals and the trace of the influence matrix are known for every α.
+    The penalty is read as a Gaussian prior. By MacKay's rule its evidence is greatest when the
+    penalty equals the noise variance times the number of parameters that the data determine.
+    Smooth residuals count as fewer values with more variance. One generalised eigenproblem gives
+    all these quantities, for every α, in the problem linearised at `trial`.
     """
     setup, x, count = trial.setup, trial.x, int(data.measured.sum())
     bare, size = setup(data, False), setup.family.size
@@ -47,67 +63,108 @@ def _smoothing(trial: Trial, data: Trajectories, choose: bool) -> tuple[float, f
     penalty = setup.penalty(setup.penalty_weight(data))
     rough, total, pull = penalty.jacobian(x[:size]), curvature.copy(), np.zeros(len(x))
     total[:size, :size] += rough.T @ rough
-    pull[:size] = rough.T @ penalty.residuals(x[:size])
+    roughness = penalty.residuals(x[:size])
+    pull[:size] = rough.T @ roughness
     scale = np.sqrt(np.maximum(np.diag(total), 1e-24 * np.diag(total).max() + 1e-300))
     outer = np.outer(scale, scale)
     shares, vectors = eigh(curvature / outer, total / outer + 1e-12 * np.eye(len(x)))
     shares = np.clip(shares, 0, 1)
     slope, pull = (slope / scale) @ vectors, (pull / scale) @ vectors
-    odds = setup.alpha / (1 - setup.alpha) * (np.logspace(-3, 3, 25) if choose else np.ones(1))
-    alphas = np.clip(odds / (1 + odds), *_ALPHA_RANGE)
-    ratios = (alphas / (1 - alphas) * (1 - setup.alpha) / setup.alpha)[:, None] if choose else 1.0
-    stiffness = np.atleast_2d(shares + ratios * (1 - shares))
-    steps = -(slope + ratios * pull) / stiffness
-    misfit = np.maximum(residuals @ residuals + 2 * steps @ slope + steps**2 @ shares, 0)
-    effective = (shares / stiffness).sum(axis=1)
-    floor = NOISE_FLOOR**2 * np.sum(setup.weights(data)[data.measured] ** 2)
-    prices = _SMOOTHING_PRICE * _corrected(effective, count)
-    best = int(np.argmin(count * np.log(misfit + floor) + prices))
-    return float(alphas[best]) if choose else setup.alpha, float(effective[best])
+    floor = (CLOSE_ENOUGH / 10) ** 2 * np.sum(setup.weights(data) ** 2)
+    correlation = max(autocorrelation(_weighted_residuals(trial, data)), 0)
+    # A misfit is no evidence against the kernel: taken for noise, it would smooth the kernel away.
+    most = 0.99 if correlation < 0.5 else 1e-5
+    ratio, alpha, odds = 1.0, setup.alpha, setup.alpha / (1 - setup.alpha)
+    for _ in range(12 if choose else 0):
+        stiffness = shares + ratio * (1 - shares)
+        step = -(slope + ratio * pull) / stiffness
+        misfit = max(residuals @ residuals + 2 * step @ slope + step**2 @ shares, floor)
+        size_of_kernel = max(
+            roughness @ roughness + 2 * step @ pull + step**2 @ (1 - shares), 1e-300
+        )
+        determined = max(np.sum(shares / stiffness) - (len(x) - size), 1)
+        independent = max(count * (1 - correlation) / (1 + correlation), _SPARE * determined)
+        spare = max(min(independent, count - determined), 1)
+        wanted = odds * np.clip(determined * misfit / spare / size_of_kernel, 1e-3, 1e3)
+        alpha = float(np.clip(wanted / (1 + wanted), _LEAST_ALPHA, most))
+        ratio = alpha / (1 - alpha) / odds
+    return alpha, float(np.sum(shares / (shares + ratio * (1 - shares))))
 
 
-def _corrected(effective: np.ndarray, count: int) -> np.ndarray:
-    """The number of parameters, made to count for more as it nears the number of values."""
-    return effective * count / np.maximum(count - effective - 1, 1e-3)
+def _weighted_residuals(trial: Trial, data: Trajectories) -> Array:
+    """Data minus fit, (K, N, d²), with NaN where not measured."""
+    maps = trial.setup.family.maps(trial.parameters, data.times)
+    misses = data.coordinates - np.einsum("nij,kj->kni", maps, trial.initial(data))
+    return np.where(data.measured, relative_weights(data) * misses, np.nan)
 
 
-def scored(
-    trial: Trial, data: Trajectories, choose_alpha: bool, iterations: int, tolerance: float
-) -> Scored:
-    """Tune α if asked, and rate the result by Schwarz's criterion on its effective parameters."""
-    choose_alpha = choose_alpha and bool(trial.setup.family.groups)
-    for _ in range(4):
-        alpha, effective = _smoothing(trial, data, choose_alpha)
-        change = abs(np.log10(alpha / trial.setup.alpha)) if choose_alpha else 0
-        if change > 0:
-            setup = replace(trial.setup, alpha=alpha)
-            trial = glide(setup, data, trial.x, iterations, tolerance)
-        if change < 1.6:
-            break
-    family, measured = trial.setup.family, data.measured
-    initial = trial.initial(data)
-    fitted = np.einsum("nij,kj->kni", family.maps(trial.parameters, data.times), initial)
-    residuals = np.where(measured, data.coordinates - fitted, np.nan)
-    weights, count = statistical_weights(data), int(measured.sum())
-    variance = np.nansum((weights * residuals) ** 2) / np.sum(weights**2)
-    price = np.log(max(count, 8)) * float(_corrected(np.array(effective), count))
-    white = autocorrelation(weights * residuals) < 2 / np.sqrt(count)
+def grows(trial: Trial, data: Trajectories) -> bool:
+    """Whether a trajectory goes well outside the states, whose coordinates have length 1 at most."""
+    family, initial = trial.setup.family, trial.initial(data)
     try:
         with np.errstate(all="ignore"):
             later = family.maps(trial.parameters, np.linspace(0, HORIZON * family.window, 97))
-            grows = not np.linalg.norm(later @ initial.T, axis=1).max() < 1.25
+            return not np.linalg.norm(later @ initial.T, axis=1).max() < 1.2
     except SolverError:
-        grows = True
-    memory = f"[{family.q}/{family.r}]" if family.groups else "no memory"
-    return Scored(
-        trial,
-        f"{memory}, {family.ansatz.structure}",
-        effective,
-        float(np.sqrt(2 * np.nanmean(residuals**2))),
-        float(count * np.log(variance + NOISE_FLOOR**2) + price),
-        bool(white or variance < (2 * NOISE_FLOOR) ** 2),
-        grows,
-    )
+        return True
+
+
+def scored(trial: Trial, data: Trajectories, effective: float | None = None) -> Scored:
+    """Rate a trial by the Bayesian information criterion, on its effective parameters."""
+    setup, family = trial.setup, trial.setup.family
+    effective = _smoothing(trial, data, False)[1] if effective is None else effective
+    residuals = _weighted_residuals(trial, data)
+    count, squares = int(data.measured.sum()), float(np.nansum(residuals**2))
+    name = f"{family.ansatz.order} with α = {setup.alpha:.1g}" if family.groups else "no memory"
+    flaw = "its forecast grows" if grows(trial, data) else ""
+    entry = Entry(f"{name}, {family.ansatz.structure}", round(effective), squares, count, flaw)
+    white = autocorrelation(residuals) < 2 / np.sqrt(count)
+    return Scored(trial, entry, bool(white or squares < count * CLOSE_ENOUGH**2))
+
+
+def tuned(trial: Trial, data: Trajectories, again: Callable[[Setup, Array], Trial]) -> Scored:
+    """Refit with the α that the data support best, until that α stays put."""
+    for _ in range(3):
+        alpha, effective = _smoothing(trial, data, True)
+        change = abs(np.log10(alpha / trial.setup.alpha))
+        if change > 0.1:
+            trial = again(replace(trial.setup, alpha=alpha), trial.x)
+        if change < 2:
+            break
+    return scored(trial, data, effective)
+
+
+def tamed(one: Scored, data: Trajectories, again: Callable[[Setup, Array], Trial]) -> list[Scored]:
+    """Refits with ever larger α, until the forecast stops growing or the fit is given up."""
+    found = [one]
+    while found[-1].entry.flaw and _acceptable(found[-1], one) and len(found) < 7:
+        last = found[-1].trial
+        if not 0 < last.setup.alpha < 0.01:
+            break
+        found.append(scored(again(replace(last.setup, alpha=30 * last.setup.alpha), last.x), data))
+    return found[1:]
+
+
+def _acceptable(one: Scored, best: Scored) -> bool:
+    return one.rms <= max(best.rms * (1.1 if best.settled else 2), SMALL_MISFIT)
+
+
+def ruled_out(data: Trajectories, structures: Sequence[Structure]) -> list[Structure]:
+    """The structures that no kernel can reconcile with the data.
+
+    The map from the first sample to each later one shares any symmetry of A and B, so it can be
+    fitted at each time by itself. A structure is out if that fails where a general map succeeds.
+    """
+    grid, states = evenly_sampled(data, min(len(data.times), 200))
+    states = states[grid >= data.times[0]]
+    changes = (states - states[0]).reshape(len(states), -1)
+
+    def misfit(structure: Structure) -> float:
+        reach = orth((structure.basis @ states[0]).reshape(len(structure.basis), -1).T, 1e-9)
+        return float(np.sqrt(np.mean((changes - changes @ reach @ reach.T) ** 2)))
+
+    limit = 2 * misfit(Structure("general", data.dimension)) + 3 * noise_level(data) + 1e-3
+    return [structure for structure in structures if misfit(structure) > limit]
 
 
 def climb(
@@ -123,43 +180,25 @@ def climb(
         found.append(one)
         gained = best is None or (one.score < best.score and one.rms < 0.95 * best.rms)
         idle = 0 if gained else idle + 1
-        if one.rms < 2 * NOISE_FLOOR or idle >= (1 if best and best.settled else 3):
+        slowing = best is not None and best.rms / 2 < one.rms < SMALL_MISFIT
+        # Low orders can all miss an oscillating kernel, so a misfit is given time to improve.
+        patience = 1 if best and best.settled else 2 if rung > 10 else len(rungs)
+        if one.rms < CLOSE_ENOUGH or slowing or idle >= patience:
             break
     return found
 
 
-def choose(found: Sequence[Scored], alpha_chosen: bool) -> tuple[Scored, list[Candidate], str]:
-    """The winner, the table of candidates, and the reason for the choice."""
+def choose(found: Sequence[Scored]) -> tuple[Scored, list[Candidate], str]:
+    """The winner, the table of candidates, and the reason for the choice.
+
+    The lowest criterion wins, unless its forecast grows and one that fits nearly as well does not.
+    """
     first = min(found, key=lambda one: one.score)
-    bounded = [one for one in found if not one.grows and one.rms <= 1.25 * first.rms]
+    bounded = [one for one in found if not one.entry.flaw and _acceptable(one, first)]
     winner = min(bounded, key=lambda one: one.score, default=first)
-    table = []
-    for one in found:
-        if one is winner:
-            remark = "best balance of fit and size"
-        elif one.score < winner.score:
-            remark = "its forecast grows"
-        elif one.rms > 1.02 * winner.rms:
-            remark = "fits worse"
-        else:
-            remark = "its extra parameters do not pay"
-        alpha = f", α = {one.trial.setup.alpha:.1g}" if one.trial.setup.family.groups else ""
-        count, lead = round(one.effective), one.score - winner.score
-        table.append(
-            Candidate(one.description + alpha, count, one.rms, lead, one is winner, remark)
-        )
-    sentences = []
-    if len(found) > 1:
-        among = " whose forecast stays bounded" if winner is not first else ""
-        sentences.append(
-            f"Of {len(found)} candidates, this one ({winner.description}) has the lowest Bayesian "
-            f"information criterion{' among those' + among if among else ''}."
-        )
+    table, reason = rank_entries(winner.entry, [one.entry for one in found])
+    if winner is not first:
+        reason += " Candidates with a lower criterion have forecasts that grow."
     if not winner.trial.setup.family.groups:
-        sentences.append("The data need no memory.")
-    elif alpha_chosen:
-        sentences.append(
-            f"The weight α = {winner.trial.setup.alpha:.1g} gives the least estimated prediction "
-            f"error, and leaves {winner.effective:.0f} effective parameters."
-        )
-    return winner, table, " ".join(sentences)
+        reason += " The data need no memory."
+    return winner, table, reason

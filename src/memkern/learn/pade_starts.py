@@ -14,12 +14,12 @@ from memkern._checks import Array
 from memkern._parallel import run_jobs
 from memkern.ansatz.base import Family
 from memkern.ansatz.pade_family import PadeFamily
-from memkern.ansatz.pade_model import PadeModel, grid_for
+from memkern.ansatz.pade_model import PadeModel
 from memkern.data.trajectories import Trajectories
 from memkern.errors import FitError, InputError, SolverError
 from memkern.learn.objective import Objective, first_states
 from memkern.learn.optimise import LeastSquares, Status, minimise
-from memkern.learn.pade_nodal import Nodal
+from memkern.learn.pade_nodal import Held, Nodal
 from memkern.learn.pade_objective import Setup
 from memkern.learn.pade_seeds import (
     Projection,
@@ -36,7 +36,8 @@ Kernel = Callable[[Array], Array]
 SEEDINGS = ("data", "transfer-tensor", "regression", "random")
 _SCREENING = 30  # the most iterations for each start, before the best goes on
 _BATCHES = (2, 2)
-_MOST_STEPS = 4096
+_MOST_STEPS = 8192
+_FREE_POLE_DEGREE = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,13 +201,19 @@ def glide(
     family = setup.family
     if not family.groups:
         return descend(setup, data, x, "normal", iterations, tolerance, tick)
-    problem = Nodal(setup(data), family, x, setup.lags[-1], tied)
+    problem: Held | Nodal
+    if family.form == "shared" and min(family.q, family.r) > _FREE_POLE_DEGREE:
+        # The numerators can make up for any move of the pole, and without it little is nonlinear.
+        problem = Held(setup(data), family.size - 1)
+    else:
+        problem = Nodal(setup(data), family, x, setup.lags[-1], tied)
     found, status = minimise(
         problem,
         problem.enter(x),
         method="normal",
         max_iterations=iterations,
         tolerance=tolerance,
+        damping=1e-9 if family.form == "shared" else 1e-4,
         tick=tick,
     )
     return Trial(setup, problem.leave(found), status)
@@ -299,23 +306,23 @@ def grid_error(trial: Trial, data: Trajectories) -> tuple[float, float]:
 
 
 def resolved(
-    trial: Trial, data: Trajectories, again: Callable[[Setup, Array], Trial], floor: float
+    trial: Trial, data: Trajectories, again: Callable[[Setup, Array], Trial], halvings: int
 ) -> tuple[Trial, bool]:
-    """Refit on finer grids until the scheme's error is small beside the residuals, or `floor`.
+    """Refit on finer grids until the scheme's error is small beside the residuals.
 
     Also returns whether that was achieved. The paper's scheme is left on the data's grid.
     """
-    while trial.setup.family.order > 2:
+    for left in range(halvings, -1, -1):
         family = trial.setup.family
-        error, residual = grid_error(trial, data)
-        if error <= max(0.1 * residual, floor):
+        if family.order == 2:
             break
-        if len(grid_for(family.window, family.step)) > _MOST_STEPS / family.dimension or (
-            family.model(trial.parameters).poles_within(family.window)
-        ):
+        error, residual = grid_error(trial, data)
+        if error <= max(0.2 * residual, 3e-6 if family.form == "shared" else 1e-8):
+            break
+        if not left or family.window / family.step * family.dimension > _MOST_STEPS:
             return trial, False
         try:
             trial = again(replace(trial.setup, family=family.with_step(family.step / 2)), trial.x)
-        except FitError:
+        except (FitError, SolverError):
             return trial, False
     return trial, True

@@ -53,7 +53,7 @@ class Experiment:
         Where the states come from: :func:`memkern.quantum.sample_states`, the four states
         \\|0>, \\|1>, \\|+>, \\|+i> (tested on the ball), or \\|+> alone.
     seed : int
-        The seed of the states and of the noise.
+        The seed of the training states and of the noise. The held-out states are always the same.
     noise : float
         The standard deviation of Gaussian noise on each Bloch component of the training data, or
         for dephasing the amplitude of the paper's relative noise. Held-out data are clean. The
@@ -84,7 +84,8 @@ class Experiment:
         return replace(self, ansatz=replace(fields.pop("ansatz", self.ansatz), **own), **fields)
 
     def _stream(self, purpose: int) -> np.random.SeedSequence:
-        return np.random.SeedSequence([as_count(self.seed, "seed", 0), purpose])
+        seed = 0 if purpose == _HELD_OUT else as_count(self.seed, "seed", 0)
+        return np.random.SeedSequence([seed, purpose])
 
     def _draw(self, count: int, sampler: str, purpose: int) -> Array:
         if sampler == "plus":
