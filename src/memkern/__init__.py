@@ -60,7 +60,8 @@ _SUBPACKAGES = (
 
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
-        return getattr(import_module(f"memkern.{_HOMES[name]}"), name)
+        globals()[name] = getattr(import_module(f"memkern.{_HOMES[name]}"), name)
+        return globals()[name]
     if name in _SUBPACKAGES:
         return import_module(f"memkern.{name}")
     raise AttributeError(f"module 'memkern' has no attribute {name!r}")

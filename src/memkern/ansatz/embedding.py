@@ -135,6 +135,11 @@ class EmbeddingFamily(SystemFamily):
             2 if abs(charge) == 1 or (small and charge == 0) else int(abs(charge) < self.dimension)
         )
 
+    @property
+    def dissipative(self) -> Array:
+        """Which parameters belong to the jumps."""
+        return np.digitize(np.arange(self.size), self._splits) == 1
+
     def unpack(self, parameters: Array) -> tuple[Array, Array, Array]:
         """H and the jumps in units of the rate, and the ancilla's amplitudes."""
         energies, entries, amplitudes = np.split(parameters, self._splits)

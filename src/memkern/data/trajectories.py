@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from memkern._checks import Array, as_array, as_square, as_times, levels
 from memkern.data.entries import as_errors, entries_to_coordinates
-from memkern.data.objects import density_matrices
+from memkern.data.objects import channel_map, density_matrices, is_channel
 from memkern.errors import InputError
 from memkern.quantum import (
     complete_names,
@@ -180,6 +180,8 @@ class Trajectories:
     def from_maps(cls, times: ArrayLike, maps: ArrayLike, *, time_unit: str | None = None) -> Self:
         """From dynamical maps (N, d², d²), as trajectories from d² states that span the rest."""
         times = as_times(times, increasing=True)
+        if isinstance(maps, list) and all(map(is_channel, maps)):
+            maps = [channel_map(one) for one in maps]
         matrices = as_square(maps, "maps")
         if matrices.ndim != 3 or len(matrices) != len(times):
             raise InputError(

@@ -11,23 +11,26 @@ from memkern._parallel import one_thread
 from memkern.ansatz import Embedding, Exponential, Pade
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
+from memkern.learn.automatic import fit_automatic
 from memkern.learn.embedding import fit_embedding
 from memkern.learn.exponential import fit_exponential
 from memkern.learn.pade import fit_pade
 from memkern.learn.result import Fit
 
-_NAMED = {"exponential": Exponential(), "cp": Embedding(), "markov": Embedding(1), "pade": Pade()}
-_LEARNERS: dict[type, Callable[..., Fit]] = {
-    Exponential: fit_exponential,
-    Embedding: fit_embedding,
-    Pade: fit_pade,
+_NAMED: dict[str, tuple[Callable[..., Fit], Any]] = {
+    "auto": (fit_automatic, Exponential()),
+    "exponential": (fit_exponential, Exponential()),
+    "cp": (fit_embedding, Embedding()),
+    "markov": (fit_embedding, Embedding(ancilla=1)),
+    "pade": (fit_pade, Pade()),
 }
+_LEARNERS = {type(default): learner for learner, default in list(_NAMED.values())[1:]}
 _LEAST_TIMES = 6
 
 
 def fit(
     data: Trajectories,
-    ansatz: Any = "exponential",
+    ansatz: Any = "auto",
     *,
     seed: int = 0,
     executor: Executor | None = None,
@@ -46,7 +49,8 @@ def fit(
         ``"exponential"``: a stable sum of damped exponentials. ``"cp"``: a Lindblad equation for
         the system and an ancilla, completely positive at all times. ``"markov"``: the best plain
         Lindblad equation, to see whether memory is needed. ``"pade"``: rational functions of the
-        lag. The objects are :class:`~memkern.ansatz.Exponential`,
+        lag. ``"auto"`` is ``"exponential"``, except that for a qubit whose data are incomplete
+        it prefers a small Lindblad model that fits as well. The objects are :class:`~memkern.ansatz.Exponential`,
         :class:`~memkern.ansatz.Embedding` and :class:`~memkern.ansatz.Pade`.
     seed : int
         For random starts.
@@ -83,8 +87,11 @@ def fit(
             f"Too few points: a fit needs some component at {_LEAST_TIMES} times or more, but the "
             f"best has {length}. Measure at more times."
         )
-    chosen: Any = _NAMED.get(ansatz) if isinstance(ansatz, str) else ansatz
-    if (learner := _LEARNERS.get(type(chosen))) is None:
+    if isinstance(ansatz, str) and ansatz in _NAMED:
+        learner, chosen = _NAMED[ansatz]
+    elif type(ansatz) in _LEARNERS:
+        learner, chosen = _LEARNERS[type(ansatz)], ansatz
+    else:
         raise InputError(
             f"ansatz must be one of {', '.join(_NAMED)}, or an object from memkern.ansatz, "
             f"but is {ansatz!r}."

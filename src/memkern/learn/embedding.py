@@ -9,9 +9,9 @@ import numpy as np
 
 from memkern._checks import Array, as_count
 from memkern._parallel import progress_bar, run_jobs
-from memkern.ansatz.embedding import Embedding, EmbeddingFamily, describe_ancilla
+from memkern.ansatz.embedding import Embedding, EmbeddingFamily
 from memkern.ansatz.exponential import Exponential
-from memkern.ansatz.structure import Structure, as_structure, usual_structures
+from memkern.ansatz.structure import Structure, usual_structures
 from memkern.data.trajectories import Trajectories
 from memkern.errors import FitError, InputError
 from memkern.learn.conclude import conclude
@@ -24,9 +24,9 @@ from memkern.learn.embedding_starts import (
     enlarge,
     shake,
 )
-from memkern.learn.exponential import select_exponential
-from memkern.learn.result import Fit
-from memkern.learn.selection import PRECISION, Entry, rank_entries
+from memkern.learn.exponential import Selection, select_exponential
+from memkern.learn.result import Candidate, Fit
+from memkern.learn.selection import PRECISION, rank_entries
 from memkern.quantum.lindblad import nearest_lindblad
 
 _AUTOMATIC_LEVELS = 8  # of system ⊗ ancilla; an iteration costs their eighth power
@@ -34,7 +34,7 @@ _MOST_LEVELS = 12
 _BATCH = 4
 
 
-class _Search:
+class EmbeddingSearch:
     """Multi-start searches, guided by the exponential fit to the same data.
 
     That fit is free of the constraint, so it tells the noise level, the symmetry, the time scale,
@@ -42,13 +42,13 @@ class _Search:
     """
 
     def __init__(
-        self, data: Trajectories, ansatz: Embedding, seed: int, executor: Executor | None
+        self, data: Trajectories, guide: Selection, seed: int, executor: Executor | None
     ) -> None:
-        self.data, self.executor, self.rng = data, executor, np.random.default_rng(seed)
-        order = 0 if ansatz.ancilla == 1 else None
-        self.guide = select_exponential(data, Exponential(order, ansatz.structure), executor)
+        self.data, self.guide = data, guide
+        self.executor, self.rng = executor, np.random.default_rng(seed)
         self.rate = self.guide.winner.typical_rate / data.times[-1]
         self.noise = self.guide.winner.noise
+        self.decay = 4 * self.guide.winner.typical_decay / self.guide.winner.typical_rate
 
     def good_enough(self, trial: Trial) -> bool:
         """Whether the trial is so near the guide's misfit that a larger model could not pay.
@@ -62,14 +62,14 @@ class _Search:
         return trial.squares <= max(guide.squares + allowance, trial.count * PRECISION**2)
 
     def trial(self, family: EmbeddingFamily, parameters: Array, initial: Array) -> Trial:
-        return Trial(self.data, family, parameters, initial, max(self.noise, 1e-3))
+        return Trial(self.data, family, parameters, initial, max(self.noise, 1e-3), self.decay)
 
-    def best(self, jobs: Sequence[tuple[Trial, bool]]) -> Trial:
-        """Descend from every start, and finish the most promising."""
+    def descend(self, jobs: Sequence[tuple[Trial, bool]]) -> list[Trial]:
+        """Descend part of the way from every start. The most promising comes first."""
         trials = [trial for trial in run_jobs(descend, jobs, self.executor) if trial is not None]
         if not trials:
             raise FitError("No start led to a usable Lindblad model. Try another seed.")
-        return self.finish(min(trials, key=lambda trial: trial.squares), 40)
+        return sorted(trials, key=lambda trial: trial.cost)
 
     def finish(self, trial: Trial, iterations: int) -> Trial:
         """Descend until a step gains a small part of one unit of χ², or of the smooth misfit."""
@@ -81,57 +81,83 @@ class _Search:
                 break
         return trial
 
+    def settle(self, trial: Trial) -> Trial:
+        """Give the winner the iterations that it still needs to converge."""
+        return trial if trial.status.converged else self.finish(trial, 150)
+
     def markov(self, structure: Structure) -> Trial:
         family = EmbeddingFamily(structure, (0,), self.rate)
         jobs = []
         for choice in self.guide.seeds(structure):
             model, initial = choice.model(self.data.times[-1])
-            start = shake(family, *nearest_lindblad(model.generator / self.rate), self.rng)
-            jobs += [(self.trial(family, start, initial), gradual) for gradual in (False, True)]
-        return self.best(jobs)
+            local = nearest_lindblad(model.generator / self.rate)
+            start = self.trial(family, shake(family, *local, 0.0, self.rng), initial)
+            jobs += [(start, False), (start, True)]
+        # A rotation through an unmeasured component leaves no trace in the guide's A.
+        for _ in range(0 if self.data.measured.any(axis=(0, 1))[1:].all() else _BATCH):
+            jobs.append((self.trial(family, shake(family, *local, 1.0, self.rng), initial), True))
+        return self.finish(self.descend(jobs)[0], 40)
+
+    def _start(self, smaller: Trial, levels: int, index: int) -> tuple[Trial, bool]:
+        """Start number `index`: half grow from the smaller embedding, if it has an ancilla."""
+        structure, window = smaller.family.structure, self.data.times[-1]
+        options = ancilla_charges(structure, levels)
+        inherited = [q for q in options if q[: smaller.family.levels] == smaller.family.charges]
+        if smaller.family.levels > 1 and inherited and index % 4 < 2:
+            family = EmbeddingFamily(structure, inherited[index % len(inherited)], self.rate)
+            return self.trial(family, enlarge(family, smaller, self.rng), smaller.initial), False
+        model, initial = self.guide.winner.model(window)
+        family = EmbeddingFamily(structure, options[index % len(options)], self.rate)
+        return self.trial(family, couple(family, model, window, self.rng), initial), True
 
     def embed(self, smaller: Trial, levels: int, starts: int) -> Trial:
         """The best embedding with this many levels, from starts in batches until one is enough."""
-        structure = smaller.family.structure
-        model, initial = self.guide.winner.model(self.data.times[-1])
-        options = ancilla_charges(structure, levels)
-        inherited = [q for q in options if q[: smaller.family.levels] == smaller.family.charges]
         found: list[Trial] = []
         for first in range(0, starts, _BATCH):
-            jobs = []
-            for index in range(first, min(first + _BATCH, starts)):
-                if smaller.family.levels > 1 and inherited and index % 4 < 2:
-                    family = EmbeddingFamily(
-                        structure, inherited[index % len(inherited)], self.rate
-                    )
-                    jobs.append(
-                        (
-                            self.trial(family, enlarge(family, smaller, self.rng), smaller.initial),
-                            False,
-                        )
-                    )
-                else:
-                    family = EmbeddingFamily(structure, options[index % len(options)], self.rate)
-                    jobs.append(
-                        (
-                            self.trial(
-                                family,
-                                couple(family, model, self.data.times[-1], self.rng),
-                                initial,
-                            ),
-                            True,
-                        )
-                    )
-            found.append(self.best(jobs))
+            batch = range(first, min(first + _BATCH, starts))
+            jobs = [self._start(smaller, levels, index) for index in batch]
+            found.append(self.finish(self.descend(jobs)[0], 40))
             least = sorted(trial.squares for trial in found)
             if self.good_enough(found[-1]) or (len(least) > 1 and least[1] < 1.01 * least[0]):
                 break
-        return min(found, key=lambda trial: trial.squares)
+        return min(found, key=lambda trial: trial.cost)
+
+    def consensus(self, smaller: Trial, levels: int, starts: int) -> Trial:
+        """Of the embeddings that fit well enough, the one whose forecast is the most typical.
+
+        Sparse data admit several that noise cannot tell apart. The least misfit among them is a
+        matter of chance, while the one nearest their median forecast barely depends on the starts.
+        """
+        trials = self.descend([self._start(smaller, levels, index) for index in range(starts)])
+        finished = [self.finish(trial, 30) for trial in trials[: starts // 2]]
+        adequate = [trial for trial in finished if self.good_enough(trial)] or finished[:1]
+        ahead = np.linspace(1, 2, 50) * self.data.times[-1]
+        forecasts = np.array([t.family.maps(t.parameters, ahead) @ t.initial.T for t in adequate])
+        distances = np.sum((forecasts - np.median(forecasts, axis=0)) ** 2, axis=(1, 2, 3))
+        return adequate[int(np.argmin(distances))]
 
 
-def _entry(trial: Trial) -> Entry:
-    description = f"{trial.family.structure}, {describe_ancilla(trial.family.levels)}"
-    return Entry(description, trial.freedom, trial.squares, trial.count)
+def conclude_embedding(
+    winner: Trial, imposed: bool, candidates: Sequence[Candidate], reason: str
+) -> Fit:
+    """The :class:`Fit` of a finished trial. `imposed` says that the user chose its structure."""
+    family = winner.family
+    return conclude(
+        winner.data,
+        partial(embedding_objective, family, winner.noise, winner.decay),
+        winner.parameters,
+        winner.initial,
+        winner.status,
+        assumed=family.structure.basis if imposed else None,
+        degrees_of_freedom=winner.freedom,
+        candidates=candidates,
+        reason=reason,
+        settings={
+            "ansatz": "markov" if family.levels == 1 else "cp",
+            "structure": str(family.structure),
+            "ancilla": family.levels,
+        },
+    )
 
 
 def fit_embedding(
@@ -151,13 +177,14 @@ def fit_embedding(
             "Use a smaller ancilla, or ansatz='exponential'."
         )
     starts = None if starts is None else as_count(starts, "starts")
-    imposed = None if ansatz.structure is None else as_structure(ansatz.structure, d)
+    imposed = ansatz.structure is not None
     largest = fixed or max(_AUTOMATIC_LEVELS // d, 1)
     with progress_bar("fitting", 1 + largest, progress) as bar:
-        search = _Search(data, ansatz, seed, executor)
+        guide = Exponential(0 if fixed == 1 else None, ansatz.structure)
+        search = EmbeddingSearch(data, select_exponential(data, guide, executor), seed, executor)
         bar.update()
         structures = [search.guide.winner.structure]
-        if largest == 1 and imposed is None:
+        if largest == 1 and not imposed:
             structures = usual_structures(d)
         trials = [search.markov(structure) for structure in structures]
         for levels in range(2, largest + 1):
@@ -169,23 +196,7 @@ def fit_embedding(
             if fixed is None and levels > 2 and trials[-1].score > trials[-2].score:
                 break
         first = min((t for t in trials if fixed in (None, t.family.levels)), key=lambda t: t.score)
-        winner = first if first.status.converged else search.finish(first, 150)
-    others = [_entry(t) for t in trials if t is not first and fixed in (None, t.family.levels)]
-    candidates, reason = rank_entries(_entry(winner), others)
-    family = winner.family
-    return conclude(
-        data,
-        partial(embedding_objective, family, winner.noise),
-        winner.parameters,
-        winner.initial,
-        winner.status,
-        assumed=None if imposed is None else imposed.basis,
-        degrees_of_freedom=winner.freedom,
-        candidates=candidates if others else (),
-        reason=reason if others else "",
-        settings={
-            "ansatz": "markov" if fixed == 1 else "cp",
-            "structure": str(family.structure),
-            "ancilla": family.levels,
-        },
-    )
+        winner = search.settle(first)
+    others = [t.entry() for t in trials if t is not first and fixed in (None, t.family.levels)]
+    candidates, reason = rank_entries(winner.entry(), others) if others else ([], "")
+    return conclude_embedding(winner, imposed, candidates, reason)

@@ -6,33 +6,39 @@ from functools import cached_property
 import numpy as np
 
 from memkern._checks import Array
-from memkern.ansatz.embedding import EmbeddingFamily
+from memkern.ansatz.embedding import EmbeddingFamily, describe_ancilla
 from memkern.ansatz.exponential import ExponentialModel
 from memkern.ansatz.structure import Structure
 from memkern.data.trajectories import Trajectories
 from memkern.errors import FitError
 from memkern.learn.objective import Objective, free_objective
 from memkern.learn.optimise import Status, minimise
-from memkern.learn.selection import PRECISION, information
+from memkern.learn.selection import PRECISION, Entry, information
 from memkern.quantum.lindblad import nearest_lindblad, partial_trace
 
 
 @dataclass(frozen=True)
 class _Ridge:
-    """A Gaussian prior on the parameters. It pins the redundant ones and switches off idle jumps."""
-
-    weight: float
+    weights: Array
 
     def residuals(self, parameters: Array) -> Array:
-        return self.weight * parameters
+        return self.weights * parameters
 
     def jacobian(self, parameters: Array) -> Array:
-        return self.weight * np.eye(len(parameters))
+        return np.diag(self.weights)
 
 
-def embedding_objective(family: EmbeddingFamily, noise: float, data: Trajectories) -> Objective:
+def embedding_objective(
+    family: EmbeddingFamily, noise: float, decay: float, data: Trajectories
+) -> Objective:
+    """The misfit, with a Gaussian prior that pins the redundant parameters.
+
+    On the jumps it is an exponential prior on their total rate, with the mean `decay` in units of
+    the family's rate. That switches off the jumps that the data do not ask for.
+    """
     objective = free_objective(family, data, noise)
-    objective.penalty, objective.isotropic = _Ridge(0.5 * noise), True
+    widths = np.where(family.dissipative, np.sqrt(decay / 2), 2.0)
+    objective.penalty, objective.isotropic = _Ridge(noise / widths), True
     return objective
 
 
@@ -45,6 +51,7 @@ class Trial:
     parameters: Array
     initial: Array
     noise: float
+    decay: float
     status: Status = Status(False, 0, np.inf, "It has not started.")  # noqa: RUF009  (immutable)
 
     @cached_property
@@ -66,15 +73,27 @@ class Trial:
         return max(round(float(np.sum(squares / (squares + prior)))), 1)
 
     @property
+    def cost(self) -> float:
+        """The misfit and the prior together."""
+        objective = embedding_objective(self.family, self.noise, self.decay, self.data)
+        return float(
+            np.sum(objective.residuals(objective.pack(self.parameters, self.initial)) ** 2)
+        )
+
+    @property
     def score(self) -> float:
         return information(self.squares, self.count, self.freedom)
+
+    def entry(self) -> Entry:
+        description = f"{self.family.structure}, {describe_ancilla(self.family.levels)}"
+        return Entry(description, self.freedom, self.squares, self.count)
 
     def advance(self, iterations: int, tolerance: float, until: float = np.inf) -> "Trial":
         """Descend on the data up to the time `until`."""
         early = self.data.times <= until
         usable = self.data.measured[:, early].any(axis=(1, 2)).all()
         data = self.data.select(times=early) if usable and not early.all() else self.data
-        objective = embedding_objective(self.family, self.noise, data)
+        objective = embedding_objective(self.family, self.noise, self.decay, data)
         x, status = minimise(
             objective,
             objective.pack(self.parameters, self.initial),
@@ -85,7 +104,7 @@ class Trial:
         )
         total = self.status.iterations + status.iterations
         status = Status(status.converged, total, status.cost, status.message)
-        return Trial(self.data, self.family, *objective.unpack(x), self.noise, status)
+        return Trial(self.data, self.family, *objective.unpack(x), self.noise, self.decay, status)
 
 
 def descend(job: tuple[Trial, bool]) -> Trial | None:
@@ -173,8 +192,13 @@ def enlarge(family: EmbeddingFamily, smaller: Trial, rng: np.random.Generator) -
 
 
 def shake(
-    family: EmbeddingFamily, hamiltonian: Array, jumps: Array, rng: np.random.Generator
+    family: EmbeddingFamily, hamiltonian: Array, jumps: Array, turn: float, rng: np.random.Generator
 ) -> Array:
-    """A plain Lindblad equation with a little added to every jump, since a zero jump stays zero."""
-    extra = 0.02 * _random(rng, family.dimension**2, *hamiltonian.shape)
-    return family.pack(hamiltonian, np.concatenate([jumps, extra]), np.ones(1))
+    """A plain Lindblad equation, with a random rotation at the rate `turn` added.
+
+    Every jump gets a little too, since a jump that starts at zero stays there.
+    """
+    extra = _random(rng, family.dimension**2, *hamiltonian.shape)
+    rotation = extra[0] + extra[0].conj().T
+    rotation *= turn / np.ptp(np.linalg.eigvalsh(rotation))
+    return family.pack(hamiltonian + rotation, np.concatenate([jumps, 0.02 * extra]), np.ones(1))

@@ -1,5 +1,6 @@
 """The default learner: damped exponentials, with order and structure chosen from the data."""
 
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import partial
@@ -20,9 +21,10 @@ from memkern.learn.objective import free_objective
 from memkern.learn.optimise import Status
 from memkern.learn.physical import kernel_grows, lean
 from memkern.learn.result import Fit
-from memkern.learn.selection import rank_entries
+from memkern.learn.selection import Entry, rank_entries
 from memkern.model import Model
 
+_SETTLED = 1e-6  # residuals below this can be lowered for ever, a little at a time, to no purpose
 _GROWING_KERNEL = (
     "The kernel has a growing term, although every trajectory of the model stays bounded. No "
     "decaying kernel that was tried fits nearly as well. Exact kernels can grow, but so can a fit "
@@ -47,11 +49,12 @@ class Selection:
             return [self.winner]
         return [self.winner, within_order(structure, self.tables(structure), 0)]
 
-    def rivals(self) -> list[Choice]:
+    def rivals(self) -> list[Entry]:
         """The other structures, the winner's neighbours in size, and the fits without memory."""
         plain = [within_order(c.structure, self.tables(c.structure), 0) for c in self.choices]
         neighbours = self.winner.neighbours(self.tables(self.winner.structure))
-        return [*self.choices, *neighbours, *(choice for choice in plain if not choice.order)]
+        rivals = [*self.choices, *neighbours, *(choice for choice in plain if not choice.order)]
+        return [choice.entry() for choice in rivals]
 
 
 def _search_sector(data: Trajectories, order: int | None, sector: Sector) -> list[ModalFit]:
@@ -101,6 +104,7 @@ def _refit(choice: Choice, data: Trajectories) -> tuple[Model, Array]:
     fits = []
     for fit in choice.fits:
         signals = gather(data, fit.signals.sector).mixed_by(fit.signals.coefficients)
+        signals = replace(signals, fastest=fit.signals.fastest)
         fits.append(polish(refine(signals, fit.modes, fit.noise, 0), 30))
     family, parameters, initial = _realise(data, replace(choice, fits=tuple(fits)))
     return family.model(parameters), initial
@@ -116,14 +120,25 @@ def fit_exponential(
 ) -> Fit:
     """Fit a sum of exponentials. The search has no random starts, so `seed` has no effect."""
     selection = select_exponential(data, ansatz, executor, progress)
+    return conclude_exponential(data, selection, ansatz.structure is not None)
+
+
+def conclude_exponential(
+    data: Trajectories, selection: Selection, imposed: bool, others: Sequence[Entry] = ()
+) -> Fit:
+    """Polish the winner and build its :class:`Fit`. `imposed`: the user chose the structure."""
     first = selection.winner
-    polished = tuple(fit if fit.exact else polish(fit, 100, final=True) for fit in first.fits)
+    polished = tuple(
+        fit if fit.noise < _SETTLED else polish(fit, 100, final=True) for fit in first.fits
+    )
     winner = replace(first, fits=polished)
     if winner.order > first.order or (winner.grows and not first.grows):
         winner = first
-    candidates, reason = rank_entries(winner.entry(), [one.entry() for one in selection.rivals()])
+    candidates, reason = rank_entries(winner.entry(), [*selection.rivals(), *others])
     family, parameters, initial = _realise(data, winner)
-    unfinished = [fit.status for fit in polished if not (fit.status.converged or fit.exact)]
+    unfinished = [
+        fit.status for fit in polished if not (fit.status.converged or fit.noise < _SETTLED)
+    ]
     status = Status(
         not unfinished,
         sum(fit.status.iterations for fit in {*first.fits, *polished}),
@@ -137,7 +152,7 @@ def fit_exponential(
         parameters,
         initial,
         status,
-        assumed=None if ansatz.structure is None else winner.structure.basis,
+        assumed=winner.structure.basis if imposed else None,
         degrees_of_freedom=winner.parameters,
         refit=partial(_refit, winner),
         candidates=candidates,

@@ -16,13 +16,13 @@ from memkern.ansatz.exponential import ExponentialFamily, ExponentialModel
 from memkern.data.trajectories import Trajectories
 from memkern.learn.objective import free_objective
 from memkern.learn.optimise import minimise
+from memkern.learn.selection import QUIET
 from memkern.quantum import from_real, to_choi
 
 GROWTH = 1e-6
 """A mode that grows by less than this in one window is round-off."""
 
 _HORIZON = 2.0  # windows over which positivity is asked for
-_QUIET = 1e-4  # below this noise, the data decide everything that they bear on
 
 
 @cache
@@ -73,7 +73,7 @@ def lean(
     grows = kernel_grows(family.model(parameters), window)
     times = np.linspace(0, _HORIZON * window, min(2 * len(data.times), 160))[1:]
     penalty = _Negativity(family, times)
-    noisy = variance > _QUIET**2
+    noisy = variance > QUIET**2
     unphysical = noisy and np.sum(penalty.residuals(parameters) ** 2) > variance
     attempts = [penalty] * bool(unphysical) + [None] * (grows and noisy)
     for attempt in attempts:

@@ -10,6 +10,9 @@ from memkern.learn.result import Candidate
 PRECISION = 1e-9
 """Residuals below this size count as zero: an exact fit cannot be bettered by a larger one."""
 
+QUIET = 1e-4
+"""Residuals below this size mark simulated data, which need no help from priors."""
+
 
 def information(squares: float, count: int, parameters: int) -> float:
     """The Bayesian information criterion of a fit to `count` values. Lower is better.

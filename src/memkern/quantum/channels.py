@@ -1,6 +1,5 @@
 """Maps on density matrices, and their Choi and Kraus forms."""
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from memkern._checks import Array, as_square, levels

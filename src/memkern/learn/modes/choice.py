@@ -1,6 +1,6 @@
 """A whole model, as one modal fit for each sector of a structure."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -60,16 +60,25 @@ class Choice:
     def grows(self) -> bool:
         return any(block.growth > GROWTH for block in self.blocks)
 
-    @property
-    def typical_rate(self) -> float:
-        """How fast the fitted signals change, per window: the rms of their slope over their rms."""
-        slopes = sizes = 1e-300
+    def _typical(self, factor: Callable[[Array], Array]) -> float:
+        """The gain in rms size when each mode is multiplied by `factor` of its pole; at least 1."""
+        scaled = plain = 1e-300
         for fit in self.fits:
             modes, signals = fit.modes, fit.signals
-            steep = replace(modes, outputs=modes.outputs * modes.poles)
-            slopes += np.sum((signals.mixing @ steep.responses(signals.grid)).real ** 2)
-            sizes += np.sum((signals.mixing @ modes.responses(signals.grid)).real ** 2)
-        return max(float(np.sqrt(slopes / sizes)), 1.0)
+            steep = replace(modes, outputs=modes.outputs * factor(modes.poles))
+            scaled += np.sum((signals.mixing @ steep.responses(signals.grid)).real ** 2)
+            plain += np.sum((signals.mixing @ modes.responses(signals.grid)).real ** 2)
+        return max(float(np.sqrt(scaled / plain)), 1.0)
+
+    @property
+    def typical_rate(self) -> float:
+        """How fast the fitted signals change, per window."""
+        return self._typical(np.asarray)
+
+    @property
+    def typical_decay(self) -> float:
+        """How fast they decay, per window."""
+        return min(self._typical(np.real), self.typical_rate)
 
     def model(self, window: float) -> tuple[ExponentialModel, Array]:
         """The model, and the initial coordinates of the trajectories."""

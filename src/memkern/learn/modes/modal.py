@@ -12,9 +12,6 @@ from memkern.learn.optimise import LeastSquares, Status, minimise
 from memkern.learn.residuals import autocorrelation
 from memkern.learn.selection import PRECISION, information
 
-FASTEST = 8.0
-"""The largest decay rate, per sampling interval."""
-
 
 @dataclass(frozen=True, eq=False)
 class Modes:
@@ -135,7 +132,7 @@ class _Projected(LeastSquares):
     def bounds(self) -> tuple[Array, Array]:
         step, pairs = self.signals.step, len(self.start.poles)
         free = np.full(self.size * self.signals.rank, np.inf)
-        lower = np.tile([-FASTEST / step, -np.pi / step], pairs)[self.keep]
+        lower = np.tile([-self.signals.fastest / step, -np.pi / step], pairs)[self.keep]
         upper = np.tile([0, np.pi / step], pairs)[self.keep]
         return np.append(lower, -free), np.append(upper, free)
 

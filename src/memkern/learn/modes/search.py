@@ -1,5 +1,6 @@
 """The search for the best modes of each size."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +9,7 @@ from memkern.errors import FitError
 from memkern.learn.modes.modal import ModalFit, Modes, refine, remix
 from memkern.learn.modes.seeds import Dictionary, Hankel, no_modes, reduce
 from memkern.learn.modes.signals import Signals, with_rank
-from memkern.learn.selection import PRECISION
+from memkern.learn.selection import PRECISION, QUIET
 
 _BUDGET = 4e10
 """Roughly the arithmetic after which a search stops widening. It is not a time, so results repeat."""
@@ -29,10 +30,7 @@ def polish(fit: ModalFit, iterations: int, *, final: bool = False) -> ModalFit:
         settled = fit.noise > (0.999 if final else 0.5) * before.noise and fit.status.converged
         if fit.exact or settled or used >= iterations * (1 + 2 * final):
             break
-    status = fit.status
-    return ModalFit(
-        fit.signals, fit.modes, type(status)(status.converged, used, status.cost, status.message)
-    )
+    return replace(fit, status=replace(fit.status, iterations=used))
 
 
 class _Search:
@@ -44,7 +42,9 @@ class _Search:
         self.stride = 1 + sector.rotating
         self.smallest = (signals.rank - sector.driven) * self.stride
         self.memoryless = seen * self.stride
-        affordable = int(0.6 * signals.count / max(seen + signals.rank, 1))
+        # Past half as many parameters as independent values, modes start to wiggle between samples.
+        independent = signals.count * signals.rank / len(signals.coefficients)
+        affordable = max(int(0.5 * independent / max(seen + signals.rank, 1)), self.memoryless)
         wanted = max(40, 6 * seen) if order is None else self.memoryless + order
         self.largest = max(min(wanted, affordable), self.smallest) if signals.rank else 0
 
@@ -81,7 +81,7 @@ class _Search:
         """Rank the Hankel estimates of all sizes, and refine the promising ones."""
         signals = self.signals if guide is None else guide.signals
         hankel = Hankel(signals, self.largest, guide)
-        noise = min(signals.roughness, PRECISION if signals.roughness < 1e-4 else np.inf)
+        noise = min(signals.roughness, PRECISION if signals.roughness < QUIET else np.inf)
         starts: list[ModalFit] = []
         size, top = max(self.smallest, self.stride), min(self.largest, hankel.largest)
         while size <= top:
@@ -126,7 +126,7 @@ class _Search:
             self.offer(grown if grown.modes.size >= self.smallest else None)
         for _ in range(0 if signals.regular else 5):
             before = self.best
-            if before.correlation < 0.3 and before.noise > 1e-4:
+            if before.correlation < 0.3 and before.noise > QUIET:
                 break  # interpolation was not the limit: noise is
             self.ladder(before, every=False)
             if before.exact or self.best.noise > 0.5 * before.noise:
@@ -143,6 +143,25 @@ class _Search:
             expanded.append(min(waiting, key=lambda fit: fit.score))
             self.expand(expanded[-1])
         return self.table
+
+
+def _with_stiff_modes(fits: list[ModalFit]) -> list[ModalFit]:
+    """Let modes decay within one sampling interval, if a fit clearly needs that.
+
+    Such a mode shows in the first sample or two only, yet its rate enters the kernel squared. Let
+    in freely, it would trade a negligible residual for a spike in the kernel at lag zero.
+    """
+    best, freed = fits[0], []
+    for fit in [] if best.exact else fits[:6]:
+        signals = fit.signals
+        if np.any(-fit.modes.poles.real * signals.step > 0.99 * signals.fastest):
+            freed.append(polish(replace(fit, signals=replace(signals, fastest=10.0)), 50))
+    needed = [
+        fit
+        for fit in freed
+        if fit.score < best.score - 10 and (best.noise > QUIET or fit.noise < best.noise / 30)
+    ]
+    return sorted([*needed, *fits], key=lambda fit: fit.score)
 
 
 def search(signals: Signals, order: int | None = None) -> list[ModalFit]:
@@ -163,5 +182,5 @@ def search(signals: Signals, order: int | None = None) -> list[ModalFit]:
         white = fits[0].noise * np.sqrt(max(1 - fits[0].correlation, 0))
         again = with_rank(signals, min(signals.roughness, white))
         if again.rank <= ranked.rank:
-            return fits
+            return _with_stiff_modes(fits)
         ranked = again

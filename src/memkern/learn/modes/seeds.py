@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from memkern._checks import Array
-from memkern.learn.modes.modal import FASTEST, ModalFit, Modes
+from memkern.learn.modes.modal import ModalFit, Modes
 from memkern.learn.modes.signals import Signals
 
 _TALLEST = 700
@@ -66,7 +66,7 @@ class Hankel:
         real = (factors.imag == 0) & (not signals.sector.rotating)
         kept = (factors.imag >= 0) | signals.sector.rotating
         factors, real, shapes = factors[kept], real[kept], (vectors[:outputs] @ shapes)[:, kept]
-        decay = np.log(np.maximum(np.abs(factors), np.exp(-FASTEST)))
+        decay = np.log(np.maximum(np.abs(factors), np.exp(-signals.fastest)))
         decay = -np.abs(decay) if stable else np.minimum(decay, 200 / len(grid))
         poles = (decay + 1j * np.angle(factors) * ~real) / (grid[1] - grid[0])
         shapes = shapes / (np.linalg.norm(shapes, axis=0) + 1e-300)

@@ -25,7 +25,8 @@ class Signals:
     parts, as further trajectories with −i times the coefficients.
 
     Sample 0 is no measurement. It is a prior on the state at t = 0, and its weight is still to be
-    multiplied by the noise level. `rest` is the part of the sum of squares that no model can reach.
+    multiplied by the noise level. `rest` is the part of the sum of squares that no model can reach,
+    and `fastest` the largest decay rate allowed, per sampling interval.
     """
 
     sector: Sector
@@ -34,6 +35,7 @@ class Signals:
     weights: Array
     mixing: Array
     rest: float = 0.0
+    fastest: float = 2.5
 
     @cached_property
     def count(self) -> int:
@@ -87,7 +89,8 @@ class Signals:
         inside = basis.T @ self.values
         rest = np.sum((self.weights * (self.values - basis @ inside))[..., 1:] ** 2)
         mixing = upper.copy().view(complex) if self.sector.rotating else upper.astype(complex)
-        return Signals(self.sector, self.times, inside, self.weights[:, : len(upper)], mixing, rest)
+        weights = self.weights[:, : len(upper)]
+        return replace(self, values=inside, weights=weights, mixing=mixing, rest=rest)
 
     @cached_property
     def grid(self) -> Array:

@@ -1,0 +1,65 @@
+"""Two estimates that need no optimiser, for comparison with the fits."""
+
+import numpy as np
+
+from memkern._checks import Array, as_count
+from memkern.ansatz.exponential import ExponentialModel
+from memkern.ansatz.structure import Structure
+from memkern.data.trajectories import Trajectories
+from memkern.errors import InputError
+from memkern.learn.modes.choice import Choice
+from memkern.learn.modes.modal import ModalFit
+from memkern.learn.modes.seeds import Hankel
+from memkern.learn.modes.signals import gather, with_rank
+from memkern.learn.optimise import Status
+from memkern.quantum import from_real
+
+
+def _require_tomography(data: Trajectories) -> None:
+    even = np.allclose(
+        data.times, np.linspace(0, data.times[-1], len(data.times)), rtol=1e-9, atol=0
+    )
+    if not even or not data.measured[..., 1:].all():
+        raise InputError(
+            "This estimate needs every component on an even grid from t = 0. Use memkern.fit."
+        )
+    if np.linalg.matrix_rank(data.coordinates[:, 0], tol=1e-6) < data.dimension**2:
+        raise InputError(
+            "This estimate needs initial states that span all others. Use memkern.fit."
+        )
+
+
+def hankel_estimate(data: Trajectories, order: int) -> ExponentialModel:
+    """The block-Hankel realisation with `order` exponentials in its kernel, unrefined.
+
+    It is the seed of the exponential fit, without symmetry. Nothing stops its modes from growing.
+    """
+    _require_tomography(data)
+    structure = Structure("general", data.dimension)
+    signals = gather(data, structure.sectors[0])
+    signals = with_rank(signals, 0.0)
+    size = as_count(order, "order", 0) + data.dimension**2 - 1
+    hankel = Hankel(signals, size)
+    if hankel.largest < size:
+        raise InputError(f"{len(data.times)} times are too few for order {order}. Lower it.")
+    fit = ModalFit(signals, hankel.modes(size, stable=False), Status(True, 0, 0.0, "Not refined."))
+    return Choice(structure, (fit,)).model(data.times[-1])[0]
+
+
+def transfer_tensor_maps(data: Trajectories, count: int, memory: int | None = None) -> Array:
+    """The maps (count, d², d²) on the data's grid and its continuation, by transfer tensors.
+
+    The measured maps define tensors by E_n = Σ T_m E_{n−m} (Cerrillo and Cao, 2014). The first
+    `memory` of them, by default all, then continue that recursion.
+    """
+    _require_tomography(data)
+    maps = data.coordinates.transpose(1, 2, 0) @ np.linalg.pinv(data.coordinates[:, 0].T)
+    memory = len(maps) - 1 if memory is None else min(as_count(memory, "memory"), len(maps) - 1)
+    tensors = np.zeros((memory + 1, *maps.shape[1:]))
+    for n in range(1, memory + 1):
+        tensors[n] = maps[n] - np.einsum("mij,mjk->ik", tensors[1:n], maps[n - 1 : 0 : -1])
+    result = np.zeros((max(as_count(count, "count"), memory + 1), *maps.shape[1:]))
+    result[: memory + 1] = maps[: memory + 1]
+    for n in range(memory + 1, count):
+        result[n] = np.einsum("mij,mjk->ik", tensors[:0:-1], result[n - memory : n])
+    return from_real(result[:count])
