@@ -1,8 +1,10 @@
 """How far a fit can be trusted, and what its model says about memory."""
 
+from memkern.analysis.baseline import markov_baseline
 from memkern.analysis.frequency import FrequencyResponse, frequency_response
 from memkern.analysis.identifiability import ErrorSplit, Sensitivity, project_kernel, sensitivity
 from memkern.analysis.memory import Backflow, Divisibility, backflow, divisibility
+from memkern.analysis.modes import Mode, kernel_modes, state_modes
 from memkern.analysis.uncertainty import Band, Uncertainty, bootstrap, linearise
 
 __all__ = [
@@ -11,13 +13,17 @@ __all__ = [
     "Divisibility",
     "ErrorSplit",
     "FrequencyResponse",
+    "Mode",
     "Sensitivity",
     "Uncertainty",
     "backflow",
     "bootstrap",
     "divisibility",
     "frequency_response",
+    "kernel_modes",
     "linearise",
+    "markov_baseline",
     "project_kernel",
     "sensitivity",
+    "state_modes",
 ]

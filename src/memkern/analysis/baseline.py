@@ -1,0 +1,41 @@
+"""The fit without memory against which another is judged."""
+
+import warnings
+
+import numpy as np
+
+from memkern.errors import InputError, MemkernWarning
+from memkern.learn import api
+from memkern.learn.objective import statistical_weights
+from memkern.learn.result import Fit
+from memkern.learn.selection import information
+
+
+def markov_baseline(fit: Fit, markov: Fit | None = None, progress: bool | None = None) -> Fit:
+    """The best Lindblad fit to the data of `fit`: `markov` if given, or else a new one.
+
+    It is expected to fit badly, so it gives no warnings; its cautions are on the result.
+    """
+    if markov is not None:
+        if not isinstance(markov, Fit) or not (
+            np.array_equal(markov.data.times, fit.data.times)
+            and np.array_equal(markov.data.coordinates, fit.data.coordinates, equal_nan=True)
+        ):
+            raise InputError("markov must be a Fit to the same data: fit(data, ansatz='markov').")
+        return markov
+    if fit.settings.get("ansatz") == "markov":
+        return fit
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MemkernWarning)
+        return api.fit(fit.data, "markov", progress=progress)
+
+
+def evidence(fit: Fit, rival: Fit) -> float:
+    """How far `fit` is ahead of `rival` in the Bayesian information criterion."""
+    weights, count = statistical_weights(fit.data), int(fit.data.measured.sum())
+    weights = weights / np.sqrt(np.sum(weights**2) / count)
+    own, other = (
+        information(float(np.nansum((one.residuals * weights) ** 2)), count, one.degrees_of_freedom)
+        for one in (fit, rival)
+    )
+    return other - own
