@@ -144,12 +144,22 @@ def test_overflow_raises(A, B):
 def test_samples_are_solved_to_high_order_with_an_honest_estimate(embedding):
     system, errors = embedding(4), []
     for count in (100, 141):
-        times = np.linspace(0, 5, count + 1)
+        times = np.linspace(0, 40, 8 * count + 1)
         solution = solve(system.A, system.kernel(times), np.eye(4), times)
         errors.append(np.abs(solution.values - system.maps(times)).max())
         assert solution.method == "gregory"
         assert errors[-1] <= solution.error_estimate <= 1e3 * errors[-1]
     assert np.log2(errors[0] / errors[1]) * 2 > 9
+
+
+@pytest.mark.parametrize("noise", [0, 1e-13, 1e-9])
+def test_smooth_samples_on_a_short_window_are_one_polynomial(embedding, noise):
+    system, times = embedding(4), np.linspace(0, 5, 120)
+    samples = system.kernel(times) + np.random.default_rng(0).normal(0, noise, (120, 4, 4))
+    solution = solve(system.A, samples, np.eye(4), times)
+    error = np.abs(solution.values - system.maps(times)).max()
+    assert solution.method == ("galerkin" if noise < 1e-10 else "gregory")
+    assert error <= solution.error_estimate < max(1e-9, 100 * noise)
 
 
 def test_uneven_samples(embedding):

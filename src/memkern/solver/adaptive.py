@@ -129,7 +129,7 @@ class Integrator:
         at_ends = (np.abs(change.sum(axis=1)).max(axis=1) / result.scale).max(axis=1)
         at_ends = np.fmin(at_ends, 1.0)
         # The product has a derivative in it, so it counts the radians of the kernel in a panel.
-        pieces = self.kernel.edges.searchsorted(width * len(moments))
+        pieces = self.kernel.pieces(width * len(moments))
         collisions = _collisions(result.local) * (1 + NODES * pieces / len(moments))
         inside = result.local + collisions + at_ends
         inside[1:] += collisions[:-1] + at_ends[:-1]
@@ -248,10 +248,10 @@ def _at_once(A: Array, kernel: Survey, x0: Array, times: Array, tol: float) -> A
     needed = max(len(kernel.whole), 0.7 * (norm + rate) * window - 1.4 * log10(tol))
     if not needed <= min(56, 160 // n):
         return None
-    coefficients = march(A, kernel.whole[None], x0, window, 4 * ceil(needed / 4 + 0.1))
+    coefficients = march(A, kernel.whole[None], x0, window, 2 * ceil(needed / 2))
     sizes = np.abs(coefficients[0])
-    rounding = _EPS * (16 + (norm + mass) * window) * sizes.max() ** 2
-    error = 4 * sizes[-2:].max() + rounding
+    drift = _EPS * (16 + (norm + mass) * window) + kernel.doubt * window
+    error = 4 * sizes[-2:].max() + drift * max(1, sizes.max()) ** 2
     if not error <= tol:
         return None
     return Answer(evaluate(coefficients, window, times), np.full(len(times), error), 1, window)

@@ -15,7 +15,7 @@ from memkern.solver.grid import finite, guarded, propagate
 from memkern.solver.kernel import Kernel, as_kernel
 from memkern.solver.sampled import even_step, solve_sampled
 from memkern.solver.solution import Solution
-from memkern.solver.survey import constant, survey
+from memkern.solver.survey import polynomial, survey
 
 _METHODS = ("auto", "crank-nicolson", "crank-nicolson-direct")
 _DEFAULT_TOL = 1e-9
@@ -87,7 +87,7 @@ def solve(
     True
     """
     A, x0 = _system(A, x0)
-    times = as_times(times, increasing=True)
+    times = _times(times)
     hints = np.empty(0)
     if breakpoints is not None and np.size(breakpoints):
         hints = as_times(breakpoints, "breakpoints")
@@ -107,7 +107,7 @@ def solve(
             if callable(memory):
                 kernel = survey(memory, window, tol, scan, hints)
             else:
-                kernel = constant(memory, window)
+                kernel = polynomial(memory[None], window)
             answer = integrate(A, kernel, states, times[int(times[0] == 0) :], tol)
             values = (
                 np.concatenate([states[None], answer.values]) if times[0] == 0 else answer.values
@@ -144,6 +144,15 @@ def _system(A: ArrayLike, x0: ArrayLike) -> tuple[Array, Array]:
             f"column, but has shape {x0.shape}.{remedy}"
         )
     return A, x0
+
+
+def _times(times: ArrayLike) -> Array:
+    """Checked times. The usual case is passed quickly, since it counts in a small solve."""
+    if type(times) is np.ndarray and times.dtype == float and times.ndim == 1 and times.size:
+        rising = np.count_nonzero(times[1:] > times[:-1]) == times.size - 1
+        if rising and times[0] >= 0 and times[-1] < np.inf:
+            return times.copy()
+    return as_times(times, increasing=True)
 
 
 def _check_options(method: str, tol: object, scanning: bool) -> None:

@@ -118,12 +118,12 @@ def evaluate(coefficients: Array, width: float, times: Array) -> Array:
     for first in range(0, len(times), chunk):
         part = times[first : first + chunk]
         owner = locate(part, width, panels) if panels > 1 else 0
-        weights = (part / width - owner)[:, None] - tables.points
+        weights = (part / width - owner) - tables.points[:, None]
         weights += 1e-30  # At a point itself, its weight swamps the others.
-        np.reciprocal(weights, out=weights)
+        weights = np.divide(1.0, weights, out=weights).T
         if panels == 1:
             sums = transform(weights, nodal[0])
         else:
-            sums = transform(weights[:, None], nodal[owner])[:, 0]
+            sums = transform(weights.copy()[:, None], nodal[owner])[:, 0]
         parts.append(sums / (weights @ tables.barycentric)[:, None])
     return np.concatenate(parts).reshape(-1, n, columns)

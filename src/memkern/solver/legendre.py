@@ -12,11 +12,12 @@ NODES = 64
 
 
 class Rule(NamedTuple):
-    """Gauss quadrature. `analysis` takes values at the nodes to Legendre coefficients."""
+    """Gauss quadrature. `analysis` takes values at the nodes to coefficients, `synthesis` back."""
 
     nodes: Array
     weights: Array
     analysis: Array
+    synthesis: Array
 
 
 class Element(NamedTuple):
@@ -53,8 +54,9 @@ def gauss(count: int = NODES) -> Rule:
     """The Gauss–Legendre rule with `count` nodes."""
     nodes = leggauss(count)[0]
     # Inverting the Vandermonde matrix gives weights a digit better than the usual formula.
-    analysis = np.linalg.inv(legvander(nodes, count - 1))
-    return Rule(nodes, 2 * analysis[0], analysis)
+    synthesis = legvander(nodes, count - 1)
+    analysis = np.linalg.inv(synthesis)
+    return Rule(nodes, 2 * analysis[0], analysis, synthesis)
 
 
 @cache

@@ -1,14 +1,17 @@
 """Solving to high order when the kernel is known only at the output times."""
 
 from contextlib import suppress
+from functools import lru_cache
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 
 from memkern._checks import Array
 from memkern.errors import SolverError
 from memkern.solver.adaptive import integrate
 from memkern.solver.grid import HIGHEST_ORDER, propagate
-from memkern.solver.survey import survey
+from memkern.solver.legendre import transform
+from memkern.solver.survey import Survey, polynomial, survey
 
 _GOOD_ENOUGH = 1e-6  # With no tolerance given, look no further than this.
 
@@ -30,6 +33,26 @@ def _effect(doubt: Array, values: Array, times: Array) -> float:
     reached = np.maximum.accumulate(sizes) + 1e-300
     duration = (times[1:] - times[:-1]) @ (sizes / reached)[:-1]
     return float(doubt @ (reached[0] / reached[: len(doubt)]) * duration)
+
+
+@lru_cache(maxsize=8)
+def _least_squares(count: int) -> tuple[Array, Array]:
+    """Legendre polynomials at even points, as many as stay well conditioned, and their inverse."""
+    basis = legvander(np.linspace(-1, 1, count), min(48, count // 2, int(3.5 * count**0.5)))
+    return basis, np.linalg.pinv(basis)
+
+
+def _as_polynomial(samples: Array, window: float, tol: float) -> Survey | None:
+    """The kernel as one polynomial, if its even samples are that smooth: the quickest case."""
+    count, n, _ = samples.shape
+    if not 24 <= count <= 2048:
+        return None
+    (basis, inverse), flat = _least_squares(count), samples.reshape(count, -1)
+    coefficients = transform(inverse, flat)
+    miss = np.abs(coefficients[-2:]).max() + np.abs(transform(basis, coefficients) - flat).max()
+    if not miss * window * window <= tol / 10:
+        return None
+    return polynomial(coefficients.reshape(-1, n, n), window, float(miss * window))
 
 
 def _gregory(A: Array, samples: Array, x0: Array, times: Array, step: float) -> tuple[Array, float]:
@@ -72,6 +95,11 @@ def solve_sampled(
 ) -> tuple[Array, str, float, int]:
     """Values (N, n, K), method, error estimate and steps, for times that increase from 0."""
     step, first = even_step(times, 1e-12), None
+    goal = min(tol or 1.0, 1e-9)
+    if step is not None and (kernel := _as_polynomial(samples, float(times[-1]), goal)):
+        answer = integrate(A, kernel, x0, times[1:], goal)
+        values = np.concatenate([x0[None], answer.values])
+        return values, "galerkin", float(answer.errors.max()), answer.panels
     if step is not None and len(times) > 5:
         with suppress(SolverError):  # The scheme is unstable if the grid is too coarse for A.
             values, estimate = _gregory(A, samples, x0, times, step)

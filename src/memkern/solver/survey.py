@@ -5,8 +5,9 @@ quadrature on those pieces then integrates narrow peaks, kinks, jumps and a weak
 0, however coarse the solver's own mesh is.
 """
 
-from dataclasses import dataclass
+from bisect import bisect_left
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
@@ -23,8 +24,7 @@ _MOST_ENTRIES = 2**25
 _CHUNK = 2**20
 
 
-@dataclass(frozen=True)
-class Survey:
+class Survey(NamedTuple):
     """A kernel with the pieces on which it is smooth.
 
     Attributes
@@ -40,24 +40,28 @@ class Survey:
     """
 
     kernel: Kernel
-    edges: Array
-    peaks: Array
-    masses: Array
+    edges: list[float]
+    peaks: list[float]
+    masses: list[float]
     doubt: float = 0.0
     whole: Array | None = None
 
+    def pieces(self, window: float) -> int:
+        """How many pieces begin before `window`."""
+        return bisect_left(self.edges, window)
+
     def strength(self, window: float) -> tuple[float, float]:
         """The integral of the size of B up to `window`, and the rate at which it can turn x."""
-        count = self.edges.searchsorted(window)
-        mass = sum(self.masses[:count].tolist())
-        return mass, min(mass, max(self.peaks[:count].tolist()) ** 0.5)
+        count = self.pieces(window)
+        mass = sum(self.masses[:count])
+        return mass, min(mass, max(self.peaks[:count]) ** 0.5)
 
     def moments(self, window: float, panels: int, count: int, nodes: int = NODES) -> Array:
         """The first `count` Legendre coefficients (panels, count, n, n) of B on equal panels."""
         if self.whole is not None and panels == 1 and window == self.edges[-1]:
             return self.whole[None, :count]
         rule, width, count = gauss(nodes), window / panels, min(count, nodes)
-        inner = self.edges[1:-1] / width  # Counted in panels, which keeps the mesh exact.
+        inner = np.array(self.edges[1:-1]) / width  # Counted in panels, which keeps the mesh exact.
         cuts = np.union1d(np.arange(panels + 1), inner[inner < panels])
         owners, lengths = cuts[:-1].astype(int), np.diff(cuts)
         parts, first, chunk = [], 0, 256
@@ -103,14 +107,17 @@ def _sizes(values: Array) -> Array:
     return np.abs(values[..., 0]) if values.shape[-1] == 1 else np.abs(values).max(axis=-1)
 
 
-def constant(value: Array, window: float) -> Survey:
-    """The survey of a kernel that is the same matrix at every lag."""
-    peak = np.abs(value).max().reshape(1)
+def polynomial(coefficients: Array, window: float, doubt: float = 0.0) -> Survey:
+    """The survey of a kernel given by its Legendre coefficients (degree, n, n) on the window."""
+    count, n, _ = coefficients.shape
+    flat = coefficients.reshape(count, -1)
 
     def kernel(lags: Array) -> Array:
-        return np.full((len(lags), *value.shape), value)
+        return transform(legvander(2 * lags / window - 1, count - 1), flat).reshape(-1, n, n)
 
-    return Survey(kernel, np.array([0, window]), peak, peak * window, 0.0, value[None])
+    sizes = _sizes(transform(gauss().synthesis[:, :count], flat))
+    mass = float(gauss().weights @ sizes) * window / 2
+    return Survey(kernel, [0, window], [float(sizes.max())], [mass], doubt, coefficients)
 
 
 def survey(kernel: Kernel, window: float, tol: float, scan: int, breakpoints: Array) -> Survey:
@@ -123,7 +130,6 @@ def survey(kernel: Kernel, window: float, tol: float, scan: int, breakpoints: Ar
     values = kernel(window * unit)
     n = values.shape[-1]
     values = values.reshape(len(unit), -1)
-    slack = slack * (budget / window)
     if not breakpoints.size and scan <= _LARGEST_TABLE:
         coefficients = transform(rule.analysis, values[:NODES])
         sizes, spectrum = _sizes(values[:NODES]), _sizes(coefficients)
@@ -135,16 +141,19 @@ def survey(kernel: Kernel, window: float, tol: float, scan: int, breakpoints: Ar
             misfit = transform(_scan_basis(scan)[:, :degree], coefficients[:degree])
             misfit -= values[NODES:]
             misfit = np.abs(misfit.view(float), out=misfit.view(float))
-            if misfit.max() <= 10 * level or (misfit.max(axis=1) <= slack + 10 * level).all():
+            if (
+                misfit.max() <= 10 * level
+                or (misfit.max(axis=1) <= slack * (budget / window) + 10 * level).all()
+            ):
                 if peak == 0 and scan * 32 * n * n <= _MOST_ENTRIES:  # Nothing at all: look closer.
                     closer = kernel(window * _scan(32 * scan)[0])
                     if closer.any():
                         return survey(kernel, window, tol, 32 * scan, breakpoints)
-                mass = (rule.weights @ sizes) * window / 2
-                edges, whole = np.array([0, window]), coefficients[:degree].reshape(-1, n, n)
-                return Survey(kernel, edges, np.array([peak]), np.array([mass]), 0.0, whole)
+                mass = float(rule.weights @ sizes) * window / 2
+                whole = coefficients[:degree].reshape(-1, n, n)
+                return Survey(kernel, [0, window], [peak], [mass], 0.0, whole)
     edges = np.union1d([0, window / 2, window], breakpoints[breakpoints < window])
-    witnesses = window * unit[NODES:], values[NODES:], slack
+    witnesses = window * unit[NODES:], values[NODES:], slack * (budget / window)
     return _bisect(kernel, edges, witnesses, budget)
 
 
@@ -210,4 +219,4 @@ def _bisect(
         before = np.repeat(error[~good], 2)
     pieces = np.concatenate(done, axis=1)
     left, peaks, masses = pieces[:, pieces[0].argsort()]
-    return Survey(kernel, np.append(left, window), peaks, masses, doubt)
+    return Survey(kernel, [*left.tolist(), float(window)], peaks.tolist(), masses.tolist(), doubt)
