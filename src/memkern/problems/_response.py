@@ -23,11 +23,13 @@ class Response:
         series = [out]
         for k in range(1, _TERMS):
             series.append(series[-1] @ matrix * (self.step / k))
-        self.series = np.array(series)
+        self.series = np.vstack(series)
 
     def __call__(self, times: Array) -> Array:
-        nearest = np.rint(times / self.step)
-        nodes, index = np.unique(nearest, return_inverse=True)
+        order = np.argsort(times, kind="stable")
+        position = times[order] / self.step
+        nearest = np.rint(position)
+        nodes, firsts = np.unique(nearest, return_index=True)
         squares, state, states = [self.propagator], self.into, []
         for gap in map(int, np.diff(nodes, prepend=0)):
             while gap >> len(squares):
@@ -36,9 +38,9 @@ class Response:
                 if gap >> bit & 1:
                     state = square @ state
             states.append(state)
-        coefficients = self.series[:, None] @ np.array(states)
-        remainder = (times / self.step - nearest)[:, None, None]
-        values = coefficients[-1, index]
-        for coefficient in coefficients[-2::-1]:
-            values = values * remainder + coefficient[index]
-        return values
+        coefficients = (self.series @ np.array(states)).reshape(len(nodes), _TERMS, -1)
+        powers = np.vander(position - nearest, _TERMS, increasing=True)
+        values = np.empty((len(times), coefficients.shape[-1]), coefficients.dtype)
+        for first, last, taylor in zip(firsts, [*firsts[1:], None], coefficients, strict=True):
+            values[order[first:last]] = powers[first:last] @ taylor
+        return values.reshape(len(times), -1, self.into.shape[1])
