@@ -90,6 +90,21 @@ def test_a_peak_too_narrow_for_the_scan_can_be_named():
         assert values.item() == pytest.approx(exact, abs=1e-8)
 
 
+@pytest.mark.parametrize("n", [1, 3])
+@pytest.mark.parametrize("offset", [0.5, 0.37])
+def test_a_gaussian_a_tenth_as_wide_as_the_scan_is_found(n, offset):
+    spacing = 2 / (2400 if n == 1 else 1200)
+    delay, width = 1.3 + offset * spacing, spacing / 10
+
+    def B(t):
+        peak = np.exp(-(((t - delay) / width) ** 2) / 2) / (width * (2 * np.pi) ** 0.5)
+        return np.multiply.outer(-1 - peak, np.eye(n))
+
+    d = 2 - delay
+    values = solve(np.zeros((n, n)), B, np.ones(n), 2, tol=1e-6).values
+    np.testing.assert_allclose(values, np.cos(2) - (np.sin(d) + d * np.cos(d)) / 2, atol=1e-6)
+
+
 def test_a_kernel_that_looks_empty_is_scanned_more_closely():
     values = solve(0, lambda t: spike(t, 3e-5), 1, 2).values
     assert values.item() == pytest.approx(1 - (2 - 1.23456), abs=1e-9)
