@@ -74,3 +74,8 @@ def kernel_modes(fit: Fit) -> list[Mode]:
     if not isinstance(model, ExponentialModel) or not model.order:
         return []
     return _modes(fit, slice(n, None), model.system[:n, n:], model.system[n:, :n])
+
+
+def leading(modes: list[Mode], most: int = 12) -> list[Mode]:
+    """The first of `modes`, down to a twentieth of the largest amplitude."""
+    return [mode for mode in modes[:most] if mode.amplitude >= 0.05 * modes[0].amplitude]

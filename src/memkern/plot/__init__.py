@@ -1,5 +1,7 @@
-"""Figures and tables, in one style."""
+"""Figures and tables in one style, and one-call pictures of a fit."""
 
+from memkern.plot.models import kernel, modes, positivity
+from memkern.plot.states import forecast, markov_comparison, residuals, trajectories
 from memkern.plot.style import COLOURS, GREY, INK, MARKERS, style_context, use_style
 from memkern.plot.tables import Table, number
 
@@ -9,7 +11,14 @@ __all__ = [
     "INK",
     "MARKERS",
     "Table",
+    "forecast",
+    "kernel",
+    "markov_comparison",
+    "modes",
     "number",
+    "positivity",
+    "residuals",
     "style_context",
+    "trajectories",
     "use_style",
 ]

@@ -20,8 +20,10 @@ def html_table(rows: Rows, *, headed: bool = True, bold: int | None = None) -> s
         cells = []
         for j, cell in enumerate(row):
             tag = "th" if (i if headed else j) == 0 else "td"
-            text = f"<strong>{escape(cell)}</strong>" if i == bold else escape(cell)
-            cells.append(f'<{tag} style="text-align:left">{text}</{tag}>')
+            text = escape(cell).replace("± ", "±&nbsp;")
+            text = f"<strong>{text}</strong>" if i == bold else text
+            style = "text-align:left" + ";white-space:nowrap" * (len(cell) < 11)
+            cells.append(f'<{tag} style="{style}">{text}</{tag}>')
         lines.append(f"<tr>{''.join(cells)}</tr>")
     body = "\n".join(lines)
     return f'<div style="overflow-x:auto"><table>\n{body}\n</table></div>'

@@ -19,16 +19,16 @@ _LISTED = 6
 
 def data_text(data: Trajectories) -> str:
     """The size and extent of the data, in one line."""
-    seen = data.measured.any(axis=(0, 1))
+    seen = np.asarray(data.measured.any(axis=(0, 1)))
     names = np.array(coordinate_names(data.dimension))[seen]
     parts = [
         f"{len(data)} {'trajectory' if len(data) == 1 else 'trajectories'} of "
         f"{data.dimension} levels",
-        f"{len(data.times)} times up to {time_text(data.times[-1], data.time_unit)}",
+        f"{len(data.times)} times up to t = {time_text(data.times[-1], data.time_unit)}",
     ]
     if not seen[1:].all():
-        few = f"only {' and '.join(names)}" if len(names) < 3 else f"{len(names)} components"
-        parts.append(f"{few} measured")
+        some = f"{len(names)} of {len(seen) - 1} components"
+        parts.append(f"only {' and '.join(names) if data.dimension == 2 else some} measured")
     return ", ".join(parts if data.errors is None else [*parts, "with errors"])
 
 
@@ -36,9 +36,11 @@ def facts(fit: "Fit") -> list[tuple[str, str]]:
     """The heading and text of each line of the summary."""
     check = fit.check
     chi2 = "" if check.reduced_chi2 is None else f", reduced χ² {check.reduced_chi2:.2f}"
+    structure = fit.settings.get("structure", "None")
+    symmetry = {"None": "", "general": ", no symmetry"}.get(structure, f", {structure}")
     rows = [
         ("Data", data_text(fit.data)),
-        ("Model", f"{fit.model.describe()}; {fit.degrees_of_freedom} parameters"),
+        ("Model", f"{fit.model.describe()}{symmetry}; {fit.degrees_of_freedom} parameters"),
         ("Residuals", f"rms {check.rms:.2g}{chi2}"),
         ("Optimiser", "converged" if fit.converged else "did not converge"),
     ]
@@ -46,6 +48,11 @@ def facts(fit: "Fit") -> list[tuple[str, str]]:
         rows.append(("Choice", fit.reason))
     rows += [("Undetermined", text) for text in fit.undetermined]
     return rows + [("Caution", text) for text in fit.notes]
+
+
+def score_text(score: float) -> str:
+    """A score, counted from the winner's."""
+    return f"{round(score, 1) + 0:+.1f}" if abs(score) < 1e5 else f"{score:+.1e}"
 
 
 def candidate_rows(fit: "Fit", most: int | None = None) -> list[tuple[str, ...]]:
@@ -56,7 +63,7 @@ def candidate_rows(fit: "Fit", most: int | None = None) -> list[tuple[str, ...]]
             one.description,
             str(one.parameters),
             f"{one.rms:.2g}",
-            f"{round(one.score, 1) + 0:+.1f}" if abs(one.score) < 1e5 else f"{one.score:+.1e}",
+            score_text(one.score),
             one.remark or ("chosen" if one.chosen else ""),
         )
         for one in ranked

@@ -1,0 +1,205 @@
+"""Pictures of trajectories: the data, a fit to them, its residuals and its forecast.
+
+Each function returns a new pyplot figure, or draws into the empty `figure` that it is given.
+`trajectories` selects by index or label; by default up to six are shown, the worst fitted among
+them. `components` selects by name, such as ``"X"`` or ``"Re ρ01"``; by default, those measured.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from memkern.analysis.baseline import markov_baseline
+from memkern.data.trajectories import Trajectories
+from memkern.errors import InputError
+from memkern.learn.result import Fit
+from memkern.plot import _panels as shared
+from memkern.plot._panels import Component
+from memkern.plot.style import COLOURS, GREY, INK, style_context
+from memkern.quantum import to_coordinates
+
+Names = Sequence[str] | None
+
+
+def _draw_data(ax: Axes, data: Trajectories, k: int, component: Component, **style: Any) -> None:
+    values = component.of(data.coordinates[k])
+    ax.plot(data.times, values, **style)
+    if data.errors is not None and len(data.times) <= 300:
+        error = component.error(data.errors[k])
+        ax.vlines(
+            data.times, values - error, values + error, color=style["color"], lw=0.6, alpha=0.6
+        )
+
+
+def _legend(figure: Figure, data: Trajectories, rows: list[int], line: bool) -> None:
+    larger: dict[str, Any] = {"linestyle": "-" if line else "none", "markersize": 5}
+    handles = [Line2D([], [], **shared.look(place, 0) | larger) for place in range(len(rows))]
+    title = f"{len(rows)} of {len(data)} trajectories" if len(rows) < len(data) else ""
+    shared.legend(figure, handles, [shared.short_label(data, k) for k in rows], title)
+
+
+def trajectories(
+    source: Fit | Trajectories,
+    *,
+    trajectories: Any = None,
+    components: Names = None,
+    figure: Figure | None = None,
+) -> Figure:
+    """The data as points with their error bars, and, given a fit, its curves through them."""
+    fit, data = (source, source.data) if isinstance(source, Fit) else (None, source)
+    if not isinstance(data, Trajectories):
+        raise InputError(f"source must be a Fit or Trajectories, not {type(source).__name__}.")
+    rows = shared.chosen_trajectories(data, fit, trajectories)
+    shown, times = (
+        shared.measured_components(data, components),
+        shared.fine_times(data, data.times[-1]),
+    )
+    curves = None if fit is None else to_coordinates(fit.forecast(times))
+    with style_context():
+        figure, axes = shared.panels(figure, len(shown))
+        for ax, component in zip(axes, shown, strict=True):
+            for place, k in enumerate(rows):
+                style = shared.look(place, len(rows) * len(data.times))
+                _draw_data(ax, data, k, component, **style, alpha=0.8)
+                if curves is not None:
+                    ax.plot(times, component.of(curves[k]), color=style["color"], linewidth=1.1)
+            shared.fit_limits(
+                ax,
+                np.append(component.of(data.coordinates[rows]), ax.dataLim.intervaly),
+                0.02,
+                0.05,
+            )
+            ax.set_ylabel(component.name)
+        shared.time_axes(axes, data, data.times[-1])
+        _legend(figure, data, rows, fit is not None)
+    return figure
+
+
+def residuals(
+    fit: Fit, *, trajectories: Any = None, components: Names = None, figure: Figure | None = None
+) -> Figure:
+    """Data minus fit: in standard errors, with ±2 shaded, if the data have errors.
+
+    Trajectories that are not selected appear in grey.
+    """
+    shared.check_fit(fit)
+    data = fit.data
+    rows, shown = (
+        shared.chosen_trajectories(data, fit, trajectories),
+        shared.measured_components(data, components),
+    )
+    misses = fit.residuals.copy()
+    misses[..., 0] = 0
+    series = [
+        one.of(misses) / (1 if data.errors is None else one.error(data.errors)) for one in shown
+    ]
+    reach = 1.1 * max(np.abs(np.nan_to_num(series)).max(), 1e-16 if data.errors is None else 3)
+    others = np.setdiff1d(np.arange(len(data)), rows)
+    with style_context():
+        figure, axes = shared.panels(figure, len(shown), height=1.25)
+        for ax, component, values in zip(axes, shown, series, strict=True):
+            if data.errors is not None:
+                ax.axhspan(-2, 2, color=GREY, alpha=0.14, linewidth=0)
+            ax.axhline(0, color=GREY, linewidth=0.8)
+            ax.plot(
+                np.tile(data.times, len(others)), values[others].ravel(), ".", color="#BBBBBB", ms=2
+            )
+            for place, k in enumerate(rows):
+                ax.plot(data.times, values[k], **shared.look(place, len(rows) * len(data.times)))
+            ax.set(ylabel=component.name, ylim=(-reach, reach))
+            ax.ticklabel_format(axis="y", scilimits=(-3, 4))
+        figure.supylabel(
+            "data − fit" + ("" if data.errors is None else ", in standard errors"), size="medium"
+        )
+        shared.time_axes(axes, data, data.times[-1])
+        _legend(figure, data, rows, False)
+    return figure
+
+
+def forecast(
+    fit: Fit,
+    until: float | None = None,
+    *,
+    trajectories: Any = None,
+    components: Names = None,
+    figure: Figure | None = None,
+) -> Figure:
+    """The fitted trajectories continued to `until` (twice the window), with 95% bands."""
+    shared.check_fit(fit)
+    data, end = fit.data, shared.horizon(fit, until)
+    rows, shown = (
+        shared.chosen_trajectories(data, fit, trajectories),
+        shared.measured_components(data, components),
+    )
+    times = shared.fine_times(data, end)
+    band = fit.forecast_band(times)
+    with style_context():
+        figure, axes = shared.panels(figure, len(shown))
+        for ax, component in zip(axes, shown, strict=True):
+            centre, (lower, upper) = component.of(band.real_centre), component.limits(band)
+            points = component.of(data.coordinates)
+            for place, k in enumerate(rows):
+                style = shared.look(place, len(rows) * len(data.times))
+                limits = np.clip([lower[k], upper[k]], -10, 10)
+                ax.fill_between(times, *limits, color=style["color"], alpha=0.25, linewidth=0)
+                ax.plot(data.times, points[k], **style, alpha=0.45)
+                ax.plot(times, centre[k], color=style["color"], linewidth=1.1)
+            # A state cannot leave ±1, so neither a wide band nor a runaway curve sets the scale.
+            extent = (
+                np.clip([lower[rows], upper[rows]], -1, 1),
+                np.clip(centre[rows], -2, 2),
+                points[rows],
+            )
+            shared.fit_limits(ax, np.concatenate(extent, axis=None), 0.02, 0.05)
+            shared.mark_window(ax, data, end)
+            ax.set_ylabel(component.name)
+        shared.time_axes(axes, data, end)
+        _legend(figure, data, rows, True)
+    return figure
+
+
+def markov_comparison(
+    fit: Fit,
+    markov: Fit | None = None,
+    *,
+    trajectory: int | str | None = None,
+    components: Names = None,
+    figure: Figure | None = None,
+) -> Figure:
+    """The fit beside the best one without memory, on the trajectory where that one does worst.
+
+    `markov` is ``memkern.fit(fit.data, ansatz="markov")``, which is run if it is not given.
+    """
+    shared.check_fit(fit)
+    data, markov = fit.data, markov_baseline(fit, markov)
+    worst = int(shared.trajectory_rms(markov).argmax())
+    k = shared.chosen_trajectories(data, fit, worst if trajectory is None else trajectory)[0]
+    shown = shared.measured_components(data.select(k), components)
+    times = shared.fine_times(data, data.times[-1])
+    curves = [to_coordinates(one.forecast(times)[k]) for one in (fit, markov)]
+    with style_context():
+        figure, axes = shared.panels(figure, len(shown))
+        for ax, component in zip(axes, shown, strict=True):
+            _draw_data(
+                ax,
+                data,
+                k,
+                component,
+                **shared.look(0, len(data.times)) | {"color": INK},
+                alpha=0.7,
+            )
+            ax.plot(times, component.of(curves[0]), color=COLOURS[0], linewidth=1.3)
+            ax.plot(times, component.of(curves[1]), "--", color=COLOURS[1], linewidth=1.3)
+            ax.set_ylabel(component.name)
+        widest = max(ax.dataLim.height for ax in axes)
+        for ax in axes:  # so that the noise in a flat component does not pass for a signal
+            shared.fit_limits(ax, ax.dataLim.intervaly, widest / 3, 0.05)
+        shared.time_axes(axes, data, data.times[-1])
+        shared.legend(
+            figure, axes[0].lines, [shared.short_label(data, k), "this fit", "Markovian fit"]
+        )
+    return figure

@@ -1,0 +1,96 @@
+from dataclasses import replace
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+
+import memkern
+from memkern import InputError
+from memkern.analysis import markov_baseline
+from memkern.ansatz import LindbladModel
+from memkern.errors import SolverError
+from memkern.problems import JaynesCummings
+from memkern.quantum import complete_states, to_bloch
+from memkern.report import findings, page, write_report
+
+MARKUP = '<b title="x">a & b</b>'
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(html)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.fixture(scope="module")
+def fit():
+    data = JaynesCummings(points=40).trajectories(noise=0.01)
+    labels = [MARKUP, "b", "c", "d"]
+    return memkern.fit(
+        memkern.Trajectories.from_bloch(
+            data.times, data.bloch, 0.01, labels=labels, time_unit="<i>"
+        )
+    )
+
+
+@pytest.fixture(scope="module")
+def markov(fit):
+    return markov_baseline(fit)
+
+
+def test_the_report_is_complete_and_self_contained(fit, markov, tmp_path):
+    write_report(fit, tmp_path / "r.html", markov=markov, title=f"</title>{MARKUP}")
+    parsed = Page((tmp_path / "r.html").read_text(encoding="utf-8"))
+    assert not {"b", "i", "script", "link", "iframe"} & {tag for tag, _ in parsed.tags}
+    assert parsed.text.count(MARKUP) == 3
+    images = [given for tag, given in parsed.tags if tag == "img"]
+    assert len(images) == 7
+    assert all(one["src"].startswith("data:image/png") and one["alt"] for one in images)
+    targets = {f"#{given.get('id')}" for _, given in parsed.tags}
+    assert {given["href"] for _, given in parsed.tags if "href" in given} <= targets
+    for phrase in ("What the data do not determine", "Needed.", fit.reason, "Modes of the kernel"):
+        assert phrase in parsed.text
+
+
+def test_a_section_that_fails_says_so(fit, markov, monkeypatch):
+    def overflow(*_):
+        raise SolverError("The solution overflows.")
+
+    monkeypatch.setattr(page, "_figure", overflow)
+    assert "could not be computed. The solution overflows." in page.Report(fit, markov, None).html()
+
+
+def test_a_fit_prints_and_displays_its_choice(fit):
+    for shown in (str(fit), Page(fit._repr_html_()).text):
+        words = " ".join(shown.split())
+        assert fit.reason in words
+        assert all(one.description in words for one in fit.candidates[:3])
+        assert "5 <i>" in words
+
+
+def test_markovian_data_need_no_memory():
+    times = np.linspace(0, 5, 40)
+    states = LindbladModel(np.diag([0, 2]), [[[0, 0.7], [0, 0]]]).predict(complete_states(2), times)
+    bloch = np.random.default_rng(0).normal(to_bloch(states), 0.01)
+    plain = memkern.fit(memkern.Trajectories.from_bloch(times, bloch))
+    baseline = markov_baseline(plain)
+    assert findings.memory_verdict(plain, baseline).startswith("Not needed.")
+    assert "by construction" in findings.positivity_verdict(baseline, 10)
+
+
+def test_a_smaller_model_that_fits_no_better_shows_no_memory(fit):
+    rival = replace(fit, degrees_of_freedom=fit.degrees_of_freedom + 10)
+    assert findings.memory_verdict(fit, rival).startswith("Not shown.")
+
+
+def test_the_baseline_must_be_of_the_same_data(fit):
+    other = memkern.fit(JaynesCummings(points=20).trajectories(noise=0.01))
+    with pytest.raises(InputError, match="same data"):
+        markov_baseline(fit, other)
