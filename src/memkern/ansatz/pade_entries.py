@@ -40,7 +40,7 @@ def is_real(name: str, d: int) -> bool:
 
 
 def charges(name: str, structure: Structure) -> tuple[int, int]:
-    """The conserved charges of the entry's row and column. The structure allows it if they agree."""
+    """The conserved charges of the entry's row and column, which agree if it is allowed."""
     d, level = structure.dimension, structure.charges
     pairs = [entry_order(d)[index] for index in position(name, d)]
     row, column = structure.reduce(np.array([level[i] - level[j] for i, j in pairs]))

@@ -171,7 +171,7 @@ class PadeFamily(Family):
         return top, bottom
 
     def blank(self, distances: Array) -> Array:
-        """Parameters with A = B = 0 and poles at the lags −`distances`, which broadcast to (F, r)."""
+        """Parameters with B = 0, no learned A, and poles at −`distances`, broadcast to (F, r)."""
         scaled = np.broadcast_to(distances / self.unit, (len(self.groups), self.r))
         if self.form in ("factored", "shared"):
             parameters = self.with_denominators(np.log(scaled))

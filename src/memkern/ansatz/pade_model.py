@@ -88,7 +88,7 @@ class Rational:
         found = []
         for rate, count in zip(*self._distinct, strict=True):
             s = Polynomial([-1 / rate, 1])
-            series = np.append(Polynomial(self.numerator)(s).coef, np.zeros(count))[:count]
+            series: Array = np.pad(Polynomial(self.numerator)(s).coef, (0, count))[:count]
             for other in self.rates[self.rates != rate]:
                 gap = 1 - other / rate
                 series = np.convolve(series, (-other / gap) ** np.arange(count) / gap)[:count]
@@ -173,7 +173,7 @@ class PadeModel(Model):
         }
 
     def poles_within(self, end: float) -> list[tuple[str, complex]]:
-        """The entries and poles, earliest first, that lie within half a step of the lags 0 to `end`.
+        """The entries and poles, earliest first, within half a step of the lags 0 to `end`.
 
         A pole at a negative real lag does not count, however close to zero.
         """
@@ -190,8 +190,8 @@ class PadeModel(Model):
             return ""
         name, pole = found[0]
         return (
-            f"The kernel entry {name} has a pole at the lag {pole.real:.4g}, within the lags in use "
-            f"(up to {end:.4g}), so later values cannot be trusted. Raise alpha, or fit with "
+            f"The kernel entry {name} has a pole at the lag {pole.real:.4g}, within the lags in "
+            f"use (up to {end:.4g}), so later values cannot be trusted. Raise alpha, or fit with "
             "Pade(denominator='factored'), which keeps every pole at a negative lag."
         )
 
@@ -231,10 +231,16 @@ class PadeModel(Model):
         if end > (self.scope.window or 0) * (1 + 1e-9) and (report := self.pole_report(end)):
             warn(report, PoleWarning)
         grid = grid_for(end, self.step)
+        if later := [pole.real for _, pole in self.poles_within(grid[-1]) if pole.real > end]:
+            # A short grid is padded for the sake of the scheme's order, but not across a pole.
+            grid = grid[
+                (grid < later[0] - self.step / 2) | (grid < end + self.step) | (grid <= self.step)
+            ]
+        stencil = min(_STENCIL, len(grid))
         maps = propagate(self._generator, self.samples(grid), self.step, self.order).maps
         positions = np.minimum(times / self.step, len(grid) - 1)
-        first = np.clip(np.ceil(positions - _STENCIL / 2).astype(int), 0, len(grid) - _STENCIL)
-        weights = interpolation_matrix(_STENCIL, 1.0, positions - first, _STENCIL)
+        first = np.clip(np.ceil(positions - stencil / 2).astype(int), 0, len(grid) - stencil)
+        weights = interpolation_matrix(stencil, 1.0, positions - first, stencil)
         values = np.zeros((len(times), *maps.shape[1:]))
         for offset, weight in enumerate(weights.T):
             values += weight[:, None, None] * maps[first + offset]

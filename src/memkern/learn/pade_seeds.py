@@ -192,7 +192,7 @@ def regression(family: PadeFamily, blank: Array, grid: Array, states: Array) -> 
     spectrum = fft.rfft(ends * states, length, axis=0)
     targets = states - states.mean(axis=0) - integral(family.fixed @ states)
     matrix, right = np.zeros((len(local), len(local))), np.zeros(len(local))
-    acts = components.any(axis=1) @ family.patterns.any(axis=2) | local.any(axis=2)
+    acts = np.matmul(components.any(axis=1), family.patterns.any(axis=2)) | local.any(axis=2)
     for i in range(1, n):
         if not (used := np.flatnonzero(acts[:, i])).size:
             continue

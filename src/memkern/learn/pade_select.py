@@ -99,7 +99,7 @@ def _weighted_residuals(trial: Trial, data: Trajectories) -> Array:
 
 
 def grows(trial: Trial, data: Trajectories) -> bool:
-    """Whether a trajectory goes well outside the states, whose coordinates have length 1 at most."""
+    """Whether a forecast goes well outside the states, whose coordinates have length up to 1."""
     family, initial = trial.setup.family, trial.initial(data)
     try:
         with np.errstate(all="ignore"):

@@ -36,13 +36,14 @@ Kernel = Callable[[Array], Array]
 SEEDINGS = ("data", "transfer-tensor", "regression", "random")
 _SCREENING = 30  # the most iterations for each start, before the best goes on
 _BATCHES = (2, 2)
+_MOST_DRAWS = 200  # random points to try for one at which the objective is finite
 _MOST_STEPS = 8192
 _FREE_POLE_DEGREE = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """A point that the optimiser reached. `x` holds the parameters, then any free initial states."""
+    """Where the optimiser ended. `x` holds the parameters, then any free initial states."""
 
     setup: Setup
     x: Array
@@ -158,7 +159,10 @@ def seeds_from_data(
     """Starting points without end. ``"data"`` alternates transfer tensors and regression."""
     family, objective = setup.family, setup(data)
     while seeding == "random":
-        yield objective.pack(rng.normal(size=family.size))
+        draws = (objective.pack(rng.normal(size=family.size)) for _ in range(_MOST_DRAWS))
+        yield next(
+            (x for x in draws if cost(objective, x) < np.inf), objective.pack(np.zeros(family.size))
+        )
     grid, states = evenly_sampled(data, int(np.clip(len(data.times), 16, 400)))
     estimate = None
     if seeding != "regression" and family.groups:
@@ -167,9 +171,10 @@ def seeds_from_data(
             estimate = None  # the deconvolution has amplified the noise beyond any use
     for index, blank in enumerate(pole_guesses(family, rng)):
         if estimate is not None and (index % 2 == 0 or seeding == "transfer-tensor"):
-            yield objective.pack(projected(family, *estimate, [blank], 0, linearised=index == 0))
+            seeds = [projected(family, *estimate, [blank], 0, linearised=index == 0)]
         else:
-            yield best_seed(objective, regression(family, blank, grid, states))
+            seeds = regression(family, blank, grid, states)
+        yield best_seed(objective, [*seeds, blank])
 
 
 def descend(
@@ -276,7 +281,7 @@ def best_start(
 
 
 def _parted(tied: Trial, data: Trajectories, iterations: int) -> Array:
-    """Let the poles of each factored denominator part, if that does better than keeping them tied."""
+    """Let the poles of each factored denominator part, if that does better than tying them."""
     setup, family = tied.setup, tied.setup.family
     objective = setup(data)
     problem = Nodal(objective, family, tied.x, setup.lags[-1])

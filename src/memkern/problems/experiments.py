@@ -1,7 +1,7 @@
 """The paper's four experiments: their settings, their data, their fits and what they measure.
 
-Each of :func:`dephasing`, :func:`jaynes_cummings`, :func:`born` and :func:`rabi` returns the paper's
-settings as an :class:`Experiment`, with any of its fields changed by keyword.
+Each of :func:`dephasing`, :func:`jaynes_cummings`, :func:`born` and :func:`rabi` returns the
+paper's settings as an :class:`Experiment`, with any of its fields changed by keyword.
 
 >>> outcome = jaynes_cummings(sampler="ball", seed=1).run()
 >>> bool(outcome.risk < 2e-6)
@@ -18,9 +18,10 @@ import numpy as np
 
 import memkern
 from memkern._checks import Array, as_count
-from memkern.ansatz.pade import Pade
+from memkern.ansatz.pade import Pade, check_choice
 from memkern.ansatz.pade_entries import position
 from memkern.data.trajectories import Trajectories
+from memkern.errors import InputError
 from memkern.learn.objective import trapezoid_weights
 from memkern.learn.pade_starts import nearest_parameters
 from memkern.learn.pade_sweep import Sweep, sweep
@@ -73,6 +74,9 @@ class Experiment:
     noise: float = 0.0
     data_method: Method = "exact"
 
+    def __post_init__(self) -> None:
+        check_choice(self.sampler, "sampler", ("paper", "ball", "complete", "plus"))
+
     def changed(self, *, order: int | tuple[int, int] | None = None, **fields: Any) -> "Experiment":
         """A copy with other values for fields of the experiment or of its ansatz.
 
@@ -81,6 +85,9 @@ class Experiment:
         if order is not None:
             fields["q"], fields["r"] = order if isinstance(order, tuple) else (order, order)
         own = {name: fields.pop(name) for name in set(fields) & set(Pade.__dataclass_fields__)}
+        if unknown := set(fields) - set(self.__dataclass_fields__):
+            known = ["order", *self.__dataclass_fields__, *Pade.__dataclass_fields__]
+            raise InputError(f"There is no setting {min(unknown)!r}. Use {', '.join(known)}.")
         return replace(self, ansatz=replace(fields.pop("ansatz", self.ansatz), **own), **fields)
 
     def _stream(self, purpose: int) -> np.random.SeedSequence:
@@ -120,12 +127,13 @@ class Experiment:
         The fit gives no warnings unless ``quiet=False``; it keeps them in ``undetermined`` and
         ``notes``.
         """
-        given = {"alpha": self.alpha, "beta": self.beta, "pin_initial": True, "quiet": True}
+        given: dict[str, Any] = {"alpha": self.alpha, "beta": self.beta}
+        given |= {"pin_initial": True, "quiet": True}
         return Outcome(self, memkern.fit(self.training, self.ansatz, **given | options))
 
     def sweep(self, *, executor: Executor | None = None, **options: Any) -> Sweep:
         """Fit at each α and β of the paper's grid; see :func:`memkern.learn.sweep`."""
-        options = {"held_out": self.held_out(), "pin_initial": True} | options
+        options = {"held_out": self.held_out(), "pin_initial": True, **options}
         return sweep(self.training, self.ansatz, executor=executor, **options)
 
 
@@ -152,6 +160,16 @@ class Outcome:
         return self.fit.risk(self.held_out)
 
     @cached_property
+    def population_risk(self) -> float:
+        """The part of the risk that is due to ρ00 and ρ11."""
+        populations = self.held_out.coordinates.copy()
+        populations[:, :, 1:3] = np.nan
+        initial = self.held_out.states[:, 0]
+        return self.fit.risk(
+            Trajectories.from_coordinates(self.held_out.times, populations, initial=initial)
+        )
+
+    @cached_property
     def ball_risk(self) -> float:
         """The loss on held-out states from the whole Bloch ball."""
         return self.fit.risk(self.experiment.held_out("ball"))
@@ -176,7 +194,7 @@ class Outcome:
 
     @cached_property
     def true_parameters(self) -> Array:
-        """The exact A and kernel projected onto ``fit.family``, to set beside ``fit.parameters``."""
+        """The exact A and B projected onto ``fit.family``, to set beside ``fit.parameters``."""
         problem = self.experiment.problem
         return nearest_parameters(self.fit.family, problem.generator, problem.kernel)
 
