@@ -36,6 +36,22 @@ def test_the_inverse_times_the_series_is_one(count, n):
     np.testing.assert_allclose(by_definition(a, series.invert(a)[0], count), one, atol=1e-13)
 
 
+@pytest.mark.parametrize("count", [2, 20_000])
+def test_filtering_is_a_convolution(count):
+    taps, a = np.array([1.0, -3, 2, 5]), np.random.default_rng(0).normal(size=count)
+    result = series.filtered(taps, a.reshape(-1, 1, 1)).ravel()
+    np.testing.assert_allclose(result, np.convolve(taps, a)[:count], atol=1e-13)
+
+
+@pytest.mark.parametrize("factor", [1, 1j])
+def test_long_products(factor):
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(size=(9000, 3, 3)), factor * rng.normal(size=(7000, 3, 2))
+    product = series.multiply(a, b, 9000, 7000)
+    for k in (7000, 8191, 8999):
+        np.testing.assert_allclose(product[k - 7000], (a[k - np.arange(7000)] @ b).sum(axis=0))
+
+
 @pytest.mark.parametrize("ratio", [1.01, 1.1, 1.3])
 def test_every_coefficient_of_a_growing_inverse_is_accurate(ratio):
     a = np.zeros((2000, 1, 1))

@@ -24,15 +24,17 @@ def crank_nicolson_direct(A: Array, samples: Array, x0: Array, step: float) -> A
     -------
     (N, n) or (N, n, K)
     """
-    h, B = step, samples
+    h, B, n = step, samples, len(A)
     x = np.zeros((len(B), *x0.shape), np.result_type(A, B, x0, float))
     x[0] = x0
     with guarded():
         local = A + h / 2 * B[0]
-        implicit = np.linalg.inv(np.eye(len(A)) - h / 2 * local)
+        implicit = np.linalg.inv(np.eye(n) - h / 2 * local)
         slope = A @ x0
+        row = B[:0:-1].swapaxes(0, 1).reshape(n, -1)  # B[N − 1], ..., B[2], B[1] side by side
         for k in range(1, len(B)):
-            history = h * (B[k] @ x0 / 2 + np.einsum("jab,jb...->a...", B[k - 1 : 0 : -1], x[1:k]))
+            earlier = x[1:k].reshape((k - 1) * n, *x0.shape[1:])
+            history = h * (B[k] @ x0 / 2 + row[:, (len(B) - k) * n :] @ earlier)
             x[k] = implicit @ (x[k - 1] + h / 2 * (slope + history))
             slope = local @ x[k] + history
     return finite(x)

@@ -44,14 +44,6 @@ def guarded() -> Iterator[None]:
         raise SolverError("The implicit step is singular. Take a smaller step.") from None
 
 
-def _filter(taps: Array, values: Array) -> Array:
-    """The product of a short scalar polynomial and a series."""
-    result = taps[0] * values
-    for lag in range(1, min(len(taps), len(values))):
-        result[lag:] += taps[lag] * values[:-lag]
-    return result
-
-
 class Propagator:
     """The solution of one discrete scheme, as :func:`propagate` returns it.
 
@@ -82,7 +74,7 @@ class Propagator:
         if count == size:
             return
 
-        symbol = _filter(-step * self._rule.adams, self._weighted(A, samples))
+        symbol = series.filtered(-step * self._rule.adams, self._weighted(A, samples))
         symbol[0] += identity
         symbol[1] -= identity
         self._symbol = series.toeplitz(symbol, size, size)
@@ -106,7 +98,7 @@ class Propagator:
             source[: self._size] = start
         values = series.multiply(self._resolvent, source, len(self._resolvent), block=self._block)
         values[: self._size] = head
-        return values
+        return np.ascontiguousarray(values)
 
     def derivative(self, dA: ArrayLike, dB: ArrayLike) -> Array:
         """The exact derivatives (P, N, n, n) of `maps` along P directions.
@@ -147,7 +139,7 @@ class Propagator:
         if count > size:
             weighted = self.maps.copy()
             weighted[:size] *= self._ends
-            driver = _filter(self._step * self._rule.adams, weighted)
+            driver = series.filtered(self._step * self._rule.adams, weighted)
             kernel = self._weighted(rows_A, rows_B)
             # Most parameters touch few rows.
             used = np.flatnonzero(np.any(np.any(kernel, axis=0), axis=1))

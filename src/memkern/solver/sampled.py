@@ -11,6 +11,7 @@ from memkern.errors import SolverError
 from memkern.solver.adaptive import integrate
 from memkern.solver.grid import HIGHEST_ORDER, propagate
 from memkern.solver.legendre import transform
+from memkern.solver.series import filtered
 from memkern.solver.survey import Survey, polynomial, survey
 
 _GOOD_ENOUGH = 1e-6  # With no tolerance given, look no further than this.
@@ -64,7 +65,8 @@ def _gregory(A: Array, samples: Array, x0: Array, times: Array, step: float) -> 
         return (maps.reshape(-1, len(A)) @ x0).reshape(len(maps), *x0.shape)
 
     # The two orders share the error that a kink causes. High differences of B reveal it.
-    roughness = _sizes(np.diff(samples, order - 1, axis=0)) * (step / 2**order)
+    taps = np.poly(np.ones(order - 1)) * (step / 2**order)
+    roughness = _sizes(filtered(taps, samples)[order - 1 :])
     values = run(order)
     reached = np.maximum.accumulate(np.abs(values).max(axis=1)) + 1e-300
     gap = (np.abs(values - run(order - 2)).max(axis=1) / reached).max()

@@ -18,6 +18,8 @@ from memkern._checks import Array
 _DENSE_ROWS = 96  # Below this many rows a dense Toeplitz matrix is quicker than transforms.
 _MILD_GROWTH = 30.0  # A product loses at most the square of this factor in accuracy.
 _MOST_BLOCKS = 512
+_LONG = 2**13  # Beyond this length, a transform across the rows of an array misses the cache.
+_CACHE = 2**13  # Entries that stay in the processor's cache between passes.
 
 
 def toeplitz(a: Array, rows: int, columns: int) -> Array:
@@ -39,6 +41,23 @@ def _split(a: Array, block: int) -> Array:
     return padded.reshape(-1, block, *a.shape[1:]).swapaxes(0, 1)
 
 
+def _cyclic_long(a: Array, b: Array, size: int, real: bool) -> Array:
+    """The cyclic product for a square `a`, with each entry's coefficients kept side by side."""
+    forward, back = (fft.rfft, fft.irfft) if real else (fft.fft, fft.ifft)
+    run, spectra = max(1, _CACHE // b[0].size), []
+    for factor in (a, b):
+        entries = np.zeros((*factor.shape[1:], size), float if real else complex)
+        for first in range(0, len(factor), run):
+            part = factor[first : first + run]
+            entries[..., first : first + len(part)] = part.transpose(1, 2, 0)
+        spectra.append(forward(entries, overwrite_x=True))
+    left, right = (spectrum.transpose(2, 0, 1) for spectrum in spectra)
+    for first in range(0, len(right), run):
+        rows = slice(first, first + run)
+        right[rows] = _product(left[rows].copy(), right[rows].copy())
+    return back(spectra[1], size, overwrite_x=True).transpose(2, 0, 1)
+
+
 def multiply(a: Array, b: Array, stop: int, start: int = 0, block: int | None = None) -> Array:
     """Coefficients `start` to `stop` − 1 of the product of series (·, n, m) and (·, m, k).
 
@@ -55,6 +74,8 @@ def multiply(a: Array, b: Array, stop: int, start: int = 0, block: int | None = 
     if block is None or block >= stop:
         # The cyclic product may wrap round onto the coefficients before `start`.
         size = fft.next_fast_len(max(stop, len(a) + len(b) - 1 - start), real=True)
+        if size > _LONG and a.shape[1] == a.shape[2]:
+            return _cyclic_long(a, b, size, real)[start:stop]
         spectrum = _product(forward(a, size, axis=0), forward(b, size, axis=0))
         return back(spectrum, size, axis=0, overwrite_x=True)[start:stop]
     left, right = (forward(_split(factor, block), 2 * block, axis=0) for factor in (a, b))
@@ -66,6 +87,18 @@ def multiply(a: Array, b: Array, stop: int, start: int = 0, block: int | None = 
     halves = back(spectrum, 2 * block, axis=0)
     halves[:block, 1:] += halves[block:, :-1]
     return halves[:block].swapaxes(0, 1).reshape(-1, n, k)[start:stop]
+
+
+def filtered(taps: Array, a: Array) -> Array:
+    """The product of a short scalar polynomial and a series, as long as that series."""
+    result = taps[0] * a
+    run = max(len(taps), _CACHE // a[0].size)
+    for first in range(0, len(a), run):
+        last = min(first + run, len(a))
+        for lag in range(1, min(len(taps), last)):
+            start = max(first, lag)
+            result[start:last] += taps[lag] * a[start - lag : last - lag]
+    return result
 
 
 def _grows(a: Array, block: int) -> bool:
