@@ -53,6 +53,10 @@ def fitted(case):
             CAVITY.trajectories(sample_states(40), noise=0.01),
             {"structure": "phase-covariant"},
         ),
+        "ququart": lambda: (
+            ladder(4).select([0, 3, 4]),
+            {"ansatz": "markov", "structure": "phase-covariant"},
+        ),
         "qutrit": lambda: (ladder(3), {"ansatz": "markov", "structure": "phase-covariant"}),
     }[case]()
     with warnings.catch_warnings():
@@ -68,7 +72,7 @@ def draw(name, case, **options):
 
 
 @pytest.mark.parametrize("name", PICTURES)
-@pytest.mark.parametrize("case", ["exponential", "pade", "partial", "forty", "qutrit"])
+@pytest.mark.parametrize("case", ["exponential", "pade", "partial", "forty", "qutrit", "ququart"])
 def test_every_picture_of_every_kind_of_fit(name, case):
     figure = draw(name, case)
     assert figure.axes[-1].get_xlabel()

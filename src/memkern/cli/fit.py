@@ -70,7 +70,7 @@ def run(options: argparse.Namespace) -> None:
             warnings.simplefilter("ignore", DataWarning)  # the account holds them
         data = memkern.load(*files, **_reading_options(options))
     if not options.quiet:
-        print(data.account, end="\n\n", flush=True)
+        print(data.account, flush=True)
     until = None if options.until is None else parse_time(options.until, data.time_unit)
     with warnings.catch_warnings():
         if not options.quiet:
@@ -95,7 +95,9 @@ def run(options: argparse.Namespace) -> None:
         return
     cautions = [("Undetermined", text) for text in fit.undetermined]
     cautions += [("Caution", text) for text in fit.notes]
-    print(wrap_facts([(name, printable(text)) for name, text in report.headlines + cautions]))
+    print(
+        "\n" + wrap_facts([(name, printable(text)) for name, text in report.headlines + cautions])
+    )
     if fit.model.kind != "pade" and (modes := leading(state_modes(fit), _MODES_SHOWN)):
         print(f"\nThe strongest modes of the state:\n{text_table(mode_rows(modes, fit))}")
     print("\nWrote " + printable(" and ".join(map(str, results))))

@@ -22,7 +22,8 @@ def html_table(rows: Rows, *, headed: bool = True, bold: int | None = None) -> s
             tag = "th" if (i if headed else j) == 0 else "td"
             text = escape(cell).replace("± ", "±&nbsp;")
             text = f"<strong>{text}</strong>" if i == bold else text
-            style = "text-align:left" + ";white-space:nowrap" * (len(cell) < 11)
+            style = "text-align:left;vertical-align:top;padding-right:.7em"
+            style += ";white-space:nowrap" * (len(cell) < 11)
             cells.append(f'<{tag} style="{style}">{text}</{tag}>')
         lines.append(f"<tr>{''.join(cells)}</tr>")
     body = "\n".join(lines)

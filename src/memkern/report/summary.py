@@ -13,7 +13,7 @@ from memkern.report.markup import html_table, text_table
 if TYPE_CHECKING:
     from memkern.learn.result import Fit
 
-_WIDTH = 96
+_WIDTH = 80
 _LISTED = 6
 
 
