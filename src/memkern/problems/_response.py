@@ -6,6 +6,7 @@ from scipy.linalg import expm
 from memkern._checks import Array
 
 _TERMS = 24  # 2**24 / 24! is below round-off
+_MOST_NODES = 2048  # that are remembered between calls
 
 
 class Response:
@@ -17,30 +18,40 @@ class Response:
     """
 
     def __init__(self, out: Array, matrix: Array, into: Array) -> None:
-        self.into = into
         self.step = 4 / (np.linalg.norm(matrix, 1) or 1.0)
-        self.propagator = expm(matrix * self.step)
         series = [out]
         for k in range(1, _TERMS):
             series.append(series[-1] @ matrix * (self.step / k))
-        self.series = np.vstack(series)
+        self._series = np.vstack(series)
+        self._squares = {0: expm(matrix * self.step)}
+        self._nodes = {0: (into, self._series @ into)}
+
+    def _square(self, bit: int) -> Array:
+        """The propagator over 2**bit steps."""
+        if bit not in self._squares:
+            self._squares[bit] = np.linalg.matrix_power(self._square(bit - 1), 2)
+        return self._squares[bit]
+
+    def _at(self, node: int) -> tuple[Array, Array]:
+        """The state at a node and its Taylor coefficients, the same whatever was asked before."""
+        if node in self._nodes:
+            return self._nodes[node]
+        last = node & -node
+        state = self._square(last.bit_length() - 1) @ self._at(node - last)[0]
+        found = state, self._series @ state
+        if len(self._nodes) < _MOST_NODES:
+            self._nodes[node] = found
+        return found
 
     def __call__(self, times: Array) -> Array:
         order = np.argsort(times, kind="stable")
         position = times[order] / self.step
         nearest = np.rint(position)
         nodes, firsts = np.unique(nearest, return_index=True)
-        squares, state, states = [self.propagator], self.into, []
-        for gap in map(int, np.diff(nodes, prepend=0)):
-            while gap >> len(squares):
-                squares.append(squares[-1] @ squares[-1])
-            for bit, square in enumerate(squares):
-                if gap >> bit & 1:
-                    state = square @ state
-            states.append(state)
-        coefficients = (self.series @ np.array(states)).reshape(len(nodes), _TERMS, -1)
         powers = np.vander(position - nearest, _TERMS, increasing=True)
-        values = np.empty((len(times), coefficients.shape[-1]), coefficients.dtype)
-        for first, last, taylor in zip(firsts, [*firsts[1:], None], coefficients, strict=True):
-            values[order[first:last]] = powers[first:last] @ taylor
-        return values.reshape(len(times), -1, self.into.shape[1])
+        parts = [
+            rows @ self._at(int(node))[1].reshape(_TERMS, -1)
+            for node, rows in zip(nodes, np.split(powers, firsts[1:]), strict=True)
+        ]
+        values = np.concatenate(parts)[np.argsort(order)]
+        return values.reshape(len(times), len(self._series) // _TERMS, -1)

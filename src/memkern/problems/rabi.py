@@ -10,6 +10,8 @@ from memkern.problems._response import Response
 from memkern.problems.base import Problem, check_number
 from memkern.quantum import from_real, liouvillian, project
 
+_FROM_REAL = from_real(np.eye(16).reshape(4, 4, 4, 4))  # so that a whole stack takes one product
+
 
 @dataclass(frozen=True)
 class Rabi(Problem):
@@ -79,7 +81,7 @@ class Rabi(Problem):
         return Response(qubit, self._projected, qubit.T)
 
     def _kernel(self, lags: Array) -> Array:
-        return from_real(self._memory(lags))
+        return np.tensordot(self._memory(lags), _FROM_REAL)
 
     def _maps(self, times: Array) -> Array:
-        return from_real(self._motion(times))
+        return np.tensordot(self._motion(times), _FROM_REAL)
