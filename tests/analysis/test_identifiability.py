@@ -56,14 +56,18 @@ def pade_fit(order, generator):
 @pytest.fixture(scope="module")
 def fits():
     data = JaynesCummings(points=60).trajectories()
+    # The optimum needs just one jump operator, so the family is singular there. Step off it.
+    cp = memkern.fit(JaynesCummings(points=60).trajectories(noise=0.003), "cp")
+    step = np.random.default_rng(0).normal(0, 0.3, cp.family.size)
     return {
         "known A": pade_fit(1, Born().generator),
         "learned A": pade_fit(2, None),
-        "exponential": memkern.fit(data),
+        "exponential": memkern.fit(data, "exponential"),
+        "cp": replace(cp, parameters=cp.parameters + step),
     }
 
 
-@pytest.mark.parametrize("name", ["known A", "learned A", "exponential"])
+@pytest.mark.parametrize("name", ["known A", "learned A", "exponential", "cp"])
 @pytest.mark.parametrize("hold", [False, True])
 @pytest.mark.parametrize("extra", [0, 3])
 def test_invariant_spectrum_survives_new_and_redundant_coordinates(fits, name, hold, extra):
@@ -112,6 +116,13 @@ def test_each_mode_moves_the_data_by_its_sensitivity(fits):
     np.testing.assert_allclose(moved, found.invariant, rtol=1e-5)
     split = found.split_kernel(3 * found.modes[0] + 4 * found.modes[-1])
     np.testing.assert_allclose(split.error_fraction[[0, -2, -1]], [0.36, 0.36, 1], atol=1e-9)
+
+
+def test_a_model_without_memory_has_no_kernel_to_determine():
+    found = sensitivity(memkern.fit(JaynesCummings(kappa=1e4).trajectories(noise=0.01), "markov"))
+    assert found.singular_values[0] > 0
+    assert found.invariant.shape == (0,)
+    assert found.split_kernel(np.zeros((250, 4, 4))).below(0.01) == (0, 0)
 
 
 def test_split_separates_error_from_response(fits):

@@ -55,7 +55,7 @@ class ErrorSplit:
 
     def below(self, ratio: float) -> tuple[float, float]:
         """The shares of the error and of the response in the directions with σ < `ratio` × σ₁."""
-        strong = int((self.sensitivities >= ratio * self.sensitivities[0]).sum())
+        strong = int((self.sensitivities >= ratio * self.sensitivities.max(initial=0.0)).sum())
         error, data = (np.append(0, part) for part in (self.error_fraction, self.data_fraction))
         return float(error[-1] - error[strong]), float(data[-1] - data[strong])
 
@@ -200,7 +200,9 @@ def sensitivity(
     Notes
     -----
     Parameters that change neither A nor B, such as the basis of an embedding, drop out of the
-    invariant spectrum. A model with no memory has an empty one.
+    invariant spectrum. A model with no memory has an empty one. Directions that move the model
+    1e10 times less than the strongest drop out too. Where an ansatz is close to singular, as when
+    a jump operator vanishes, which ones are kept can therefore depend on the coordinates.
     """
     family, data, grid = fit.family, fit.data, _as_lags(fit, lags)
     point = as_parameters(
