@@ -12,7 +12,6 @@ from memkern.data.trajectories import Trajectories
 from memkern.errors import SolverError
 from memkern.learn.objective import relative_weights
 from memkern.learn.pade_objective import Setup, noise_level
-from memkern.learn.pade_seeds import evenly_sampled
 from memkern.learn.pade_starts import Trial
 from memkern.learn.residuals import autocorrelation
 from memkern.learn.result import Candidate
@@ -155,15 +154,21 @@ def ruled_out(data: Trajectories, structures: Sequence[Structure]) -> list[Struc
     The map from the first sample to each later one shares any symmetry of A and B, so it can be
     fitted at each time by itself. A structure is out if that fails where a general map succeeds.
     """
-    grid, states = evenly_sampled(data, min(len(data.times), 200))
-    states = states[grid >= data.times[0]]
+    measured = data.measured
+    whole = (measured == measured.any(axis=1, keepdims=True)).all(axis=(0, 2))
+    if not whole[0] or whole.sum() < 3:
+        return []
+    states = np.nan_to_num(data.coordinates[:, whole]).transpose(1, 2, 0)
+    noise = noise_level(data)
+    if data.errors is not None:
+        noise = np.sqrt(max(np.nanmean(data.errors**2), np.nanmean(data.errors[:, 0] ** 2)))
     changes = (states - states[0]).reshape(len(states), -1)
 
     def misfit(structure: Structure) -> float:
         reach = orth((structure.basis @ states[0]).reshape(len(structure.basis), -1).T, 1e-9)
         return float(np.sqrt(np.mean((changes - changes @ reach @ reach.T) ** 2)))
 
-    limit = 2 * misfit(Structure("general", data.dimension)) + 3 * noise_level(data) + 1e-3
+    limit = 2 * misfit(Structure("general", data.dimension)) + 3 * noise + 1e-3
     return [structure for structure in structures if misfit(structure) > limit]
 
 
