@@ -29,6 +29,13 @@ def test_a_missing_initial_direction_is_unexcited_at_every_frequency(fit):
     assert np.all(flat[:, 3] < 1e-12 * flat[:, 0])
 
 
+def test_other_parameters_give_the_transform_of_their_own_kernel(fit):
+    other, lags = 1.1 * fit.parameters, np.linspace(0, 12, 4001)
+    damped = np.exp(-(0.5 + 2j) * lags)[:, None, None] * fit.family.model(other).kernel(lags)
+    found = frequency_response(fit, 2.0, other, damping=0.5)
+    np.testing.assert_allclose(found.kernel[0], np.trapezoid(damped, lags, axis=0), atol=1e-4)
+
+
 def test_bad_input_is_named(fit):
     with pytest.raises(InputError, match="damping must be positive"):
         frequency_response(fit, [1.0], damping=0)

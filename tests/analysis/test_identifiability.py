@@ -85,8 +85,13 @@ def test_ill_conditioned_coordinates_cost_no_more_than_their_condition_number(fi
     np.testing.assert_allclose(after.invariant, sensitivity(fit).invariant, rtol=1e-5)
 
 
-def test_spectra_are_those_of_the_papers_finite_difference_recipe(fits):
-    fit = fits["known A"]
+@pytest.mark.parametrize("tied", [False, True])
+def test_spectra_are_those_of_the_papers_finite_difference_recipe(fits, tied):
+    fit = fits["learned A" if tied else "known A"]
+    if tied:  # six parameters, each of which moves both A and B, as in an embedding
+        matrix = np.random.default_rng(1).normal(size=(fit.family.size, 6))
+        family = Reparametrised(fit.family, fit.parameters, matrix)
+        fit = replace(fit, family=family, parameters=np.zeros(6))
     times, x0 = fit.data.times, quantum.vec(fit.initial)
 
     def jacobian(function):
