@@ -115,6 +115,13 @@ def test_one_array_for_each_quantity(save, part):
     assert np.nanmax(data.errors) == pytest.approx(0.1 / np.sqrt(2))
 
 
+def test_unsorted_and_copied_samples(save):
+    bloch, rows = to_bloch(channel(2)[1]), [6, 0, 3, 3, 1, 2, 5, 4]
+    data = memkern.load(save(t=TIMES[rows], bloch=bloch[:, rows], sigma=0.02))
+    np.testing.assert_allclose(data.bloch, bloch, atol=1e-14)
+    np.testing.assert_allclose(data.errors[..., 1:], 0.02 / np.sqrt(2))
+
+
 def test_kets_and_tables(tmp_path):
     path = tmp_path / "a.npy"
     np.save(path, np.column_stack([np.cos(TIMES), 1j * np.sin(TIMES)]))

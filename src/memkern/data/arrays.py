@@ -53,7 +53,19 @@ def _only(names: list[str], what: str, source: str, remedy: str) -> str | None:
 
 def _is_time(column: Array) -> bool:
     """Whether a column rises from zero or above, as times do."""
-    return bool(not column.imag.any() and column[0].real >= 0 and (np.diff(column.real) > 0).all())
+    steps = np.diff(column.real)
+    rising = (steps >= 0).all() and np.count_nonzero(steps) > len(steps) / 10
+    return bool(not column.imag.any() and column[0].real >= 0 and rising)
+
+
+def _without_copies(block: Block) -> Block:
+    """The block with each sample that is an exact copy of another left out."""
+    if len(np.unique(block.times)) == len(block.times):
+        return block
+    rows = np.nan_to_num(np.column_stack([block.times, block.values, block.errors]), nan=-9.0)
+    kept = np.unique(rows, axis=0, return_index=True)[1]
+    parts = ("times", "values", "errors", "shots")
+    return replace(block, **{name: getattr(block, name)[kept] for name in parts})
 
 
 def matrix_table(array: Array, source: str, width: int | None = None) -> Table:
@@ -268,7 +280,7 @@ def _state_blocks(
         if (sigma < 0).any():
             raise InputError(f"{source}: {spread} holds negative errors. Correct them.")
         account.say(f"  {spread}  standard errors")
-    blocks = _blocks(layout, array, sigma, times, unit, source)
+    blocks = list(map(_without_copies, _blocks(layout, array, sigma, times, unit, source)))
     for block in blocks:
         block.shots[:] = options.shots or np.nan
     return blocks, {main, clock or main, spread or main}

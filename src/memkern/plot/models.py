@@ -40,6 +40,8 @@ def leading_entries(fit: Fit, kernel: Array, most: int) -> list[tuple[int, int]]
 
 
 def _note(ax: Axes, text: str) -> None:
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + 0.2 * (high - low))
     box = {"facecolor": "white", "alpha": 0.85, "edgecolor": "none", "pad": 2}
     ax.text(0.97, 0.95, text, transform=ax.transAxes, ha="right", va="top", size="small", bbox=box)
 

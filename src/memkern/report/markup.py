@@ -1,4 +1,4 @@
-"""Tables as plain text and as HTML. Every cell is treated as text, never as markup."""
+"""Tables as plain text, and pieces of HTML. What goes into them is text, never markup."""
 
 from collections.abc import Sequence
 from html import escape
@@ -28,3 +28,15 @@ def html_table(rows: Rows, *, headed: bool = True, bold: int | None = None) -> s
         lines.append(f"<tr>{''.join(cells)}</tr>")
     body = "\n".join(lines)
     return f'<div style="overflow-x:auto"><table>\n{body}\n</table></div>'
+
+
+def paragraph(text: str) -> str:
+    return f"<p>{escape(text)}</p>"
+
+
+def bullets(items: Sequence[str]) -> str:
+    return "<ul>" + "".join(f"<li>{escape(item)}</li>" for item in items) + "</ul>"
+
+
+def folded(title: str, html: str) -> str:
+    return f"<details><summary>{escape(title)}</summary>{html}</details>"

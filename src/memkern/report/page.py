@@ -4,7 +4,7 @@ import base64
 import io
 import struct
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from html import escape
 from importlib.resources import files
 from pathlib import Path
@@ -27,23 +27,11 @@ from memkern.learn.result import Fit
 from memkern.plot._panels import check_fit, horizon, trajectory_rms
 from memkern.quantum import coordinate_names
 from memkern.report import findings
-from memkern.report.markup import html_table
+from memkern.report.markup import bullets, folded, html_table, paragraph
 from memkern.report.summary import candidate_rows, facts, score_text
 
 _FAILURES = (FitError, InputError, SolverError)
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-
-
-def _p(text: str) -> str:
-    return f"<p>{escape(text)}</p>"
-
-
-def _list(items: Sequence[str]) -> str:
-    return "<ul>" + "".join(f"<li>{escape(item)}</li>" for item in items) + "</ul>"
-
-
-def _folded(title: str, html: str) -> str:
-    return f"<details><summary>{escape(title)}</summary>{html}</details>"
 
 
 def _figure(alt: str, caption: str, draw: Callable[..., Figure], *arguments: Any) -> str:
@@ -117,7 +105,7 @@ class Report:
             f"Points are the data{bars}; lines are the fit.",
             plot.trajectories,
             fit,
-        ) + _folded("Each trajectory", table)
+        ) + folded("Each trajectory", table)
 
     def _residuals(self) -> str:
         check = self.fit.check
@@ -125,7 +113,7 @@ class Report:
             f"{check.verdict} Neighbours in time have a correlation of {check.autocorrelation:.2f}."
         )
         shaded = "" if check.reduced_chi2 is None else " About 95% should fall in the shaded strip."
-        return _p(text) + _figure(
+        return paragraph(text) + _figure(
             "Data minus fit against time, for each component.",
             f"A good fit leaves scatter without a pattern.{shaded}",
             plot.residuals,
@@ -151,7 +139,9 @@ class Report:
         rows = [
             (name, *(f"{x:.4g}" for x in row)) for name, row in zip(names, generator, strict=True)
         ]
-        html = _p("The model is dx/dt = A x + ∫₀ᵗ B(t − s) x(s) ds, and B is the memory kernel.")
+        html = paragraph(
+            "The model is dx/dt = A x + ∫₀ᵗ B(t − s) x(s) ds, and B is the memory kernel."
+        )
         if findings.has_memory(fit):
             html += _figure(
                 "The largest entries of the memory kernel against the lag, with shaded bands.",
@@ -162,14 +152,14 @@ class Report:
                 fit,
             )
         else:
-            html += _p("In this fit B is zero.")
+            html += paragraph("In this fit B is zero.")
         if fit.undetermined:
-            html += _p(
+            html += paragraph(
                 "These data leave part of the model undetermined (see the top of the page), so "
                 "other A and B would fit them equally well."
             )
         title = "The time-local part A" + (f", in {inverse_unit(unit)}" if unit else "")
-        return html + _folded(title, html_table([("to \\ from", *names), *rows[1:]]))
+        return html + folded(title, html_table([("to \\ from", *names), *rows[1:]]))
 
     def _modes(self) -> str:
         fit = self.fit
@@ -201,14 +191,14 @@ class Report:
                 shown = len(leading(modes))
                 table = html_table([header, *rows[:shown]])
                 if rows[shown:]:
-                    table += _folded("Weaker modes", html_table([header, *rows[shown:]]))
-                html += f"<h3>Modes of the {title}</h3>{_p(text)}{table}"
+                    table += folded("Weaker modes", html_table([header, *rows[shown:]]))
+                html += f"<h3>Modes of the {title}</h3>{paragraph(text)}{table}"
         return html
 
     def _memory(self) -> str:
         fit, markov = self.fit, self.markov
         if markov is None or markov is fit:
-            return _p(self.memory)
+            return paragraph(self.memory)
         rows = [
             (
                 name,
@@ -231,7 +221,7 @@ class Report:
                 "without memory)."
             )
         return (
-            _p(text)
+            paragraph(text)
             + html_table([("", "Parameters", "rms", "Reduced χ²", "Score"), *rows])
             + _figure(
                 "The data with two curves, this fit and the best fit without memory.",
@@ -245,7 +235,7 @@ class Report:
         )
 
     def _positivity(self) -> str:
-        return _p(self.positivity) + _figure(
+        return paragraph(self.positivity) + _figure(
             "Two least eigenvalues against time, shaded where they are negative.",
             "The maps are completely positive where the upper curve is not negative, and the "
             "fitted states are valid density matrices where the lower one is not.",
@@ -261,10 +251,10 @@ class Report:
             for name, value in fit.settings.items()
         )
         ending = "converged" if fit.converged else "did not converge"
-        html = _p(fit.reason) if fit.reason else ""
+        html = paragraph(fit.reason) if fit.reason else ""
         if len(fit.candidates) > 1:
             html += html_table(candidate_rows(fit), bold=1)
-        return html + _p(f"Settings: {settings or 'none'}. The optimiser {ending}.")
+        return html + paragraph(f"Settings: {settings or 'none'}. The optimiser {ending}.")
 
     def _section(self, make: Callable[[], str]) -> str:
         """A section with its warnings under it. One that cannot be made says why."""
@@ -273,13 +263,13 @@ class Report:
             try:
                 html = make()
             except _FAILURES as error:
-                return f'<div class="caution">{_p(f"This could not be computed. {error}")}</div>'
+                return f'<div class="caution">{paragraph(f"This could not be computed. {error}")}</div>'
         said = (*self.fit.notes, *self.fit.undetermined)
         texts = dict.fromkeys(
             str(w.message) for w in caught if issubclass(w.category, MemkernWarning)
         )
         new = [text for text in texts if text not in said]
-        return html + (f'<div class="caution">{_list(new)}</div>' if new else "")
+        return html + (f'<div class="caution">{bullets(new)}</div>' if new else "")
 
     def html(self, title: str | None = None) -> str:
         """The page."""
@@ -332,7 +322,7 @@ class Report:
                 *(f"<dt>{key}</dt><dd>{escape(text)}</dd>" for key, text in self.headlines),
                 "</dl>",
                 *(
-                    f'<section class="caution"><h2>{h}</h2>{_list(t)}</section>'
+                    f'<section class="caution"><h2>{h}</h2>{bullets(t)}</section>'
                     for h, t in boxes
                     if t
                 ),
