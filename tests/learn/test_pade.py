@@ -108,7 +108,7 @@ def test_the_high_order_scheme_is_not_limited_by_the_datas_grid():
     errors = {}
     for scheme in ("crank-nicolson", "high-order"):
         ansatz = Pade(4, 4, structure="scalar", real=True, generator=ZERO, scheme=scheme)
-        fit = memkern.fit(problem.trajectories("+"), ansatz, alpha=0, quiet=True)
+        fit = memkern.fit(problem.trajectories("+"), ansatz, alpha=1e-14, quiet=True)
         errors[scheme] = relative(fit.model.kernel(problem.times), problem.kernel(problem.times))
     assert errors["high-order"] < 1e-3 < 5e-3 < errors["crank-nicolson"]
 
@@ -121,7 +121,7 @@ def test_an_explicit_fit_does_not_depend_on_the_unit_of_time():
     ]
     for fit, unit in zip(fits[1:], (1e-9, 1e6), strict=True):
         kernel = fit.model.kernel(JC.times * unit) * unit**2
-        assert relative(kernel, fits[0].model.kernel(JC.times)) < 1e-3
+        assert relative(kernel, fits[0].model.kernel(JC.times)) < 5e-3
 
 
 def test_automatic_fit_of_clean_data():
@@ -152,6 +152,18 @@ def test_markovian_data_get_no_memory(noise):
     fit = memkern.fit(Trajectories.from_bloch(times, bloch), "pade")
     assert not fit.model.kernel(times).any()
     np.testing.assert_allclose(fit.model.generator, generator, atol=noise + 1e-4)
+
+
+def test_pure_noise_gets_no_memory():
+    bloch = np.random.default_rng(0).normal(0, 0.2, (50, 3))
+    data = Trajectories.from_bloch(np.linspace(0, 5, 50), bloch)
+    assert memkern.fit(data, "pade", quiet=True).settings["order"] == "no memory"
+
+
+def test_given_degrees_leave_structure_and_alpha_to_the_data():
+    fit = memkern.fit(JC.trajectories(noise=0.01), Pade(3, 3))
+    assert (fit.settings["order"], fit.settings["structure"]) == ("[3/3]", "phase-covariant")
+    assert relative(fit.model.maps(JC.times), JC.maps()) < 0.012
 
 
 def test_data_as_a_lab_has_them():

@@ -66,6 +66,8 @@ class Rational:
         """The values at real or complex lags of any shape."""
         s = np.asarray(lags) / self.time_scale
         denominator = np.prod(1 + np.multiply.outer(s, self.rates), axis=-1)
+        if np.array_equal(np.sort_complex(self.rates), np.sort_complex(self.rates.conj())):
+            denominator = denominator if np.iscomplexobj(s) else denominator.real
         return polynomial.polyval(s, self.numerator) / denominator / self.time_scale**2
 
     @cached_property

@@ -32,7 +32,7 @@ def fit_pade(
     seeding: str | Model = "data",
     starts: int | None = None,
     max_iterations: int = 300,
-    tolerance: float = 1e-5,
+    tolerance: float = 1e-4,
     pin_initial: bool = False,
     quiet: bool = False,
 ) -> Fit:
@@ -56,7 +56,7 @@ def fit_pade(
         Where the starts come from: a deconvolution of the data, a linear regression on the
         integrated equation, or both (``"data"``); standard normal parameters; or an earlier model.
     starts : int, optional
-        How many starts to try when the degrees are given. By default two, or four if they disagree.
+        How many starts to try when the degrees are given. By default up to four, as needed.
     max_iterations : int
     tolerance : float
         The relative decrease of the objective that counts as none.

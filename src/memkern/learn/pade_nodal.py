@@ -31,6 +31,7 @@ class Nodal(LeastSquares):
         self, problem: LeastSquares, family: PadeFamily, x: Array, end: float, tied: bool = False
     ) -> None:
         self.problem, self.family = problem, family
+        self._last: tuple[Array, Array] | None = None
         self.numerators = np.flatnonzero(family.linear)[len(family.local) :]
         labels = np.arange(len(x))
         if tied:
@@ -56,9 +57,12 @@ class Nodal(LeastSquares):
 
     def leave(self, y: Array) -> Array:
         """The same point in the unknowns of the other problem."""
+        if self._last is not None and np.array_equal(self._last[0], y):
+            return self._last[1]
         x = y[self.source]
         interpolation = self._values_jacobian(x)[:, self.numerators]
         x[self.numerators] = np.linalg.solve(interpolation, y[self.slots])
+        self._last = y.copy(), x
         return x
 
     def _change(self, x: Array) -> Array:

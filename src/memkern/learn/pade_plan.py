@@ -28,7 +28,8 @@ from memkern.learn import pade_select as select
 from memkern.learn import pade_starts as search
 from memkern.learn.conclude import conclude
 from memkern.learn.pade_objective import Setup
-from memkern.learn.pade_seeds import evenly_sampled, pole_guesses, regression
+from memkern.learn.pade_project import carried_over, cost, pole_guesses
+from memkern.learn.pade_seeds import evenly_sampled, regression
 from memkern.learn.pade_select import Scored
 from memkern.learn.pade_starts import Trial
 from memkern.learn.result import Candidate, Fit
@@ -169,10 +170,11 @@ class Plan:
     def finish(self, setup: Setup, x: Array) -> Trial:
         """The last descent, whose status is the fit's."""
         method, steps = self.optimiser(setup), self.max_iterations
-        if self.method is None and method == "normal":
-            tolerance = self.tolerance if self.ansatz.q is not None else max(self.tolerance, 3e-3)
-            return search.glide(setup, self.data, x, steps, tolerance, self.tick)
-        return search.descend(setup, self.data, x, method, steps, self.tolerance, self.tick)
+        tolerance = self.tolerance if self.ansatz.q is not None else max(self.tolerance, 3e-3)
+        if method != "bfgs":
+            with suppress(*_BREAKDOWNS):  # rounding can carry a point on an edge over it
+                return search.glide(setup, self.data, x, steps, tolerance, self.tick, method=method)
+        return search.descend(setup, self.data, x, method, steps, tolerance, self.tick)
 
     def again(self, setup: Setup, x: Array) -> Trial:
         """A descent that is good enough to compare candidates."""
@@ -182,7 +184,7 @@ class Plan:
         """The best of several starts, for degrees that the user gave."""
         if isinstance(self.seeding, Model):
             blanks = list(islice(pole_guesses(setup.family, self.rng), 3))
-            carried = search.carried_over(self.seeding, setup.family, setup.lags, blanks)
+            carried = carried_over(self.seeding, setup.family, setup.lags, blanks)
             return setup(self.data).pack(carried)
         seeds = search.seeds_from_data(setup, self.data, self.seeding, self.rng)
         limits = self.starts, self.method, self.max_iterations
@@ -200,9 +202,9 @@ class Plan:
             model = earlier.setup.family.model(earlier.parameters)
             distance = min(family.unit / np.abs(model.rates).mean() * 1.1, family.window)
             distances = distance * np.geomspace(0.99, 1.01, family.r)
-            carried = search.carried_over(model, family, setup.lags, [family.blank(distances)], 0)
+            carried = carried_over(model, family, setup.lags, [family.blank(distances)], 0)
             points.append(np.append(carried, earlier.x[earlier.setup.family.size :]))
-        return min(points, key=partial(search.cost, objective))
+        return min(points, key=partial(cost, objective))
 
     def attempt(self, structure: str | Structure, q: int, best: Scored | None) -> Scored | None:
         """One candidate, or None if it is too large or cannot be fitted."""
@@ -211,7 +213,7 @@ class Plan:
         if self.ansatz.q is None and setup.family.size > _MOST_PARAMETERS:
             return None
         with suppress(*_BREAKDOWNS):
-            given = self.ansatz.q is not None or (earlier is None and self.seeding != "data")
+            given = earlier is None and (self.ansatz.q is not None or self.seeding != "data")
             x = self.start(setup) if given else self.quick_start(setup, earlier)
             trial, _ = search.resolved(self.again(setup, x), self.data, self.again, 1)
             if self.alpha is None and setup.family.groups:

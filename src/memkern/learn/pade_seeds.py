@@ -1,7 +1,5 @@
 """Starting points for a Padé fit, computed from the data."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
@@ -9,12 +7,12 @@ from scipy.interpolate import PchipInterpolator
 
 from memkern._checks import Array, as_square
 from memkern.ansatz.pade_family import PadeFamily
-from memkern.ansatz.pade_model import as_positive, on_the_lags
+from memkern.ansatz.pade_model import as_positive
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
-from memkern.learn.objective import first_states, trapezoid_weights
-from memkern.learn.optimise import LeastSquares
+from memkern.learn.objective import first_states
 from memkern.learn.pade_objective import Tikhonov
+from memkern.learn.pade_project import solve_normal
 
 _RIDGES = (1e-10, 1e-7, 1e-4, 1e-2)
 
@@ -61,16 +59,24 @@ def _deconvolve(states: Array, A: Array, h: float, solver: Array) -> Array:
 def evenly_sampled(data: Trajectories, count: int) -> tuple[Array, Array]:
     """An even grid from 0 and the states (count, n, K) on it, with every gap bridged."""
     grid = np.linspace(0, data.times[-1], count)
-    states = np.tile(first_states(data).T, (count, 1, 1))
-    measured = data.measured
-    for k, i in np.argwhere(measured.any(axis=1)):
-        later = measured[k, :, i] & (data.times > 0)
-        if later.any():
-            knots = np.append(0, data.times[later]) / grid[-1]
-            values = np.append(states[0, i, k], data.coordinates[k, later, i])
-            states[:, i, k] = PchipInterpolator(knots, values)(
-                np.minimum(grid / grid[-1], knots[-1])
-            )
+    states: Array = np.tile(first_states(data).T, (count, 1, 1))
+    # Components that were measured at the same times are interpolated together.
+    later = (
+        (data.measured & (data.times > 0)[:, None]).transpose(1, 2, 0).reshape(len(data.times), -1)
+    )
+    values, flat = (
+        data.coordinates.transpose(1, 2, 0).reshape(later.shape),
+        states.reshape(count, -1),
+    )
+    groups: dict[bytes, list[int]] = {}
+    for column in np.flatnonzero(later.any(axis=0)):
+        groups.setdefault(later[:, column].tobytes(), []).append(int(column))
+    for columns in groups.values():
+        known = later[:, columns[0]]
+        knots = np.append(0, data.times[known]) / grid[-1]
+        curve = PchipInterpolator(knots, np.vstack([flat[0, columns], values[known][:, columns]]))
+        flat[:, columns] = curve(np.minimum(grid / grid[-1], knots[-1]))
+    states = flat.reshape(states.shape)
     if len(data) > states.shape[1]:
         # The equation is linear, so d² combinations of the trajectories say all that they do.
         states = (
@@ -95,82 +101,6 @@ def transfer_tensor_estimate(
     with np.errstate(all="ignore"):
         kernel = _deconvolve(states, A, h, _structured_solver(family.patterns, states[0]))
     return A, grid[1:-1], kernel[1:]  # B_n is centred on the lag (n − 1) h, and B_1 is unusable
-
-
-class Projection(LeastSquares):
-    """The L² distance from the kernels of a family to one sampled in the real basis."""
-
-    def __init__(self, family: PadeFamily, generator: Array, lags: Array, kernel: Array) -> None:
-        self.family, self.lags = family, lags
-        n = family.dimension**2
-        flat = family.patterns.reshape(-1, n * n)
-        self.target = kernel.reshape(len(lags), -1) @ np.linalg.pinv(flat)
-        self.root = family.unit**2 * np.linalg.cholesky(flat @ flat.T)
-        self.weights = np.sqrt(trapezoid_weights(lags / family.unit))[:, None]
-        self.local = (generator - family.fixed).ravel() @ np.linalg.pinv(
-            family.local.reshape(-1, n * n)
-        )
-
-    def _weighted(self, components: Array) -> Array:
-        return (self.weights * components @ self.root).reshape(*components.shape[:-2], -1)
-
-    def residuals(self, x: Array) -> Array:
-        self.family.refuse_poles(x, self.lags[-1])
-        misses = self._weighted(self.family.components(x, self.lags) - self.target)
-        return np.append(misses, x[: len(self.local)] - self.local)
-
-    def jacobian(self, x: Array) -> Array:
-        moved = self._weighted(self.family.components_jacobian(x, self.lags))
-        return np.hstack([moved, np.eye(len(x), len(self.local))]).T
-
-    def completed(self, blank: Array) -> Array:
-        """The best parameters that have the denominators of `blank`."""
-        x, linear = blank.copy(), self.family.linear
-        matrix = self.jacobian(blank)[:, linear]
-        x[linear] -= _solve_normal(matrix.T @ matrix, matrix.T @ self.residuals(blank))
-        return x
-
-    def linearised(self) -> Array:
-        """Free denominators from the iteration of Sanathanan and Koerner, as a blank."""
-        family, count = self.family, len(self.family.groups)
-        values = self.target[:, :count].astype(complex)
-        values[:, family.complex] += 1j * self.target[:, count:]
-        s = self.lags / self.lags[-1]
-        top, bottom = s[:, None] ** np.arange(family.q + 1), s[:, None] ** (1 + np.arange(family.r))
-        found = np.zeros((count, family.r), complex)
-        for f, value in enumerate(values.T):
-            for _ in range(6):
-                weights = self.weights / np.maximum(np.abs(1 + bottom @ found[f]), 1e-6)[:, None]
-                rows = weights * np.column_stack([top, -value[:, None] * bottom, value])
-                if family.form == "real":
-                    turned = weights * np.column_stack([1j * top, 0 * bottom, 0 * s])
-                    rows = np.hstack([turned[:, : family.q + 1], rows])
-                    rows = np.vstack([rows.real, rows.imag])
-                solution = np.linalg.lstsq(rows[:, :-1], rows[:, -1])[0]
-                found[f] = solution[len(solution) - family.r :]
-            if on_the_lags(
-                np.roots(np.append(found[f, ::-1], 1)), 1, family.step / self.lags[-1]
-            ).any():
-                found[f] = np.atleast_1d(np.poly(-np.geomspace(2, 4, family.r)))[1:]
-        scales = (family.unit / self.lags[-1]) ** (1 + np.arange(family.r))
-        return family.with_denominators(found * scales)
-
-
-def _solve_normal(matrix: Array, right: Array) -> Array:
-    scale = np.sqrt(np.maximum(np.diag(matrix), 1e-300))
-    balanced = matrix / np.outer(scale, scale) + 1e-13 * np.eye(len(scale))
-    return np.linalg.solve(balanced, right / scale) / scale
-
-
-def pole_guesses(family: PadeFamily, rng: np.random.Generator) -> Iterator[Array]:
-    """Blanks without end: a few with poles spread about parts of the window, then random ones."""
-    spread = np.geomspace(0.7, 1.4, family.r)
-    for share in (1 / 6, 1 / 2, 1 / 24):
-        yield family.blank(family.window * share * max(family.r, 1) ** 0.5 * spread)
-    while True:
-        exponents = rng.normal(-1, 1.2, (len(family.groups), 1))
-        exponents = exponents + rng.normal(0, 1, (len(family.groups), family.r))
-        yield family.blank(family.window * np.exp(exponents))
 
 
 def regression(family: PadeFamily, blank: Array, grid: Array, states: Array) -> list[Array]:
@@ -213,5 +143,5 @@ def regression(family: PadeFamily, blank: Array, grid: Array, states: Array) -> 
     seeds = []
     for ridge in _RIDGES:
         seeds.append(blank.copy())
-        seeds[-1][linear] = _solve_normal(matrix + ridge * rough, right)
+        seeds[-1][linear] = solve_normal(matrix + ridge * rough, right)
     return seeds

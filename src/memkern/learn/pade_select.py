@@ -112,6 +112,8 @@ def scored(trial: Trial, data: Trajectories, effective: float | None = None) -> 
     """Rate a trial by the Bayesian information criterion, on its effective parameters."""
     setup, family = trial.setup, trial.setup.family
     effective = _smoothing(trial, data, False)[1] if effective is None else effective
+    if family.groups:  # however hard it is smoothed, a kernel costs more than none
+        effective = max(effective, len(trial.x) - family.size + len(family.local) + 1)
     residuals = _weighted_residuals(trial, data)
     count, squares = int(data.measured.sum()), float(np.nansum(residuals**2))
     name = f"{family.ansatz.order} with α = {setup.alpha:.1g}" if family.groups else "no memory"

@@ -5,33 +5,24 @@ from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from memkern._checks import Array
 from memkern._parallel import run_jobs
-from memkern.ansatz.base import Family
-from memkern.ansatz.pade_family import PadeFamily
-from memkern.ansatz.pade_model import PadeModel
 from memkern.data.trajectories import Trajectories
-from memkern.errors import FitError, InputError, SolverError
+from memkern.errors import FitError, SolverError
 from memkern.learn.objective import Objective, first_states
-from memkern.learn.optimise import LeastSquares, Status, minimise
+from memkern.learn.optimise import Status, minimise
 from memkern.learn.pade_nodal import Held, Nodal
 from memkern.learn.pade_objective import Setup
+from memkern.learn.pade_project import cost, crossed, pole_guesses, projected
 from memkern.learn.pade_seeds import (
-    Projection,
     evenly_sampled,
-    pole_guesses,
     regression,
     transfer_tensor_estimate,
 )
-from memkern.model import Model
-from memkern.quantum import to_real
-
-Kernel = Callable[[Array], Array]
 
 SEEDINGS = ("data", "transfer-tensor", "regression", "random")
 _SCREENING = 30  # the most iterations for each start, before the best goes on
@@ -61,93 +52,6 @@ class Trial:
         return initial
 
 
-def cost(problem: LeastSquares, x: Array) -> float:
-    """The sum of squares, or infinity where the model breaks down."""
-    try:
-        with np.errstate(all="ignore"):
-            residuals = problem.residuals(x)
-            return float(np.nan_to_num(residuals @ residuals, nan=np.inf, posinf=np.inf))
-    except (SolverError, np.linalg.LinAlgError):
-        return np.inf
-
-
-def crossed(problem: LeastSquares, points: Sequence[Array], blocks: Array) -> Array:
-    """The best of `points`, with each block of unknowns taken from whichever point does it best.
-
-    A symmetry splits the cost into a sum over sectors, so one good start for each sector is enough.
-    """
-    costs = [cost(problem, x) for x in points]
-    best, least = points[int(np.argmin(costs))], min(costs)
-    labels = np.unique(blocks)
-    for label in labels if len(labels) > 1 and len(points) > 1 else ():
-        for x in points:
-            trial = np.where(blocks == label, x, best)
-            if not np.array_equal(trial, best) and (found := cost(problem, trial)) < least:
-                best, least = trial, found
-    return best
-
-
-def projected(
-    family: PadeFamily,
-    generator: Array,
-    lags: Array,
-    kernel: Array,
-    blanks: list[Array],
-    steps: int,
-    linearised: bool = True,
-) -> Array:
-    """The parameters nearest to a generator and a sampled kernel, both in the real basis."""
-    problem = Projection(family, generator, lags, kernel)
-    if linearised and family.form in ("free", "real"):
-        blanks = [problem.linearised(), *blanks]
-    points = []
-    for blank in blanks:
-        with np.errstate(all="ignore"), suppress(FitError, SolverError):
-            points.append(problem.completed(blank))
-            if steps and family.groups:
-                nodal = Nodal(problem, family, blank, lags[-1])
-                found, _ = minimise(
-                    nodal, nodal.enter(points[-1]), method="normal", max_iterations=steps
-                )
-                points[-1] = nodal.leave(found)
-    return crossed(problem, points or blanks, family.owners)
-
-
-def nearest_parameters(family: Family, generator: ArrayLike, kernel: Kernel) -> Array:
-    """The parameters of the member of a Padé family that is nearest to a given equation.
-
-    Distance is the L² norm of the kernel over the family's window. This is for comparing a fit
-    with a known truth in the same coordinates; no fit starts from it.
-
-    Parameters
-    ----------
-    family : PadeFamily
-        The ``family`` of a Padé fit.
-    generator : (d², d²) array
-    kernel : callable
-        Takes lags (N,) to B, (N, d², d²).
-    """
-    if not isinstance(family, PadeFamily):
-        raise InputError(f"family must be that of a Padé fit, but is {type(family).__name__}.")
-    lags = np.linspace(0, family.window, 257)
-    A, B = to_real(generator), to_real(kernel(lags))
-    if A.shape != family.fixed.shape or B.shape != (len(lags), *A.shape):
-        raise InputError(
-            f"generator and kernel must give matrices of shape {family.fixed.shape}, one for each "
-            f"lag, but give {A.shape} and {B.shape}."
-        )
-    blanks = list(islice(pole_guesses(family, np.random.default_rng(0)), 4))
-    return projected(family, A, lags, B, blanks, 60)
-
-
-def carried_over(
-    model: Model, family: PadeFamily, lags: Array, blanks: list[Array], steps: int = 30
-) -> Array:
-    """The parameters nearest to another model."""
-    kernel = model.samples(lags) if isinstance(model, PadeModel) else model.real_kernel(lags)
-    return projected(family, model.real_generator, lags, kernel, blanks, steps)
-
-
 def best_seed(objective: Objective, seeds: Sequence[Array]) -> Array:
     """The unknowns for whichever of `seeds` has the least cost."""
     return min((objective.pack(seed) for seed in seeds), key=partial(cost, objective))
@@ -174,7 +78,8 @@ def seeds_from_data(
             seeds = [projected(family, *estimate, [blank], 0, linearised=index == 0)]
         else:
             seeds = regression(family, blank, grid, states)
-        yield best_seed(objective, [*seeds, blank])
+        best = best_seed(objective, seeds)
+        yield best if cost(objective, best) < np.inf else objective.pack(blank)
 
 
 def descend(
@@ -200,12 +105,14 @@ def glide(
     iterations: int,
     tolerance: float,
     tick: Callable[[], object] = lambda: None,
+    *,
     tied: bool = False,
+    method: str = "normal",
 ) -> Trial:
-    """Minimise from `x` in :class:`Nodal` coordinates, which is the quickest way to get close."""
+    """Like :func:`descend`, but in the coordinates in which this family converges fastest."""
     family = setup.family
     if not family.groups:
-        return descend(setup, data, x, "normal", iterations, tolerance, tick)
+        return descend(setup, data, x, method, iterations, tolerance, tick)
     problem: Held | Nodal
     if family.form == "shared" and min(family.q, family.r) > _FREE_POLE_DEGREE:
         # The numerators can make up for any move of the pole, and without it little is nonlinear.
@@ -215,10 +122,10 @@ def glide(
     found, status = minimise(
         problem,
         problem.enter(x),
-        method="normal",
+        method=method,
         max_iterations=iterations,
         tolerance=tolerance,
-        damping=1e-9 if family.form == "shared" else 1e-4,
+        damping=1e-9 if family.form == "shared" else 1e-6,
         tick=tick,
     )
     return Trial(setup, problem.leave(found), status)
@@ -235,6 +142,11 @@ def _screen(
         return None
 
 
+def _fits_closely(trial: Trial, data: Trajectories) -> bool:
+    """Whether the cost is nearly all penalty, so that the ansatz is not what limits the fit."""
+    return cost(trial.setup(data, False), trial.x) < 0.2 * trial.status.cost
+
+
 def best_start(
     setup: Setup,
     data: Trajectories,
@@ -247,12 +159,18 @@ def best_start(
 ) -> Array:
     """Descend roughly from `count` seeds, and combine the best of what they reach.
 
-    Without a count, two are tried, and more only if those two end in different places. Without a
-    method, the descent is by :func:`glide`, and goes on until little is left to gain.
+    Without a count, up to four are tried: fewer if the first fits closely, or if two agree.
+    Without a method, the descent is by :func:`glide`.
     """
     family = setup.family
-    if count == 1 and method is not None:
+    factored = family.form == "factored" and family.r > 1 and bool(family.groups)
+    if count == 1 and (method is not None or not factored):
         return next(seeds)
+    if count is None and not factored:
+        first = _screen(setup, data, method, min(iterations, 2), next(seeds))
+        if first is not None and _fits_closely(first, data):
+            return first.x
+        seeds = chain([first.x] if first else [], seeds)
     job = partial(_screen, setup, data, method, min(iterations, _SCREENING))
     trials: list[Trial] = []
     for size in _BATCHES if count is None else (count,):
@@ -267,16 +185,9 @@ def best_start(
     if not setup.pinned:
         blocks = np.append(blocks, np.tile(family.coordinate_sectors[1:], len(data)))
     x = crossed(setup(data), [trial.x for trial in trials], blocks)
-    if method is not None:
-        return x
-    factored = family.form == "factored" and family.r > 1 and bool(family.groups)
-    try:
-        best = glide(setup, data, x, iterations, 1e-5, tied=factored)
-        x = best.x
-        if factored:
-            x = _parted(best, data, iterations)
-    except (FitError, SolverError):
-        pass  # x is at the very edge of what can be evaluated, and stays the best point known
+    if factored and method is None:
+        with suppress(FitError, SolverError):
+            x = _parted(glide(setup, data, x, iterations, 1e-5, tied=True), data, iterations)
     return x
 
 

@@ -20,10 +20,11 @@ import memkern
 from memkern._checks import Array, as_count
 from memkern.ansatz.pade import Pade, check_choice
 from memkern.ansatz.pade_entries import position
+from memkern.ansatz.pade_model import PadeModel
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
 from memkern.learn.objective import trapezoid_weights
-from memkern.learn.pade_starts import nearest_parameters
+from memkern.learn.pade_project import nearest_parameters
 from memkern.learn.pade_sweep import Sweep, sweep
 from memkern.learn.result import Fit
 from memkern.problems.base import Method, Problem
@@ -31,7 +32,7 @@ from memkern.problems.born import Born
 from memkern.problems.dephasing import Dephasing
 from memkern.problems.jaynes_cummings import JaynesCummings
 from memkern.problems.rabi import Rabi
-from memkern.quantum import complete_states, named_state, sample_states
+from memkern.quantum import complete_states, from_real, named_state, sample_states
 
 __all__ = ["Experiment", "Outcome", "born", "dephasing", "jaynes_cummings", "rabi"]
 
@@ -202,7 +203,10 @@ class Outcome:
         """The relative L² error over the window of B, or of named entries such as ``"b33"``."""
         lags = self.fit.data.times
         exact = self.experiment.problem.kernel(lags)
-        miss = self.fit.model.kernel(lags) - exact
+        model = self.fit.model
+        # A pole has already been reported by the fit, so it needs no second warning here.
+        sample = model.samples if isinstance(model, PadeModel) else model.real_kernel
+        miss = from_real(sample(lags)) - exact
         if entries is not None:
             names = [entries] if isinstance(entries, str) else entries
             rows, columns = np.transpose([position(name, 2) for name in names])

@@ -13,7 +13,7 @@ from memkern._checks import Array
 from memkern.ansatz.pade import Pade
 from memkern.ansatz.pade_family import PadeFamily
 from memkern.ansatz.pade_model import as_positive
-from memkern.learn.pade_starts import projected
+from memkern.learn.pade_project import projected
 
 Function = Callable[[Array], Array]
 _Found = tuple[int, Function, Array]  # real parameters, the approximant, its singular values

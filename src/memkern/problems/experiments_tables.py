@@ -87,7 +87,8 @@ def rabi_errors(outcome: Outcome) -> RabiErrors:
         )
 
     times, exact = np.linspace(0, problem.window, 256), problem.maps()
-    finer = PadeModel(**model.fields() | {"step": times[1], "order": 2})
+    fields: dict[str, Any] = {**model.fields(), "step": times[1], "order": 2}
+    finer = PadeModel(**fields)
     return RabiErrors(
         error(_stepped(problem, 256, 1), _stepped(problem, 4096, 16)),
         error(exact, replace(problem, photons=2 * problem.photons).maps()),
