@@ -21,7 +21,7 @@ from memkern.solver import series
 from memkern.solver.weights import weights
 
 HIGHEST_ORDER = 10
-_CHUNK = 2**16  # Entries of dB to differentiate at once, so that the transforms stay in cache.
+_CHUNK = 2**14  # Entries of dB to differentiate at once, so that the transforms stay in cache.
 
 
 def finite(values: Array) -> Array:
