@@ -263,7 +263,8 @@ class Report:
             try:
                 html = make()
             except _FAILURES as error:
-                return f'<div class="caution">{paragraph(f"This could not be computed. {error}")}</div>'
+                text = paragraph(f"This could not be computed. {error}")
+                return f'<div class="caution">{text}</div>'
         said = (*self.fit.notes, *self.fit.undetermined)
         texts = dict.fromkeys(
             str(w.message) for w in caught if issubclass(w.category, MemkernWarning)
