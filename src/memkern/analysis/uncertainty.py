@@ -1,7 +1,7 @@
 """Pointwise bands on the kernel and on forecasts."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
@@ -13,6 +13,9 @@ from scipy.special import stdtrit
 
 from memkern._checks import Array, as_count, as_times
 from memkern._parallel import one_thread, run_jobs
+from memkern.analysis.truncation import Extension
+from memkern.ansatz.base import Family
+from memkern.ansatz.exponential import ExponentialModel
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
 from memkern.learn.objective import Objective, free_objective, relative_weights
@@ -20,6 +23,9 @@ from memkern.learn.result import Fit
 from memkern.model import Model
 from memkern.quantum import from_coordinates, from_real, to_coordinates
 from memkern.quantum.states import as_states
+
+Others = Sequence[tuple[Model, Array]]
+"""Other fits to like data: each a model and its initial coordinates."""
 
 _CHUNK = 4_000_000  # entries of an array of derivatives or samples held at once
 
@@ -121,6 +127,23 @@ class Uncertainty(ABC):
         )
 
 
+def _kernel_gaps(fit: Fit, others: Others, lags: Array) -> Array:
+    kernels = np.array(
+        [fit.model.real_kernel(lags), *(model.real_kernel(lags) for model, _ in others)]
+    )
+    return kernels[1:] - kernels[0]
+
+
+def _state_gaps(fit: Fit, others: Others, initial: Array | None, times: Array) -> Array:
+    states = np.array(
+        [
+            np.einsum("nij,kj->kni", model.real_maps(times), start if initial is None else initial)
+            for model, start in ((fit.model, to_coordinates(fit.initial)), *others)
+        ]
+    )
+    return states[1:] - states[0]
+
+
 def _noise(fit: Fit) -> float:
     """The standard deviation of a residual under :func:`relative_weights`.
 
@@ -154,25 +177,60 @@ class _Linearised(Uncertainty):
             scale = np.linalg.norm(objective.weights) / np.linalg.norm(used.weights)
             priors.append(scale * used.penalty.jacobian(fit.parameters))
         padded = np.pad(np.vstack(priors), ((0, 0), (0, jacobian.shape[1] - size)))
-        upper = np.linalg.qr(np.vstack([jacobian, padded]), mode="r")
+        matrix = np.vstack([jacobian, padded])
+        upper = np.linalg.qr(matrix, mode="r")
         self.factor = noise * solve_triangular(upper, np.eye(len(upper))).T
         self.freedom = max(int(data.measured.sum()) - fit.degrees_of_freedom, 1)
+        self.extension: tuple[Extension, Array] | None = None
+        if isinstance(fit.model, ExponentialModel) and fit.model.order:
+            self._extend(Extension(fit, fit.model), matrix, objective.weights, noise)
+
+    def _extend(self, extension: Extension, matrix: Array, weights: Array, noise: float) -> None:
+        """Add one deviation: the change of the fit when the extension is let in."""
+        zero = np.zeros(extension.size)
+        slopes = extension.states_jacobian(zero, self.fit.data.times, self.initial)[..., 1:]
+        target = np.nan_to_num(self.fit.residuals[..., 1:])
+        columns = np.zeros((len(matrix), extension.size + 1))
+        columns[: weights.size] = (
+            (np.vstack([slopes, [target]]) * weights).reshape(-1, weights.size).T
+        )
+        whitening = self.factor / noise
+        absorbed = whitening.T @ ((matrix @ whitening.T).T @ columns)
+        left = np.vstack(
+            [columns - matrix @ absorbed, noise * np.eye(extension.size, extension.size + 1)]
+        )
+        amounts = np.linalg.lstsq(left[:, :-1], left[:, -1], rcond=None)[0]
+        self.factor = np.vstack([self.factor, -absorbed[:, :-1] @ amounts])
+        self.extension = extension, amounts
 
     def deviations(self, derivatives: Array) -> Array:
-        """Independent one-sigma changes of a quantity with these derivatives, (P, ...)."""
-        return np.tensordot(self.factor[:, : self.fit.family.size], derivatives, axes=1)
+        """Independent one-sigma changes, from noise alone, of a quantity with these derivatives."""
+        return np.tensordot(
+            self.factor[: self.factor.shape[1], : self.fit.family.size], derivatives, axes=1
+        )
+
+    def _changes(self, derivatives: Callable[[Family, Array], Array]) -> Array:
+        family = self.fit.family
+        own = derivatives(family, self.fit.parameters)
+        changes = np.tensordot(self.factor[:, : family.size], own, axes=1)
+        if self.extension is not None:
+            extension, amounts = self.extension
+            changes[-1] += np.tensordot(amounts, derivatives(extension, 0 * amounts), axes=1)
+        return changes
 
     def _kernels(self, lags: Array) -> Array:
-        return self.deviations(self.fit.family.kernel_jacobian(self.fit.parameters, lags))
+        moved = self._changes(lambda family, at: family.kernel_jacobian(at, lags))
+        return np.concatenate([moved, _kernel_gaps(self.fit, self.fit._alternatives, lags)])
 
     def _states(self, initial: Array | None, times: Array) -> Array:
-        family, parameters = self.fit.family, self.fit.parameters
-        starts = self.initial if initial is None else initial
-        moved = self.deviations(family.states_jacobian(parameters, times, starts))
-        if initial is None and self.factor.shape[1] > family.size:
-            shifts = self.factor[:, family.size :].reshape(len(moved), len(starts), -1)
-            moved += np.tensordot(shifts, family.maps(parameters, times)[..., 1:], axes=(2, 2))
-        return moved
+        starts, size = self.initial if initial is None else initial, self.fit.family.size
+        moved = self._changes(lambda family, at: family.states_jacobian(at, times, starts))
+        if initial is None and self.factor.shape[1] > size:
+            shifts = self.factor[:, size:].reshape(len(moved), len(starts), -1)
+            moved += np.tensordot(shifts, self.fit.model.real_maps(times)[..., 1:], axes=(2, 2))
+        return np.concatenate(
+            [moved, _state_gaps(self.fit, self.fit._alternatives, initial, times)]
+        )
 
     def _reach(self, deviations: Array, level: float) -> tuple[Array, Array]:
         half = stdtrit(self.freedom, (1 + level) / 2) * np.linalg.norm(deviations, axis=0)
@@ -183,7 +241,8 @@ def linearise(fit: Fit) -> Uncertainty:
     """Bands from the fit's Jacobian: the Gaussian approximation to the posterior.
 
     This is what :meth:`Fit.forecast_band <memkern.Fit.forecast_band>` and
-    :meth:`Fit.kernel_band <memkern.Fit.kernel_band>` use. Where the data determine nothing, the
+    :meth:`Fit.kernel_band <memkern.Fit.kernel_band>` use. For exponential and Lindblad
+    models it also allows for a term that was too weak to be selected. Where the data determine nothing, the
     band is very wide, and its width means no more than that.
     """
     with one_thread():
@@ -191,25 +250,15 @@ def linearise(fit: Fit) -> Uncertainty:
 
 
 class _Resampled(Uncertainty):
-    def __init__(self, fit: Fit, samples: list[tuple[Model, Array]]) -> None:
+    def __init__(self, fit: Fit, samples: Others) -> None:
         super().__init__(fit)
         self.samples = samples
 
     def _kernels(self, lags: Array) -> Array:
-        kernels = np.array([model.real_kernel(lags) for model, _ in self.samples])
-        return kernels - self.fit.model.real_kernel(lags)
+        return _kernel_gaps(self.fit, self.samples, lags)
 
     def _states(self, initial: Array | None, times: Array) -> Array:
-        own = (self.fit.model, to_coordinates(self.fit.initial))
-        states = np.array(
-            [
-                np.einsum(
-                    "nij,kj->kni", model.real_maps(times), start if initial is None else initial
-                )
-                for model, start in (own, *self.samples)
-            ]
-        )
-        return states[1:] - states[0]
+        return _state_gaps(self.fit, self.samples, initial, times)
 
     def _reach(self, deviations: Array, level: float) -> tuple[Array, Array]:
         half = np.quantile(np.abs(deviations), level, axis=0, method="weibull")

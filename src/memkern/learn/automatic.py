@@ -6,7 +6,6 @@ from dataclasses import replace
 from memkern.ansatz.exponential import Exponential
 from memkern.ansatz.structure import usual_structures
 from memkern.data.trajectories import Trajectories
-from memkern.learn.conclude import determined_span
 from memkern.learn.embedding import EmbeddingSearch, conclude_embedding
 from memkern.learn.embedding_starts import Trial
 from memkern.learn.exponential import conclude_exponential, select_exponential
@@ -22,9 +21,8 @@ def _small_embeddings(search: EmbeddingSearch, imposed: bool) -> list[Trial]:
     """Lindblad models worth comparing with the exponential fit, the most promising last."""
     data, guide = search.data, search.guide.winner
     unmeasured = int((~data.measured.any(axis=(0, 1))[1:]).sum())
-    span = determined_span(guide.model(data.times[-1])[1], guide.noise, None)
     noisy = guide.noise > QUIET
-    if data.dimension != 2 or (span is None and not unmeasured) or guide.order > _CAPACITY:
+    if data.dimension != 2 or (guide.complete and not unmeasured) or guide.order > _CAPACITY:
         return []
     trials = []
     # What looks like memory may be no more than a rotation through an unmeasured component.

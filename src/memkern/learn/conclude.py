@@ -9,7 +9,7 @@ import numpy as np
 from memkern._checks import Array
 from memkern.data.trajectories import Trajectories
 from memkern.errors import FitError, FitWarning, MemkernWarning, UndeterminedWarning, warn
-from memkern.learn.objective import Objective
+from memkern.learn.objective import Objective, statistical_weights
 from memkern.learn.optimise import Status, minimise
 from memkern.learn.result import Candidate, Fit
 from memkern.model import Model, Scope
@@ -25,7 +25,8 @@ def determined_span(initial: Array, noise: float, assumed: Array | None) -> Arra
     """
     n = initial.shape[1]
     _, sizes, directions = np.linalg.svd(initial)
-    threshold = max(0.02, 2 * noise * (np.sqrt(len(initial)) + np.sqrt(n)))
+    root = np.sqrt(len(initial))
+    threshold = np.clip(2 * noise * (root + np.sqrt(n)), 0.02, 0.1 * root)
     span = directions[: max(int((sizes > threshold).sum()), 1)]
     if assumed is not None and len(span) < n:
         left, seen, _ = np.linalg.svd((assumed @ span.T).reshape(len(assumed), -1))
@@ -61,6 +62,7 @@ def conclude(
     assumed: Array | None = None,
     degrees_of_freedom: int | None = None,
     refit: Callable[[Trajectories], tuple[Model, Array]] | None = None,
+    alternatives: Sequence[tuple[Model, Array]] = (),
     candidates: Sequence[Candidate] = (),
     reason: str = "",
     cautions: Sequence[tuple[str, type[MemkernWarning] | None]] = (),
@@ -80,6 +82,8 @@ def conclude(
         for no direction that the data did not visit, so it does not belong here.
     refit : callable, optional
         Fits resampled data; by default, the optimiser run again from the optimum.
+    alternatives : pairs of a model and its initial coordinates
+        Fits nearly as good, whose distance from this one widens the bands.
     cautions : pairs of a sentence and a warning category (None: note it without a warning)
     quiet : bool
         Record the cautions on the result, but give no warnings.
@@ -99,16 +103,15 @@ def conclude(
         tuple(candidates),
         reason,
         settings=settings or {},
+        _alternatives=tuple(alternatives),
     )
     if not np.isfinite(fit.residuals[data.measured]).all():
         raise FitError("The fitted model overflows on the data's times. Try another ansatz.")
     seen = data.measured.any(axis=(0, 1))
     names = coordinate_names(data.dimension)
-    noise = (
-        0.0
-        if problem.pinned
-        else fit.check.rms * np.sqrt(max(1 - fit.check.autocorrelation, 0) / 2)
-    )
+    squares = statistical_weights(data) ** 2  # a few poor samples do not blur the initial states
+    variance = np.nansum(squares * fit.residuals**2) / squares.sum()
+    noise = 0.0 if problem.pinned else np.sqrt(variance * max(1 - fit.check.autocorrelation, 0))
     model.scope = Scope(
         float(data.times[-1]),
         data.time_unit,

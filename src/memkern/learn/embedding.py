@@ -26,7 +26,7 @@ from memkern.learn.embedding_starts import (
 )
 from memkern.learn.exponential import Selection, select_exponential
 from memkern.learn.result import Candidate, Fit
-from memkern.learn.selection import PRECISION, rank_entries
+from memkern.learn.selection import SETTLED, rank_entries
 from memkern.quantum.lindblad import nearest_lindblad
 
 _AUTOMATIC_LEVELS = 8  # of system ⊗ ancilla; an iteration costs their eighth power
@@ -59,7 +59,7 @@ class EmbeddingSearch:
         allowance = (
             3 * np.log(trial.count) + max(guide.parameters - trial.freedom, 0)
         ) * self.noise**2
-        return trial.squares <= max(guide.squares + allowance, trial.count * PRECISION**2)
+        return trial.squares <= max(guide.squares + allowance, trial.count * SETTLED**2)
 
     def trial(self, family: EmbeddingFamily, parameters: Array, initial: Array) -> Trial:
         return Trial(self.data, family, parameters, initial, max(self.noise, 1e-3), self.decay)
@@ -75,9 +75,9 @@ class EmbeddingSearch:
         """Descend until a step gains a small part of one unit of χ², or of the smooth misfit."""
         for _ in range(4):
             noise = max(np.sqrt(trial.squares / trial.count), self.noise)
-            tolerance = 0.1 / trial.count if noise < 2 * self.noise else 3e-3
+            tolerance = 0.1 / trial.count if noise < 2 * self.noise else 1e-2
             trial = replace(trial, noise=noise).advance(iterations, tolerance)
-            if trial.squares / trial.count > (noise / 3) ** 2 or noise <= PRECISION:
+            if trial.squares / trial.count > (noise / 3) ** 2 or noise <= SETTLED:
                 break
         return trial
 

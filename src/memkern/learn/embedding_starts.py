@@ -13,7 +13,7 @@ from memkern.data.trajectories import Trajectories
 from memkern.errors import FitError
 from memkern.learn.objective import Objective, free_objective
 from memkern.learn.optimise import Status, minimise
-from memkern.learn.selection import PRECISION, Entry, information
+from memkern.learn.selection import SETTLED, Entry, information
 from memkern.quantum.lindblad import nearest_lindblad, partial_trace
 
 
@@ -38,7 +38,7 @@ def embedding_objective(
     """
     objective = free_objective(family, data, noise)
     widths = np.where(family.dissipative, np.sqrt(decay / 2), 2.0)
-    objective.penalty, objective.isotropic = _Ridge(noise / widths), True
+    objective.penalty, objective.quadratic = _Ridge(noise / widths), True
     return objective
 
 
@@ -100,7 +100,7 @@ class Trial:
             method="normal",
             max_iterations=iterations,
             tolerance=tolerance,
-            floor=0.25 * self.count * PRECISION**2,
+            floor=0.25 * self.count * SETTLED**2,
         )
         total = self.status.iterations + status.iterations
         status = Status(status.converged, total, status.cost, status.message)

@@ -21,14 +21,13 @@ from memkern.learn.objective import free_objective
 from memkern.learn.optimise import Status
 from memkern.learn.physical import kernel_grows, lean
 from memkern.learn.result import Fit
-from memkern.learn.selection import Entry, rank_entries
+from memkern.learn.selection import QUIET, SETTLED, Entry, rank_entries
 from memkern.model import Model
 
-_SETTLED = 1e-6  # residuals below this can be lowered for ever, a little at a time, to no purpose
 _GROWING_KERNEL = (
     "The kernel has a growing term, although every trajectory of the model stays bounded. No "
     "decaying kernel that was tried fits nearly as well. Exact kernels can grow, but so can a fit "
-    "to data that start late; do not rely on the kernel at long lags."
+    "to noisy or incomplete data, so do not rely on the kernel at long lags."
 )
 
 
@@ -57,8 +56,9 @@ class Selection:
         return [choice.entry() for choice in rivals]
 
 
-def _search_sector(data: Trajectories, order: int | None, sector: Sector) -> list[ModalFit]:
-    return search(gather(data, sector), order)
+def _search_sector(data: Trajectories, ansatz: Exponential, sector: Sector) -> list[ModalFit]:
+    optional = ansatz.structure is None and len(sector.indices) < data.dimension**2 - 1
+    return search(gather(data, sector), ansatz.order, optional=optional)
 
 
 def select_exponential(
@@ -77,7 +77,7 @@ def select_exponential(
     with progress_bar("fitting", len(structures), progress) as bar:
         for structure in structures:
             new = [sector for sector in structure.sectors if sector not in sectors]
-            found = run_jobs(partial(_search_sector, data, order), new, executor)
+            found = run_jobs(partial(_search_sector, data, ansatz), new, executor)
             sectors.update(zip(new, found, strict=True))
             tables = [sectors[sector] for sector in structure.sectors]
             choice = (
@@ -87,8 +87,8 @@ def select_exponential(
             )
             choices.append(choice)
             bar.update()
-            # An exact fit ends the search, unless the data are so few that any structure is exact.
-            if choice.exact and (len(data) >= d * d or not choice.order):
+            # An exact fit ends the search, unless the states are too few to test a symmetry.
+            if choice.exact and (choice.complete or not choice.order):
                 break
     allowed = [choice for choice in choices if order is None or choice.order <= order] or choices
     return Selection(min(allowed, key=lambda choice: choice.score), choices, sectors)
@@ -129,7 +129,7 @@ def conclude_exponential(
     """Polish the winner and build its :class:`Fit`. `imposed`: the user chose the structure."""
     first = selection.winner
     polished = tuple(
-        fit if fit.noise < _SETTLED else polish(fit, 100, final=True) for fit in first.fits
+        fit if fit.noise < SETTLED else polish(fit, 100, final=True) for fit in first.fits
     )
     winner = replace(first, fits=polished)
     if winner.order > first.order or (winner.grows and not first.grows):
@@ -137,7 +137,7 @@ def conclude_exponential(
     candidates, reason = rank_entries(winner.entry(), [*selection.rivals(), *others])
     family, parameters, initial = _realise(data, winner)
     unfinished = [
-        fit.status for fit in polished if not (fit.status.converged or fit.noise < _SETTLED)
+        fit.status for fit in polished if not (fit.status.converged or fit.noise < SETTLED)
     ]
     status = Status(
         not unfinished,
@@ -145,6 +145,8 @@ def conclude_exponential(
         winner.squares,
         unfinished[0].message if unfinished else "The cost has stopped falling.",
     )
+    clean = winner.noise < QUIET
+    smaller = first.coarser(selection.tables(first.structure)) if clean else None
     grows = kernel_grows(family.model(parameters), data.times[-1])
     return conclude(
         data,
@@ -157,7 +159,8 @@ def conclude_exponential(
         refit=partial(_refit, winner),
         candidates=candidates,
         reason=reason,
-        cautions=[(_GROWING_KERNEL, FitWarning)] * grows,
+        cautions=[(_GROWING_KERNEL, None if clean and winner.complete else FitWarning)] * grows,
+        alternatives=[smaller.model(data.times[-1])] if smaller else [],
         settings={
             "ansatz": "exponential",
             "structure": str(winner.structure),

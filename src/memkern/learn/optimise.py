@@ -38,10 +38,11 @@ class Status:
 class LeastSquares:
     """A sum of squares to minimise. Give `jacobian`, or `normal_equations` if that is cheaper."""
 
-    isotropic = False
-    """Whether ``"normal"`` should damp all parameters alike, not each by its own curvature.
+    quadratic = False
+    """Whether the parameters are of one scale and enter squared, which ``"normal"`` then allows for.
 
-    That suits parameters of one scale that enter squared, whose curvature vanishes at zero.
+    Their own curvature vanishes at zero, so all are damped alike. Their valleys are curved, so each
+    step is bent to follow them (geodesic acceleration).
     """
 
     def residuals(self, x: Array) -> Array:
@@ -162,26 +163,42 @@ def _damped(
     lower, upper = problem.bounds()
     cost, quiet = float(residuals @ residuals), 0
     scale = np.zeros(len(x))
+
+    def moved(point: Array, free: Array, step: Array) -> Array:
+        point = point.copy()
+        point[free] -= step
+        return np.clip(point, lower, upper)
+
     for iteration in range(max_iterations):
         if cost <= floor:
             return x, Status(True, iteration, cost, "The residuals are negligible.")
         tick()
-        hessian, gradient = problem.normal_equations(x, residuals)
+        if problem.quadratic:
+            jacobian = problem.jacobian(x)
+            hessian, gradient = jacobian.T @ jacobian, jacobian.T @ residuals
+        else:
+            hessian, gradient = problem.normal_equations(x, residuals)
         free = ~(((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0)))
         scale = np.maximum(scale / 2, np.sqrt(np.abs(np.diag(hessian))))
-        unit = np.maximum(scale, (1 if problem.isotropic else 1e-9) * scale.max() + 1e-150)[free]
+        unit = np.maximum(scale, (1 if problem.quadratic else 1e-9) * scale.max() + 1e-150)[free]
         matrix = (hessian if free.all() else hessian[np.ix_(free, free)]) / np.outer(unit, unit)
         while True:
             if damping > 1e8 or not free.any():
                 return x, Status(True, iteration + 1, cost, "No step lowers the cost.")
             damped = matrix.copy()
             damped.flat[:: len(unit) + 1] += damping
-            _, step, failed = lapack.dposv(damped.T, gradient[free] / unit, 1, overwrite_a=True)
+            factor, step, failed = lapack.dposv(
+                damped.T, gradient[free] / unit, 1, overwrite_a=True
+            )
             if not failed and np.isfinite(step).all():
-                trial = x.copy()
-                trial[free] -= step / unit
-                trial = np.clip(trial, lower, upper)
+                trial = moved(x, free, step / unit)
                 found = _evaluate(problem, trial)
+                if problem.quadratic and found is not None:
+                    excess = jacobian.T @ (found - residuals - jacobian @ (trial - x))
+                    bend = lapack.dpotrs(factor, excess[free] / unit, 1)[0]
+                    if bend @ bend < step @ step:
+                        trial = moved(trial, free, bend / unit)
+                        found = _evaluate(problem, trial)
                 if found is not None and found @ found < cost:
                     break
             damping *= 6

@@ -22,6 +22,7 @@ from memkern.quantum import from_real, to_choi
 GROWTH = 1e-6
 """A mode that grows by less than this in one window is round-off."""
 
+_BUDGET = 2e10  # of arithmetic; the largest fits, with thousands of parameters, go without
 _HORIZON = 2.0  # windows over which positivity is asked for
 
 
@@ -67,6 +68,9 @@ def lean(
     raise χ² by about half of that at most, so a rise well beyond it rejects them.
     """
     window, count = data.times[-1], int(data.measured.sum())
+    iterations = int(min(_BUDGET / (count * (family.size + initial.size) ** 2), 40))
+    if iterations < 4:
+        return parameters, initial
     misfit = free_objective(family, data, 0.0)
     before = float(np.sum(misfit.residuals(misfit.pack(parameters, initial)) ** 2))
     variance = before / max(count - freedom, 1)
@@ -80,7 +84,6 @@ def lean(
         objective = free_objective(family, data, np.sqrt(variance))
         objective.penalty, objective.ceiling = attempt, family.ceiling
         start = objective.pack(np.minimum(parameters, family.ceiling), initial)
-        iterations = int(np.clip(2e10 / (count * len(start) ** 2), 5, 40))
         x, _ = minimise(
             objective, start, method="normal", max_iterations=iterations, tolerance=0.02 / count
         )

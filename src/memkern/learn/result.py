@@ -96,6 +96,7 @@ class Fit:
     undetermined: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     settings: dict[str, Any] = field(default_factory=dict)
+    _alternatives: tuple[tuple[Model, Array], ...] = ()
 
     @property
     def converged(self) -> bool:

@@ -10,6 +10,9 @@ from memkern.learn.result import Candidate
 PRECISION = 1e-9
 """Residuals below this size count as zero: an exact fit cannot be bettered by a larger one."""
 
+SETTLED = 1e-6
+"""Residuals below this size count as converged, though an optimiser could creep on for ever."""
+
 QUIET = 1e-4
 """Residuals below this size mark simulated data, which need no help from priors."""
 

@@ -9,6 +9,7 @@ import numpy as np
 from memkern._checks import Array
 from memkern.ansatz.exponential import ExponentialModel
 from memkern.ansatz.structure import Structure
+from memkern.learn.conclude import determined_span
 from memkern.learn.modes.modal import ModalFit
 from memkern.learn.modes.realise import Block, assemble, realise
 from memkern.learn.physical import GROWTH
@@ -57,6 +58,11 @@ class Choice:
         return all(fit.exact for fit in self.fits)
 
     @property
+    def complete(self) -> bool:
+        """Whether the fitted initial states span all others."""
+        return determined_span(self.model(1.0)[1], self.noise, None) is None
+
+    @property
     def grows(self) -> bool:
         return any(block.growth > GROWTH for block in self.blocks)
 
@@ -101,6 +107,19 @@ class Choice:
                         replace(self, fits=(*self.fits[:place], other, *self.fits[place + 1 :]))
                     )
         return found
+
+    def coarser(self, tables: Tables) -> "Choice | None":
+        """The same with a few modes fewer, in each sector where that is only a little worse.
+
+        Without noise, the error of a forecast is that of truncation, and this difference gauges it.
+        """
+        fits = []
+        for fit, table in zip(self.fits, tables, strict=True):
+            near = [f for f in table if f.modes.size < fit.modes.size and f.noise < 100 * fit.noise]
+            fits.append(
+                min(near, key=lambda f: abs(f.modes.size + 3 - fit.modes.size), default=fit)
+            )
+        return None if tuple(fits) == self.fits else replace(self, fits=tuple(fits))
 
 
 def preferred(structure: Structure, tables: Tables) -> Choice:

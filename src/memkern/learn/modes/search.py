@@ -164,16 +164,19 @@ def _with_stiff_modes(fits: list[ModalFit]) -> list[ModalFit]:
     return sorted([*needed, *fits], key=lambda fit: fit.score)
 
 
-def search(signals: Signals, order: int | None = None) -> list[ModalFit]:
+def search(signals: Signals, order: int | None, *, optional: bool) -> list[ModalFit]:
     """The best fit found at each size, the best first.
 
     Without `order`, sizes far from the best are left out. With it, all are tried that could give
-    up to that many exponentials.
+    up to that many exponentials. An `optional` sector, one of a symmetry that need not be chosen,
+    gets no memory if the data plainly break the symmetry.
     """
     if not signals.count:
         signals = with_rank(signals, 1.0)
         return [refine(signals, no_modes(signals), 0.0, 0)]
     ranked, fits = with_rank(signals, signals.roughness), list[ModalFit]()
+    if optional and ranked.asymmetric:
+        return sorted(_Search(ranked, 0).run(every=False).values(), key=lambda fit: fit.score)
     while True:
         fits = sorted(
             _Search(ranked, order).run(every=order is not None).values(), key=lambda f: f.score

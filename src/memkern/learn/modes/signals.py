@@ -125,6 +125,16 @@ class Signals:
                 parts.append(np.sum(stencil * self.values[index][windows], axis=1))
         return float(1.48 * np.median(np.abs(np.concatenate(parts)))) if parts else 0.02
 
+    @property
+    def asymmetric(self) -> bool:
+        """Whether the trajectories plainly are no combinations of the responses the sector allows."""
+        complete = np.flatnonzero(self.weights[self.seen, :, 1:].all(axis=(0, 1))) + 1
+        series = self.join(self.values[self.seen][..., complete])
+        left = series - self.coefficients @ (np.linalg.pinv(self.coefficients) @ series)
+        return bool(
+            left.size and np.sqrt(np.mean(np.abs(left) ** 2)) > max(2 * self.roughness, 0.01)
+        )
+
 
 def _interpolate(times: Array, values: Array, grid: Array) -> Array:
     """By a quintic spline if that predicts left-out points well, and otherwise by straight lines."""

@@ -1,0 +1,39 @@
+"""One step beyond a fitted kernel, to gauge what its truncation leaves out."""
+
+import numpy as np
+from scipy.linalg import block_diag, orth
+
+from memkern._checks import Array
+from memkern.ansatz.exponential import ExponentialModel, SystemFamily
+from memkern.learn.result import Fit
+
+
+class Extension(SystemFamily):
+    """The kernels ``B(t) + B₂(t) S`` around a fitted B, for matrices S of its symmetry.
+
+    A criterion drops an exponential that the data barely show, and the kernel is then biased by
+    more than its standard error. Any smooth addition, once the fitted parameters have absorbed what
+    they can, has nearly the shape of what was dropped. B₂ is B with its decay rates halved,
+    so it suits any rotating frame and reaches the lags at which B has died out. The parameters are the coefficients of S; the fit itself is at zero.
+    """
+
+    def __init__(self, fit: Fit, model: ExponentialModel) -> None:
+        n, m = model.dimension**2, model.order
+        allowed = fit.family.generator_jacobian(fit.parameters).reshape(-1, n * n)
+        matrices = orth(allowed.T, rcond=1e-9).T.reshape(-1, n, n)
+        values, vectors = np.linalg.eig(model.system[n:, n:])
+        slower = (vectors * (values - values.real / 2) @ np.linalg.inv(vectors)).real
+        self.dimension, self.size = model.dimension, len(matrices)
+        self._inputs = model.system[n:, :n] @ matrices
+        self._system = block_diag(model.system, slower)
+        self._system[:n, -m:] = model.system[:n, n:]
+
+    def system(self, parameters: Array) -> Array:
+        system, (m, n) = self._system.copy(), self._inputs.shape[1:]
+        system[-m:, :n] = np.tensordot(parameters, self._inputs, axes=1)
+        return system
+
+    def pairing(self, parameters: Array, left: Array, right: Array) -> Array:
+        m, n = self._inputs.shape[1:]
+        moved = np.tensordot(left[..., -m:], self._inputs, axes=(-1, 1))
+        return np.sum(moved * right[..., None, :n], axis=-1)

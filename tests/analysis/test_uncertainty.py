@@ -1,0 +1,86 @@
+import numpy as np
+import pytest
+
+import memkern
+from memkern import quantum
+from memkern.analysis import bootstrap, linearise
+from memkern.problems import JaynesCummings, Rabi
+
+JC, STATES = JaynesCummings(points=100), quantum.complete_states()
+LATER, LAGS = np.linspace(0, 10, 21), np.linspace(0, 5, 11)
+
+
+def inside(band, truth):
+    return (band.real_lower <= truth) & (truth <= band.real_upper)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return memkern.fit(JC.trajectories(noise=0.01), structure="phase-covariant")
+
+
+def test_bands_cover_the_truth_about_as_often_as_they_claim():
+    states, kernel = (
+        quantum.to_coordinates(JC.evolve(STATES, LATER)),
+        quantum.to_real(JC.kernel(LAGS)),
+    )
+    forecasts, kernels = [], []
+    for seed in range(25):
+        fit = memkern.fit(JC.trajectories(noise=0.01, seed=seed), structure="phase-covariant")
+        forecasts.append(inside(fit.forecast_band(LATER), states)[..., 1:])
+        kernels.append(inside(fit.kernel_band(LAGS), kernel)[:, [1, 1, 3, 3], [1, 2, 0, 3]])
+    assert 0.90 <= np.mean(forecasts) <= 0.98
+    assert 0.90 <= np.mean(kernels) <= 0.98
+
+
+def test_bootstrap_and_linearisation_agree(fit):
+    linear, resampled = linearise(fit), bootstrap(fit, 40)
+    for make in (
+        lambda u: u.forecast(LATER),
+        lambda u: u.kernel(LAGS),
+        lambda u: u.predict("-", LATER),
+    ):
+        one, other = (np.linalg.norm(make(u).upper - make(u).lower) for u in (linear, resampled))
+        assert 0.5 < one / other < 2
+
+
+def test_complex_and_real_bands_say_the_same(fit):
+    band = fit.forecast_band(LATER)
+    width, real_width = band.upper - band.lower, band.real_upper - band.real_lower
+    assert np.allclose(band.centre, fit.forecast(LATER))
+    assert np.allclose(width[..., 0, 1].imag, real_width[..., 2] / np.sqrt(2))
+    narrow = fit.forecast_band(LATER, level=0.6827)
+    assert np.allclose(width, 1.96 * (narrow.upper - narrow.lower), rtol=0.01)
+
+
+def test_an_undetermined_prediction_gets_a_wide_band():
+    rabi = Rabi()
+    with pytest.warns(memkern.errors.UndeterminedWarning):
+        fit = memkern.fit(
+            rabi.trajectories(["0", "1", "+i"], noise=0.01), "exponential", structure="parity"
+        )
+        unseen = linearise(fit).predict("+", rabi.times)
+    seen = linearise(fit).predict("-i", rabi.times)
+    assert np.abs(unseen.upper - unseen.lower).mean() > 20 * np.abs(seen.upper - seen.lower).mean()
+
+
+def test_without_noise_the_band_follows_the_error_of_truncation():
+    rabi, later = Rabi(), np.linspace(12, 48, 60)
+    band = memkern.fit(rabi.trajectories()).forecast_band(later)
+    ratio = np.linalg.norm(band.upper - band.centre) / np.linalg.norm(
+        band.centre - rabi.evolve(STATES, later)
+    )
+    assert 0.5 < ratio < 50
+
+
+@pytest.mark.parametrize("ansatz", ["cp", "pade"])
+def test_other_ansatze_have_bands_too(ansatz):
+    fit = memkern.fit(JC.trajectories(noise=0.01), ansatz, structure="phase-covariant")
+    band = fit.forecast_band(LAGS)
+    assert inside(band, quantum.to_coordinates(JC.evolve(STATES, LAGS)))[..., 1:].mean() > 0.75
+    assert (band.real_upper - band.real_lower).max() < 0.05
+
+
+def test_a_level_in_per_cent_is_refused(fit):
+    with pytest.raises(memkern.InputError, match=r"0\.95"):
+        fit.kernel_band(LAGS, 95)

@@ -1,0 +1,40 @@
+import numpy as np
+import pytest
+
+from memkern.errors import FitError, SolverError
+from memkern.learn.optimise import METHODS, LeastSquares, minimise
+
+
+class Rosenbrock(LeastSquares):
+    def residuals(self, x):
+        if x[1] < -2:
+            raise SolverError("outside the model's range")
+        return np.array([10 * (x[1] - x[0] ** 2), 1 - x[0]])
+
+    def jacobian(self, x):
+        return np.array([[-20 * x[0], 10], [-1, 0]])
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_finds_the_minimum_past_a_region_that_fails(method):
+    x, status = minimise(Rosenbrock(), np.array([-1.2, 1.0]), method=method)
+    assert status.converged and np.allclose(x, 1, atol=1e-5)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_running_out_of_iterations_is_reported(method):
+    assert not minimise(Rosenbrock(), np.array([-1.2, 1.0]), method=method, max_iterations=2)[
+        1
+    ].converged
+
+
+def test_bounds_hold():
+    problem = Rosenbrock()
+    problem.bounds = lambda: (-np.inf, np.array([0.5, np.inf]))
+    x, _ = minimise(problem, np.array([-1.2, 1.0]), method="normal")
+    assert np.allclose(x, [0.5, 0.25], atol=1e-6)
+
+
+def test_a_start_that_cannot_be_evaluated_is_an_error():
+    with pytest.raises(FitError):
+        minimise(Rosenbrock(), np.array([0.0, -3.0]))
