@@ -77,11 +77,9 @@ def evenly_sampled(data: Trajectories, count: int) -> tuple[Array, Array]:
         curve = PchipInterpolator(knots, np.vstack([flat[0, columns], values[known][:, columns]]))
         flat[:, columns] = curve(np.minimum(grid / grid[-1], knots[-1]))
     states = flat.reshape(states.shape)
-    if len(data) > states.shape[1]:
+    if len(data) > (n := data.dimension**2):
         # The equation is linear, so d² combinations of the trajectories say all that they do.
-        states = (
-            states @ np.linalg.svd(states.reshape(-1, len(data)), False)[2][: states.shape[1]].T
-        )
+        states = states @ np.linalg.svd(states.reshape(-1, len(data)), False)[2][:n].T
     return grid, states
 
 

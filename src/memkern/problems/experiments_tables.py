@@ -145,7 +145,8 @@ def history_cost(points: int, problem: Rabi | None = None) -> HistoryCost:
     x = propagate(A, B, step).maps @ x0
 
     def direct_sums() -> Array:
-        return np.array([np.einsum("jab,jbk->ak", B[k::-1], x[: k + 1]) for k in range(points)])
+        row, column = B[::-1].swapaxes(0, 1).reshape(4, -1), x.reshape(-1, 1)
+        return np.array([row[:, -size:] @ column[:size] for size in range(4, len(column) + 1, 4)])
 
     sums = _race(direct_sums, lambda: series.multiply(B, x, points))
     solves = _race(
