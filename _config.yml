@@ -43,7 +43,6 @@ sphinx:
     myst_linkify_fuzzy_links: false # or a file name such as fit.py becomes a link
     nb_execution_raise_on_error: true
     nb_execution_show_tb: true
-    nb_merge_streams: true
     nb_render_markdown_format: myst
     bibtex_default_style: plain
     live_book_inputs: [src/memkern, benchmarks, requirements.txt]

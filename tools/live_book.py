@@ -13,6 +13,7 @@ from pathlib import Path
 import nbformat
 import zmq
 from jupyter_client import KernelManager
+from nbclient import NotebookClient
 
 GLUE_IMPORT = re.compile(r"^from myst_nb import glue$", re.MULTILINE)
 GLUE_FALLBACK = """try:
@@ -32,14 +33,21 @@ def digest(root, inputs):
     return total.hexdigest()
 
 
+def set_default(cls, name, value):
+    """Change a Jupyter setting that MyST-NB gives no way to pass."""
+    getattr(cls, name).default_value = value
+    cls.setup_class(vars(cls))
+
+
 def prepare(app, config):
     config.live_book_digest = digest(Path(app.srcdir), config.live_book_inputs)
     # Threaded sums round differently from run to run, and nbval compares printed values.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(name, "1")
     if zmq.has("curve"):  # or each kernel warns that its connection is not encrypted
-        KernelManager.transport_encryption.default_value = "auto"
-        KernelManager.setup_class(vars(KernelManager))
+        set_default(KernelManager, "transport_encryption", "auto")
+    # MyST-NB's own nb_merge_streams repeats printed text in the notebook that it saves.
+    set_default(NotebookClient, "coalesce_streams", True)
     # A kernel that had to build the font cache would say so on stderr, which fails the build.
     import matplotlib.font_manager  # noqa: F401
 

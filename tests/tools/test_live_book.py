@@ -17,6 +17,8 @@ from pathlib import Path
 from myst_nb import glue
 answer = float(Path("%s").read_text())
 glue("answer", answer, display=False)
+print("first ", flush=True)
+print("second", flush=True)
 ```
 
 The answer is {glue:text}`answer:.2f`.
@@ -39,6 +41,7 @@ def test_a_changed_input_reruns_the_chapter_and_its_download(tmp_path, monkeypat
         assert value in (tmp_path / "out/html/index.html").read_text(encoding="utf-8")
         notebook = nbformat.read(tmp_path / "out/html/_sources/index.ipynb", as_version=4)
         assert notebook.cells[-1].source == f"The answer is {value}."
+        assert [output.text for output in notebook.cells[1].outputs] == ["first \nsecond\n"]
 
     monkeypatch.setitem(sys.modules, "myst_nb", None)  # as if it were not installed
     names = {}
