@@ -17,6 +17,8 @@ SECTIONS = [
     "scaling",
     "forecasting",
     "recipe",
+    "coverage",
+    "outside_data",
 ]
 RESULTS = Path(__file__).with_name("results.json")
 
