@@ -39,9 +39,18 @@ def _alone(make, *arguments):
         return pool.submit(_once, make, arguments).result()
 
 
-def _curve(sizes, make, rounds=2):
+def _repeat(run, count):
+    for _ in range(count):
+        run()
+
+
+def _curve(sizes, make, rounds=2, batched=False):
     runs = [make(size) for size in sizes]
-    seconds = race(*runs, rounds=rounds)
+    # The best of several short runs would catch a quiet moment that a long run cannot. So a run
+    # that is a tenth of the largest is timed as ten calls in a row.
+    calls = [10 if batched and 10 * size == sizes[-1] else 1 for size in sizes]
+    batches = [partial(_repeat, run, count) for run, count in zip(runs, calls, strict=True)]
+    seconds = np.divide(race(*batches, rounds=rounds), calls)
     return {"sizes": list(sizes), "seconds": seconds, "bytes": [peak_bytes(run) for run in runs]}
 
 
@@ -79,7 +88,9 @@ def run():
     for method, name in (("auto", "order 10"), ("crank-nicolson", "Crank–Nicolson")):
         seconds, resident = _alone(_sampled, method, 10**6)
         million[name] = {"seconds": seconds, "bytes": resident}
-        steps[name] = curve = _curve((10**2, 10**3, 10**4, 10**5), partial(_sampled, method), 4)
+        steps[name] = curve = _curve(
+            (10**2, 10**3, 10**4, 10**5), partial(_sampled, method), 4, True
+        )
         for key, word, most in (("seconds", "Time", 15), ("bytes", "Memory", 11)):
             ratio = curve[key][-1] / curve[key][-2]
             targets.append(target(f"{word}, 10⁵ over 10⁴ steps: {name}", ratio, at_most=most))

@@ -19,7 +19,7 @@ def test_products_match_the_definition(seed):
     n, m, k = rng.integers(1, 5, 3)
     stop = rng.integers(1, 130)
     a = rng.normal(size=(stop, n, m)) * (1j if seed % 2 else 1)
-    b = rng.normal(size=(rng.integers(1, stop + 5), m, k))
+    b = rng.normal(size=(rng.integers(1, stop + 5 if seed % 4 else 3), m, k))
     start, block = rng.integers(stop), [None, 1, 7][seed % 3]
     product = series.multiply(a, b, stop, start, block)
     np.testing.assert_allclose(product, by_definition(a, b, stop)[start:], atol=1e-12)

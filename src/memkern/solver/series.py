@@ -67,6 +67,10 @@ def multiply(a: Array, b: Array, stop: int, start: int = 0, block: int | None = 
     """
     a, b = a[:stop], b[:stop]
     n, k = a.shape[1], b.shape[2]
+    if len(b) <= 2 and len(a) == stop:  # Crank–Nicolson's numerator needs no transform.
+        terms = [(a.reshape(stop * n, -1) @ tap).reshape(stop, n, k) for tap in b]
+        terms[0][1:] += sum(term[:-1] for term in terms[1:])
+        return terms[0][start:]
     if stop * n <= _DENSE_ROWS:
         return (toeplitz(a, stop, len(b))[start * n :] @ b.reshape(-1, k)).reshape(-1, n, k)
     real = not (np.iscomplexobj(a) or np.iscomplexobj(b))
