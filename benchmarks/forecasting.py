@@ -73,7 +73,7 @@ def run():
         return partial(transfer_tensors, data, times, memory)
 
     methods = {
-        "default": lambda *given: partial(learned, "exponential", *given),
+        "default": lambda *given: partial(learned, "auto", *given),
         "cp": lambda *given: partial(learned, "cp", *given),
         "ttmsolve": lambda *given: partial(transfer_tensors, *given),
         "ttmsolve, best cut": best_cut,

@@ -154,7 +154,16 @@ def compare(system, window):
     }
 
 
+def warm_up():
+    """Pay for imports and tables before the clock runs."""
+    system, times = damped_cosine(), np.linspace(0, 5, 41)
+    for setting in (*SETTINGS, "memkern"):
+        on_samples(setting, system.A, system.kernel(times), times)
+    callable_points(system, 5)
+
+
 def run():
+    warm_up()
     results, targets = {}, []
     for name, system, window, wanted in cases():
         with warnings.catch_warnings():

@@ -7,6 +7,7 @@ seed if it ends more than 1% above our objective. The moment at which it first c
 recorded too, though only someone who knew the answer could stop there.
 """
 
+import inspect
 import time
 from contextlib import suppress
 
@@ -16,13 +17,14 @@ from scipy.optimize import least_squares
 from benchmarks.measure import race, target
 from memkern.errors import SolverError
 from memkern.learn.objective import first_states, trapezoid_weights
+from memkern.learn.pade import fit_pade
 from memkern.learn.pade_objective import Setup
 from memkern.learn.pade_starts import seeds_from_data
 from memkern.problems import experiments
 from memkern.solver.direct import crank_nicolson_direct
 
 MARGIN = 1.01
-TOLERANCE = 1e-5
+TOLERANCE = inspect.signature(fit_pade).parameters["tolerance"].default
 WANTED = 50
 PATIENCE = 30  # Seconds that the recipe gets at least, however quick our fit was.
 
