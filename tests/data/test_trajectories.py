@@ -59,7 +59,7 @@ def test_errors_may_be_given_for_each_time_and_zeros_are_floored():
 
 def test_select_keeps_the_details():
     data = Trajectories.from_bloch(
-        TIMES, BLOCH, 0.1, initial=["0", "+"], labels="a b".split(), time_unit="ns"
+        TIMES, BLOCH, 0.1, initial=["0", "+"], labels=["a", "b"], time_unit="ns"
     )
     part = data.select(1, data.times <= 0.5)
     assert (part.labels, part.time_unit) == (("b",), "ns")

@@ -66,9 +66,10 @@ def _maps(model: Model, times: ArrayLike) -> tuple[Array, Array]:
     if len(times) < 3:
         raise InputError("times must be a grid that resolves the dynamics, of 3 points or more.")
     if model.scope.span is not None or model.scope.unmeasured:
+        remedy = "Measure all components." if model.scope.span is None else model.scope.remedy()
         warn(
             "This measure involves all states and components, and the data behind the model leave "
-            f"some undetermined. {model.scope.remedy() if model.scope.span is not None else ''}".strip(),
+            f"some undetermined. {remedy}",
             UndeterminedWarning,
         )
     return times, model.real_maps(times)

@@ -13,8 +13,9 @@ class Extension(SystemFamily):
 
     A criterion drops an exponential that the data barely show, and the kernel is then biased by
     more than its standard error. Any smooth addition, once the fitted parameters have absorbed what
-    they can, has nearly the shape of what was dropped. B₂ is B with its decay rates halved,
-    so it suits any rotating frame and reaches the lags at which B has died out. The parameters are the coefficients of S; the fit itself is at zero.
+    they can, has much the shape of what was dropped. B₂ is B with its decay rates halved, so it
+    suits any rotating frame and reaches the lags at which B has died out. The parameters are the
+    coefficients of S; the fit itself is at zero.
     """
 
     def __init__(self, fit: Fit, model: ExponentialModel) -> None:

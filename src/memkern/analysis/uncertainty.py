@@ -241,8 +241,8 @@ def linearise(fit: Fit) -> Uncertainty:
     """Bands from the fit's Jacobian: the Gaussian approximation to the posterior.
 
     This is what :meth:`Fit.forecast_band <memkern.Fit.forecast_band>` and
-    :meth:`Fit.kernel_band <memkern.Fit.kernel_band>` use. For exponential and Lindblad
-    models it also allows for a term that was too weak to be selected. Where the data determine nothing, the
+    :meth:`Fit.kernel_band <memkern.Fit.kernel_band>` use. For exponential and Lindblad models it
+    also allows for a term that was too weak to be selected. Where the data determine nothing, the
     band is very wide, and its width means no more than that.
     """
     with one_thread():

@@ -208,7 +208,7 @@ class EmbeddingFamily(SystemFamily):
         energies = -1j * _product(commutator, self._energies.conj().reshape(-1, side * side).T)
 
         def through(first: Array, second: Array, both: Array, operators: Array) -> Array:
-            """``first @ K @ second − both @ K / 2`` for each operator K, as (..., row, K, column)."""
+            """``first @ K @ second − both @ K / 2`` for each K, as (..., row, K, column)."""
             beside = np.hstack(list(operators))
             inner = _product(first, beside).reshape(*first.shape[:-2], -1, side)
             return (inner @ second).reshape(*batch, -1) - _product(both, beside / 2).reshape(

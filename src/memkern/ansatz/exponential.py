@@ -96,7 +96,7 @@ class ExponentialModel(Model):
 
     @property
     def amplitudes(self) -> Array:
-        """The matrices (m, d², d²) that go with :attr:`rates`, in the order of :meth:`kernel`."""
+        """The matrices (m, d², d²) that go with :attr:`rates`, acting on ``vec(ρ)``."""
         n = self._n
         values, vectors = np.linalg.eig(self._memory.matrix)
         out, into = (self.system[:n, n:] @ vectors).T, np.linalg.solve(vectors, self.system[n:, :n])

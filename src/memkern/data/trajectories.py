@@ -208,6 +208,11 @@ class Trajectories:
         return mask
 
     @property
+    def seen(self) -> Array:
+        """(d²,) mask of the coordinates that were measured at all."""
+        return np.asarray(self.measured.any(axis=(0, 1)))
+
+    @property
     def states(self) -> Array:
         """(K, N, d, d) density matrices, with NaN in each real or imaginary part not measured."""
         states = from_coordinates(np.nan_to_num(self.coordinates))
@@ -239,7 +244,7 @@ class Trajectories:
         return len(self.coordinates)
 
     def __repr__(self) -> str:
-        seen = self.measured.any(axis=(0, 1))
+        seen = self.seen
         names = " ".join(np.array(coordinate_names(self.dimension))[seen])
         span = f"{self.times[0]:g} to {self.times[-1]:g} {self.time_unit or ''}".strip()
         return (

@@ -5,11 +5,13 @@ from memkern.learn.baselines import hankel_estimate, transfer_tensor_maps
 from memkern.learn.optimise import Status
 from memkern.learn.pade_seeds import transfer_tensor_kernel
 from memkern.learn.pade_sweep import Sweep, sweep
+from memkern.learn.residuals import ResidualCheck
 from memkern.learn.result import Candidate, Fit
 
 __all__ = [
     "Candidate",
     "Fit",
+    "ResidualCheck",
     "Status",
     "Sweep",
     "fit",

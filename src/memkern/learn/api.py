@@ -49,9 +49,10 @@ def fit(
         ``"exponential"``: a stable sum of damped exponentials. ``"cp"``: a Lindblad equation for
         the system and an ancilla, completely positive at all times. ``"markov"``: the best plain
         Lindblad equation, to see whether memory is needed. ``"pade"``: rational functions of the
-        lag. ``"auto"`` is ``"exponential"``, except that for a qubit whose data are incomplete
-        it prefers a small Lindblad model that fits as well. The objects are :class:`~memkern.ansatz.Exponential`,
-        :class:`~memkern.ansatz.Embedding` and :class:`~memkern.ansatz.Pade`.
+        lag. ``"auto"`` is ``"exponential"``, except that for a qubit whose data are incomplete it
+        prefers a small Lindblad model that fits as well. The objects are
+        :class:`~memkern.ansatz.Exponential`, :class:`~memkern.ansatz.Embedding` and
+        :class:`~memkern.ansatz.Pade`.
     seed : int
         For random starts.
     executor : concurrent.futures.Executor, optional
@@ -100,7 +101,8 @@ def fit(
     own = {field.name for field in fields(chosen)} - keywords
     if unknown := sorted(set(options) - keywords - own):
         raise InputError(
-            f"This ansatz has no option {unknown[0]!r}. It takes {', '.join(sorted(keywords | own))}."
+            f"This ansatz has no option {unknown[0]!r}. "
+            f"It takes {', '.join(sorted(keywords | own))}."
         )
     chosen = replace(chosen, **{name: options.pop(name) for name in own & set(options)})
     seed = as_count(seed, "seed", 0)

@@ -20,7 +20,7 @@ _CAPACITY = 12  # the exponentials in the kernel of a qubit with a two-level anc
 def _small_embeddings(search: EmbeddingSearch, imposed: bool) -> list[Trial]:
     """Lindblad models worth comparing with the exponential fit, the most promising last."""
     data, guide = search.data, search.guide.winner
-    unmeasured = int((~data.measured.any(axis=(0, 1))[1:]).sum())
+    unmeasured = int((~data.seen[1:]).sum())
     noisy = guide.noise > QUIET
     if data.dimension != 2 or (guide.complete and not unmeasured) or guide.order > _CAPACITY:
         return []

@@ -107,7 +107,7 @@ def conclude(
     )
     if not np.isfinite(fit.residuals[data.measured]).all():
         raise FitError("The fitted model overflows on the data's times. Try another ansatz.")
-    seen = data.measured.any(axis=(0, 1))
+    seen = data.seen
     names = coordinate_names(data.dimension)
     squares = statistical_weights(data) ** 2  # a few poor samples do not blur the initial states
     variance = np.nansum(squares * fit.residuals**2) / squares.sum()

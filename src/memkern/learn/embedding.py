@@ -26,7 +26,7 @@ from memkern.learn.embedding_starts import (
 )
 from memkern.learn.exponential import Selection, select_exponential
 from memkern.learn.result import Candidate, Fit
-from memkern.learn.selection import SETTLED, rank_entries
+from memkern.learn.selection import QUIET, SETTLED, rank_entries
 from memkern.quantum.lindblad import nearest_lindblad
 
 _AUTOMATIC_LEVELS = 8  # of system ⊗ ancilla; an iteration costs their eighth power
@@ -48,6 +48,7 @@ class EmbeddingSearch:
         self.executor, self.rng = executor, np.random.default_rng(seed)
         self.rate = self.guide.winner.typical_rate / data.times[-1]
         self.noise = self.guide.winner.noise
+        self.later = np.linspace(1, 3, 60) * data.times[-1]
         self.decay = 4 * self.guide.winner.typical_decay / self.guide.winner.typical_rate
 
     def good_enough(self, trial: Trial) -> bool:
@@ -94,7 +95,7 @@ class EmbeddingSearch:
             start = self.trial(family, shake(family, *local, 0.0, self.rng), initial)
             jobs += [(start, False), (start, True)]
         # A rotation through an unmeasured component leaves no trace in the guide's A.
-        for _ in range(0 if self.data.measured.any(axis=(0, 1))[1:].all() else _BATCH):
+        for _ in range(0 if self.data.seen[1:].all() else _BATCH):
             jobs.append((self.trial(family, shake(family, *local, 1.0, self.rng), initial), True))
         return self.finish(self.descend(jobs)[0], 40)
 
@@ -118,9 +119,29 @@ class EmbeddingSearch:
             jobs = [self._start(smaller, levels, index) for index in batch]
             found.append(self.finish(self.descend(jobs)[0], 40))
             least = sorted(trial.squares for trial in found)
-            if self.good_enough(found[-1]) or (len(least) > 1 and least[1] < 1.01 * least[0]):
+            if self.good_enough(found[-1]):
+                if self._departure(found[-1]) <= self.noise:
+                    break
+            elif len(least) > 1 and least[1] < 1.01 * least[0]:
                 break
-        return min(found, key=lambda trial: trial.cost)
+        adequate = [trial for trial in found if self.good_enough(trial)]
+        return min(adequate, key=self._departure) if adequate else min(found, key=lambda t: t.cost)
+
+    def _ahead(self, trial: Trial) -> Array:
+        return trial.family.maps(trial.parameters, self.later) @ trial.initial.T
+
+    def _departure(self, trial: Trial) -> float:
+        """The rms distance from the guide's forecast, where noisy but complete data back that.
+
+        An ancilla can hide a slow mode that costs nothing in the window and spoils the forecast.
+        """
+        guide = self.guide.winner
+        if self.noise < QUIET or not guide.complete:
+            return 0.0
+        model, initial = guide.model(self.data.times[-1])
+        return float(
+            np.sqrt(np.mean((self._ahead(trial) - model.real_maps(self.later) @ initial.T) ** 2))
+        )
 
     def consensus(self, smaller: Trial, levels: int, starts: int) -> Trial:
         """Of the embeddings that fit well enough, the one whose forecast is the most typical.
@@ -131,8 +152,7 @@ class EmbeddingSearch:
         trials = self.descend([self._start(smaller, levels, index) for index in range(starts)])
         finished = [self.finish(trial, 30) for trial in trials[: starts // 2]]
         adequate = [trial for trial in finished if self.good_enough(trial)] or finished[:1]
-        ahead = np.linspace(1, 2, 50) * self.data.times[-1]
-        forecasts = np.array([t.family.maps(t.parameters, ahead) @ t.initial.T for t in adequate])
+        forecasts = np.array([self._ahead(trial) for trial in adequate])
         distances = np.sum((forecasts - np.median(forecasts, axis=0)) ** 2, axis=(1, 2, 3))
         return adequate[int(np.argmin(distances))]
 

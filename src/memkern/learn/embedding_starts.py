@@ -161,7 +161,7 @@ def couple(
     coupling = _random(rng, d * m, d * m)
     coupling = family.unpack(family.pack(coupling + coupling.conj().T, ladder[None], np.ones(m)))[0]
     coupling -= np.kron(partial_trace(coupling, d) / m, np.eye(m))
-    coupling *= rng.uniform(0.5, 1.2) * strength / max(np.linalg.norm(coupling, 2), 1e-9)
+    coupling *= rng.uniform(0.5, 1.2) * strength / (np.linalg.norm(coupling, 2) + 1e-9)
     joint = np.kron(hamiltonian, np.eye(m)) + coupling + frequency * ladder.T @ ladder
     damping = np.sqrt(decay * rng.uniform(0.5, 2))
     others = 0.2 * damping * _random(rng, 6, d * m, d * m)
@@ -171,7 +171,7 @@ def couple(
 
 
 def enlarge(family: EmbeddingFamily, smaller: Trial, rng: np.random.Generator) -> Array:
-    """A smaller embedding with empty levels added, weakly coupled and decaying into the last one."""
+    """A smaller embedding with empty levels added, weakly coupled and decaying downwards."""
     hamiltonian, jumps, amplitudes = smaller.family.unpack(smaller.parameters)
     d, m, old = family.dimension, family.levels, smaller.family.levels
     pad = np.kron(np.eye(d), np.eye(m, old))

@@ -39,7 +39,7 @@ class LeastSquares:
     """A sum of squares to minimise. Give `jacobian`, or `normal_equations` if that is cheaper."""
 
     quadratic = False
-    """Whether the parameters are of one scale and enter squared, which ``"normal"`` then allows for.
+    """Whether the parameters are of one scale and enter squared. ``"normal"`` allows for it.
 
     Their own curvature vanishes at zero, so all are damped alike. Their valleys are curved, so each
     step is bent to follow them (geodesic acceleration).

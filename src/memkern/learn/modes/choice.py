@@ -152,4 +152,5 @@ def within_order(structure: Structure, tables: Tables, order: int) -> Choice:
         ]
         best = dict(sorted(options, key=lambda option: -option[1].squares))
     allowed = [used for used in best if used <= order] or [min(best)]
-    return min((best[used] for used in allowed), key=lambda choice: choice.squares)
+    exact = [used for used in allowed if best[used].exact]
+    return best[min(exact) if exact else min(allowed, key=lambda used: best[used].squares)]

@@ -68,7 +68,7 @@ class ModalFit:
 
     @property
     def parameters(self) -> int:
-        """The free numbers: poles, residues of rank one, offsets, and coefficients of the mixing."""
+        """The free numbers: poles, residues of rank one, offsets and the mixing."""
         signals, sector = self.signals, self.signals.sector
         outputs, spare = int(signals.seen.sum()), len(signals.coefficients) - signals.rank
         mixing = spare * (signals.rank - sector.driven) * (1 + sector.rotating)

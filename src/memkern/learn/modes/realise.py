@@ -87,7 +87,7 @@ def realise(fit: ModalFit, dimension: int) -> Block:
         modes, sector.rotating, signals.grid, signals.coefficients
     )
     shown = len(out)
-    spread = np.linalg.qr(states.conj(), mode="r").conj().T / np.sqrt(len(states))
+    spread = np.linalg.qr(states.conj())[1].conj().T / np.sqrt(len(states))
     directions, sizes, rows = np.linalg.svd(out @ spread)
     visited = int(np.sum(sizes > max(0.5 * fit.noise * (1 - max(fit.correlation, 0)), 1e-7)))
     if visited < len(rates) and signals.rank < shown + sector.driven:
@@ -188,7 +188,7 @@ def assemble(
         signs = np.array([1] * driven + [*sector.signs] + [1] * block.order)
         first_hidden += block.order
         initial[:, places[:shown]] = starts * signs[:shown]
-        # Entries of F off its diagonal blocks only change the hidden basis, so they are no parameters.
+        # Entries of F off its diagonal blocks only change the hidden basis: leave them out.
         allowed = np.ones(local.shape, dtype=bool)
         allowed[:driven] = False
         coupled = local[shown:, shown:] != 0

@@ -12,7 +12,7 @@ from memkern.learn.modes.signals import Signals, with_rank
 from memkern.learn.selection import PRECISION, QUIET
 
 _BUDGET = 4e10
-"""Roughly the arithmetic after which a search stops widening. It is not a time, so results repeat."""
+"""The arithmetic after which a search stops widening. It is not a time, so results repeat."""
 
 
 def polish(fit: ModalFit, iterations: int, *, final: bool = False) -> ModalFit:

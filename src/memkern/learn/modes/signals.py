@@ -49,7 +49,7 @@ class Signals:
     @cached_property
     def seen(self) -> Array:
         """Which outputs were ever measured."""
-        return self.weights[..., 1:].any(axis=(1, 2))
+        return np.asarray(self.weights[..., 1:].any(axis=(1, 2)))
 
     @cached_property
     def step(self) -> float:
@@ -127,7 +127,7 @@ class Signals:
 
     @property
     def asymmetric(self) -> bool:
-        """Whether the trajectories plainly are no combinations of the responses the sector allows."""
+        """Whether the trajectories plainly are no combinations of the sector's responses."""
         complete = np.flatnonzero(self.weights[self.seen, :, 1:].all(axis=(0, 1))) + 1
         series = self.join(self.values[self.seen][..., complete])
         left = series - self.coefficients @ (np.linalg.pinv(self.coefficients) @ series)
@@ -137,7 +137,7 @@ class Signals:
 
 
 def _interpolate(times: Array, values: Array, grid: Array) -> Array:
-    """By a quintic spline if that predicts left-out points well, and otherwise by straight lines."""
+    """By a quintic spline if that predicts left-out points well, or else by straight lines."""
     if len(times) >= 14:
         kept, left = slice(0, None, 2), slice(1, -1, 2)
         curved = make_interp_spline(times[kept], values[kept], k=5)(times[left])
@@ -161,7 +161,7 @@ def gather(data: Trajectories, sector: Sector) -> Signals:
         prior = to_coordinates(data.initial)[:, columns] * signs
     # An intended state is trusted only where no measurement at t = 0 can speak for itself.
     trusted = data.initial is not None and data.times[0] > 0
-    firmness = weights.any(axis=(0, 1)) / (PREPARATION_ERROR if trusted else 1.0)
+    firmness = data.seen[columns] / (PREPARATION_ERROR if trusted else 1.0)
 
     def arrange(first: Array, rest: Array) -> Array:
         series = np.concatenate([np.broadcast_to(first, prior.shape)[:, None], rest], axis=1)
