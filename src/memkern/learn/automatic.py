@@ -14,6 +14,7 @@ from memkern.learn.result import Fit
 from memkern.learn.selection import QUIET, rank_entries
 
 _STARTS = 12
+_SLACK = 5  # the misfit forgiven a physical model, as the price of so many parameters
 _CAPACITY = 12  # the exponentials in the kernel of a qubit with a two-level ancilla
 
 
@@ -31,7 +32,7 @@ def _small_embeddings(search: EmbeddingSearch, imposed: bool) -> list[Trial]:
     if noisy and not (trials and search.good_enough(trials[0])):
         trials.append(search.markov(guide.structure))
         if guide.order and not search.good_enough(trials[-1]):
-            trials.append(search.consensus(trials[-1], 2, _STARTS))
+            trials.append(search.consensus(trials[-1], 2, _STARTS, _SLACK))
     return trials
 
 
@@ -54,7 +55,7 @@ def fit_automatic(
     search = EmbeddingSearch(data, selection, seed, executor)
     trials = _small_embeddings(search, imposed) if ansatz.order is None else []
     entries = [trial.entry() for trial in trials]
-    if trials and search.good_enough(trials[-1]):
+    if trials and search.good_enough(trials[-1], _SLACK if trials[-1].family.levels > 1 else 3):
         winner = search.settle(trials[-1])
         if winner.status.converged and not kernel_grows(
             winner.family.model(winner.parameters), data.times[-1]

@@ -51,16 +51,15 @@ class EmbeddingSearch:
         self.later = np.linspace(1, 3, 60) * data.times[-1]
         self.decay = 4 * self.guide.winner.typical_decay / self.guide.winner.typical_rate
 
-    def good_enough(self, trial: Trial) -> bool:
+    def good_enough(self, trial: Trial, slack: int = 3) -> bool:
         """Whether the trial is so near the guide's misfit that a larger model could not pay.
 
-        The allowance is the price of a few parameters, and what the guide's extra ones absorb.
+        The allowance is the price of `slack` parameters, and what the guide's extra ones absorb.
         """
         guide = self.guide.winner
-        allowance = (
-            3 * np.log(trial.count) + max(guide.parameters - trial.freedom, 0)
-        ) * self.noise**2
-        return trial.squares <= max(guide.squares + allowance, trial.count * SETTLED**2)
+        allowance = slack * np.log(trial.count) + max(guide.parameters - trial.freedom, 0)
+        limit = guide.squares + allowance * self.noise**2
+        return bool(trial.squares <= max(limit, trial.count * SETTLED**2))
 
     def trial(self, family: EmbeddingFamily, parameters: Array, initial: Array) -> Trial:
         return Trial(self.data, family, parameters, initial, max(self.noise, 1e-3), self.decay)
@@ -143,15 +142,15 @@ class EmbeddingSearch:
             np.sqrt(np.mean((self._ahead(trial) - model.real_maps(self.later) @ initial.T) ** 2))
         )
 
-    def consensus(self, smaller: Trial, levels: int, starts: int) -> Trial:
+    def consensus(self, smaller: Trial, levels: int, starts: int, slack: int) -> Trial:
         """Of the embeddings that fit well enough, the one whose forecast is the most typical.
 
         Sparse data admit several that noise cannot tell apart. The least misfit among them is a
         matter of chance, while the one nearest their median forecast barely depends on the starts.
         """
         trials = self.descend([self._start(smaller, levels, index) for index in range(starts)])
-        finished = [self.finish(trial, 30) for trial in trials[: starts // 2]]
-        adequate = [trial for trial in finished if self.good_enough(trial)] or finished[:1]
+        finished = [self.finish(trial, 30) for trial in trials]
+        adequate = [trial for trial in finished if self.good_enough(trial, slack)] or finished[:1]
         forecasts = np.array([self._ahead(trial) for trial in adequate])
         distances = np.sum((forecasts - np.median(forecasts, axis=0)) ** 2, axis=(1, 2, 3))
         return adequate[int(np.argmin(distances))]
