@@ -6,10 +6,11 @@ from memkern.data.units import display_unit, frequency_text, inverse_unit, time_
 
 SPELLINGS = {
     ("value", "<X>"): "X|x|sx|Sx|<X>|⟨X⟩|<σx>|sigma_x|$\\sigma_x$|X_mean|mean_X|exp_x|<X>(t)|r_x"
-    "|X (a.u.)|Bloch X",
+    "|X (a.u.)|Bloch X|E[X]|X_corrected|x_data|tomo_x",
     ("value", "P(X = +1)"): "P_X|px|P(X)|prob_x|P_X_mean|P-X|P_plus|P(X=+1)|P_x0|P_X (%)",
     ("value", "P(Y = −1)"): "P_y-|P_minus_i|P(Y=-1)|py1|Y_p1",
-    ("value", "ρ11"): "P1|p_1|rho11|ρ_11|rho[1,1]|P_e|population_1|Re rho11|excited_population",
+    ("value", "ρ11"): "P1|p_1|rho11|ρ_11|rho[1,1]|P_e|population_1|Re rho11|excited_population"
+    "|Excited state population|P_state_1|p1_corrected",
     ("value", "Re ρ01"): "re_rho01|Re(rho_01)|rho01_re|rho01.real|Re ρ01|rho_real_01",
     ("value", "Im ρ12"): "im_rho12|rho12_imag|Im[rho_12]",
     ("value", "<XZ>"): "XZ|<XZ>|X⊗Z|σxσz",
@@ -41,6 +42,7 @@ def test_usual_spellings(name, expected):
         *[(name, "s") for name in ("t_s", "time (s)", "Time_sec", "t/s", "time in seconds")],
         *[(name, "us") for name in ("t_us", "t (µs)", "Delay [μs]", "tus", "t ($\\mu$s)")],
         ("time (ns)", "ns"),
+        ("Time Delay (us)", "us"),
         ("wait_time_ms", "ms"),
         ("t (1/J)", "1/J"),
     ],

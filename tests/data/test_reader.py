@@ -272,3 +272,26 @@ def test_llnl_qudit():
     data = memkern.load(*files, times=times, columns="P0,P1,P2", time_unit="ns")
     populations = np.diagonal(data.states[0].real, axis1=1, axis2=2)
     np.testing.assert_allclose(populations.T, [np.loadtxt(file) for file in files], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("name", "unit"),
+    [("pulse_length_ns", "ns"), ("free precession time (µs)", "us"), ("sweep_time", None)],
+)
+def test_an_unusual_name_for_the_time_is_taken_with_a_warning(write, name, unit):
+    path = write(f"pi_pulse_ns,{name},X / 40,0,1 / 40,2,.5 / 40,4,-.4")
+    with pytest.warns(DataWarning, match="was taken for it"):
+        data = memkern.load(path)
+    assert (list(data.times), data.time_unit) == ([0, 2, 4], unit)
+    assert memkern.load(path, columns={name: "t"}).time_unit == unit
+
+
+@pytest.mark.parametrize("names", ["a_ns,b_ns", "T1 (us),b", "timestamp_s,b", "counts/s,b"])
+def test_no_time_is_guessed_among_several_or_from_other_quantities(write, names):
+    with pytest.raises(InputError, match="known name for the time"):
+        memkern.load(write(f"{names},X / 0,0,1 / 1,2,.5 / 2,4,-.4"))
+
+
+def test_error_columns_renamed_by_pandas_keep_their_owners(write):
+    data = memkern.load(write("t,X,err,Y,err.1 / 0,1,.1,0,.2 / 1,.5,.1,.5,.2 / 2,-.4,.1,.3,.2"))
+    assert np.allclose(np.sqrt(2) * data.errors[0, :, 1:3], [0.1, 0.2])

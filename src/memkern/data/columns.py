@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from memkern.data.headers import Meaning, read_name, tidy
+from memkern.data.headers import Meaning, likely_time, read_name, tidy
 from memkern.data.numerals import is_number
 from memkern.data.options import Account, Options, listing, option
 from memkern.data.quantities import Quantity
@@ -79,7 +79,7 @@ def _name_columns(table: Table, options: Options) -> Plan:
         if stated.role in ("time", "state"):
             for other in plan.having(stated.role):
                 plan.meanings[other] = None
-            own = read_name(names[column])
+            own = read_name(names[column]) or likely_time(names[column])
             stated = replace(stated, unit=stated.unit or (own.unit if own else None))
         plan.meanings[column] = stated
     for name in options.where or ():
@@ -190,11 +190,33 @@ def _renumber(plan: Plan, source: str, options: Options, account: Account) -> No
             plan.values[i] = replace(quantity, entry=(quantity.entry[0] - 1, quantity.entry[1] - 1))
 
 
+def _unusual_time(plan: Plan, table: Table, account: Account) -> int | None:
+    """The only column left unread that is named like a time and holds varying numbers."""
+    found = {}
+    for i, name in enumerate(plan.names):
+        meaning = None if plan.meanings[i] else likely_time(name)
+        if meaning and len(set(filter(is_number, table.texts(i)))) > 1:
+            found[i] = meaning
+    if len(found) != 1:
+        return None
+    column = next(iter(found))
+    plan.meanings[column] = found[column]
+    name = plan.names[column]
+    account.doubt(
+        f"{table.source}: no column has a usual name for the time, so {name!r} was taken for it. "
+        f'To say so, give columns={{"{name}": "t"}} (--column "{name}=t").'
+    )
+    return column
+
+
 def plan_columns(table: Table, options: Options, account: Account) -> Plan:
     """Decide what each column holds, or refuse if that takes a guess."""
     plan = _name_columns(table, options)
     plan.time, plan.state, plan.basis = (_one(plan, r, table) for r in ("time", "state", "basis"))
-    if plan.time is None and options.times is None and options.time_step is None:
+    elsewhere = options.times is not None or options.time_step is not None
+    if plan.time is None and not elsewhere:
+        plan.time = _unusual_time(plan, table, account)
+    if plan.time is None and not elsewhere:
         raise InputError(
             f"{table.source}: none of the columns ({listing(plan.names, 20)}) is a known name for "
             f"the time. {_HOW} If the times are elsewhere, give {option('times')} or "

@@ -10,7 +10,7 @@ from memkern.data.units import si_unit
 
 _TIME = (
     r"(?:(?:evolution|evol|idle|wait|waiting|delay|dark|free|hold|elapsed|ramsey|sim)[\s_.-]*)?"
-    r"(?:times?|tlist|t[\s_](?:list|wait|delay)|tau|τ|delays?|wait|duration|t)"
+    r"(?:time[\s_-]*delay|times?|tlist|t[\s_](?:list|wait|delay)|tau|τ|delays?|wait|duration|t)"
 )
 _STATE = (
     r"(?:(?:initial|init|input|prepared|prep|start)(?:state)?|state|preparation|label|trajectory|"
@@ -20,8 +20,9 @@ _BASIS = r"(?:meas|measurement|measured)?(?:basis|axis|observable|operator|compo
 _SHOTS = r"(?:n|num|numberof|total)?shots|shotcount"
 _MEAN = (
     r"mean|average|avg|ave|expectationvalue|expectation|expected|expect|expval|exp|ev|value|val|"
-    r"measured|meas|estimate|est|bloch"
+    r"measured|meas|estimate|est|bloch|corrected|mitigated|tomo|data"
 )
+_ONLY_QUALIFIERS = ("", "exp", "est", "meas", "bloch", "corrected", "mitigated", "tomo", "data")
 _SPREADS = {
     "error": r"standarderror|stderror|stderr|errorbar|errors?|errs?|sem|se|uncertainty|unc",
     "std": r"standarddeviation|stddev|stdev|std|sd|sigma",
@@ -65,6 +66,7 @@ def _squash(name: str) -> str:
         text = text.replace(old, new)
     text = re.sub(r"[(\[]\s*(?:t|%|a\.?\s?u\.?|arb[^)\]]*|-|norm\.?)\s*[)\]]", "", text)
     text = re.sub(r"(?<=\w)-(?=\w)", "", text)
+    text = re.sub(r"^e(?=\[)", "mean", text)
     text = re.sub(r"[\s_.,:()\[\]{}<>⟨⟩〈〉$\\|⊗]", "", text)
     return text.replace("plus", "+").replace("minus", "-").replace("+/-", "err").replace("±", "err")
 
@@ -84,6 +86,23 @@ def _time(name: str) -> Meaning | None:
     return None
 
 
+def likely_time(name: str) -> Meaning | None:
+    """The reading of an unusual name that holds a word for time or ends in a unit of time.
+
+    >>> likely_time("pulse_length_ns").unit, likely_time("T1 (us)")
+    ('ns', None)
+    """
+    words = re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", name).casefold())
+    unit = si_unit(words[-1]) if len(words) > 1 else None
+    if re.search(r"[/^]|\bper\b|stamp|clock|date|rate", name.lower().replace("_", " ")):
+        return None
+    if {"time", "times", "delay", "tau"} & set(words):
+        return Meaning("time", unit=unit)
+    if unit and not re.fullmatch(r"t[12].*", words[0]):  # T1 and T2 are results, not clocks
+        return Meaning("time", unit=unit)
+    return None
+
+
 def _without(words: str, text: str) -> list[str]:
     """What is left of `text` after one of `words` is taken from its end or its start."""
     found = (re.fullmatch(form, text) for form in (f"(.*?)(?:{words})", f"(?:{words})(?:of)?(.*)"))
@@ -100,6 +119,7 @@ def pauli_string(name: str) -> str | None:
 
 def _outcome(text: str) -> Quantity | None:
     """The probability of the outcome that `text` names: a level, or an eigenstate of a Pauli."""
+    text = re.sub(r"^state(?=.)|(?<=.)state$", "", text)
     text = _OUTCOMES.get(text, _LEVELS.get(text, text))
     if re.fullmatch(r"[01]{2,4}", text):
         return Quantity("re", entry=(int(text, 2),) * 2, qubits=len(text))
@@ -130,7 +150,7 @@ def _value(text: str) -> Meaning | None:
     text = re.sub(r"^rho(real|imag|re|im)(?=[0-9])", r"\1rho", text)
     text = re.sub(r"^([xyz])(p[01])$", r"\2\1", text)
     for core in (text, *_without(_MEAN, text)):
-        if core == "" and text not in ("", "exp", "est", "meas", "bloch"):
+        if core == "" and text not in _ONLY_QUALIFIERS:
             return Meaning("value", Quantity("mean", "?"))
         if pauli := pauli_string(core):
             return Meaning("value", Quantity("mean", pauli), or_error=text.startswith("sig"))
@@ -175,7 +195,8 @@ def read_name(name: str) -> Meaning | None:
         return replace(value, form=value.form or form)
     for role, words in _SPREADS.items():
         for rest in _without(words, text):
-            if rest == "":
+            # pandas renames a second column "err" to "err.1"
+            if rest == "" or (rest.isdigit() and name.endswith(f".{rest}")):
                 return Meaning(role, form=form)
             if value := _value(rest):
                 return Meaning(role, value.quantity, form=value.form or form)
