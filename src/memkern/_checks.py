@@ -12,8 +12,12 @@ Array = NDArray[Any]
 
 def as_array(value: ArrayLike, name: str, *, real: bool = False, missing: bool = False) -> Array:
     """Return a float or complex copy of `value`, free of infinities and, unless `missing`, NaN."""
+    if value is None:
+        raise InputError(f"{name} must be an array of numbers, but is None.")
     try:
         array = np.asarray(value)
+        if array.dtype.kind == "M":
+            raise TypeError("these are dates: subtract the time of the preparation")
         array = array.astype(complex if array.dtype.kind in "cO" else float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a rectangular array of numbers ({error}).") from None

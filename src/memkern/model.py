@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from memkern._checks import Array, as_times
+from memkern._checks import Array, as_array, as_times
 from memkern.errors import UndeterminedWarning, warn
 from memkern.quantum import (
     complete_names,
@@ -121,8 +121,9 @@ class Model(ABC):
 
     def kernel(self, lags: ArrayLike) -> Array:
         """The memory kernel B, (N, d², d²). Lags of any shape (...) give (..., d², d²)."""
-        values = from_real(self.real_kernel(as_times(np.ravel(lags), "lags")))
-        return values.reshape(np.shape(lags) + values.shape[1:])
+        lags = as_array(lags, "lags", real=True)
+        values = from_real(self.real_kernel(as_times(lags.ravel(), "lags")))
+        return values.reshape(lags.shape + values.shape[1:])
 
     def maps(self, times: ArrayLike) -> Array:
         """The dynamical maps E, (N, d², d²), for which x(t) = E(t) x(0)."""

@@ -18,7 +18,7 @@ from memkern.ansatz.base import Family
 from memkern.ansatz.exponential import ExponentialModel
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
-from memkern.learn.objective import Objective, free_objective, relative_weights
+from memkern.learn.objective import Objective, free_objective, relative_weights, typical_error
 from memkern.learn.result import Fit
 from memkern.model import Model
 from memkern.quantum import from_coordinates, from_real, to_coordinates
@@ -108,7 +108,7 @@ class Uncertainty(ABC):
         axis: int,
         level: float,
     ) -> Band:
-        if not 0 < level < 1:
+        if not (isinstance(level, float | np.floating) and 0 < level < 1):
             raise InputError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}.")
         pieces = min(1 + centre.size * (self.fit.family.size + 200) // _CHUNK, len(times))
         reaches = []
@@ -154,7 +154,7 @@ def _noise(fit: Fit) -> float:
     squares = np.nansum((fit.residuals * relative_weights(data)) ** 2)
     variance = squares / max(count - fit.degrees_of_freedom, 1)
     if data.errors is not None:
-        variance = max(variance, np.mean(data.errors[data.measured] ** 2))
+        variance = max(variance, typical_error(data) ** 2)
     correlation = np.clip(fit.check.autocorrelation - 2 / np.sqrt(count), 0, 0.95)
     return max(float(np.sqrt(variance * (1 + correlation) / (1 - correlation))), 1e-14)
 

@@ -7,6 +7,10 @@ from memkern._checks import Array, as_array
 from memkern.errors import DataWarning, InputError, warn
 from memkern.quantum import hermitian_basis
 
+_ROUND_OFF = 1e-14  # the "spread" of equal numbers, where real errors are a million times more
+_EXACT = 1e-4  # a value with this share of the usual error is held as firmly as a fit can bear
+_RANGE = (1e-30, 1e30)  # within which squares of weights stay finite
+
 
 def as_errors(sigma: ArrayLike, measured: Array, leading: tuple[int, ...] = ()) -> Array:
     """Standard errors, broadcast to the shape of the mask `measured` and positive inside it.
@@ -35,15 +39,17 @@ def as_errors(sigma: ArrayLike, measured: Array, leading: tuple[int, ...] = ()) 
             "sigma must be a positive standard error wherever there is a value, but is negative, "
             "NaN or zero throughout. Correct it, or leave it out to weigh all values alike."
         )
-    if zeros := int((given == 0).sum()):
-        floor = np.percentile(given[given > 0], 10)
+    zero = _ROUND_OFF if given.max() > 1e6 * _ROUND_OFF else 0.0
+    if zeros := int((given <= zero).sum()):
+        floor = np.percentile(given[given > zero], 10)
         warn(
             f"{zeros} of the standard errors are zero, as happens when all shots agree. "
             f"They were set to {floor:.2g}, the tenth percentile of the others.",
             DataWarning,
         )
-        errors[errors == 0] = floor
-    return errors
+        errors[errors <= zero] = floor
+    usual = min(np.median(errors[measured]), 1.0)
+    return np.maximum(errors, _EXACT * usual).clip(*_RANGE)
 
 
 def _either(first: Array, second: Array) -> Array:

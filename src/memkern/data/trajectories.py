@@ -1,6 +1,6 @@
 """The data of a fit: states observed over time, from one or more preparations."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -122,7 +122,8 @@ class Trajectories:
             None if initial is None else as_states(initial, d, "initial").reshape(-1, d, d)
         )
         named = (f"trajectory {k + 1}" for k in range(count)) if labels is None else labels
-        self.labels = (labels,) if isinstance(labels, str) else tuple(map(str, named))
+        single = isinstance(named, str) or not isinstance(named, Iterable)
+        self.labels = (str(named),) if single else tuple(map(str, named))
         for name, given in (("initial", self.initial), ("labels", self.labels)):
             if given is not None and len(given) != count:
                 raise InputError(
@@ -230,7 +231,14 @@ class Trajectories:
 
     def select(self, trajectories: Any = slice(None), times: Any = slice(None)) -> Self:
         """A part of the data, by index, slice or mask: ``data.select(times=data.times <= 5)``."""
-        rows = np.atleast_1d(np.arange(len(self))[trajectories])
+        try:
+            rows = np.atleast_1d(np.arange(len(self))[trajectories])
+            times = np.atleast_1d(np.arange(len(self.times))[times])
+        except (IndexError, TypeError) as error:
+            raise InputError(
+                f"Select among the {len(self)} trajectories and {len(self.times)} times by index, "
+                f"slice or mask, as in times=data.times <= 5 ({error})."
+            ) from None
         return self.from_coordinates(
             self.times[times],
             self.coordinates[rows][:, times],

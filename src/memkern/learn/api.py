@@ -26,6 +26,7 @@ _NAMED: dict[str, tuple[Callable[..., Fit], Any]] = {
 }
 _LEARNERS = {type(default): learner for learner, default in list(_NAMED.values())[1:]}
 _LEAST_TIMES = 6
+_LATEST_START = 1e4  # in lengths of the record
 
 
 def fit(
@@ -69,7 +70,8 @@ def fit(
     UndeterminedWarning
         If the initial states or the measured components leave part of the model undetermined.
     FitWarning
-        If the optimiser did not converge, or the residuals show that the model does not fit.
+        If the optimiser did not converge, the residuals show outliers or that the model does not
+        fit, or data that begin late lead back to no physical state.
 
     Examples
     --------
@@ -87,6 +89,11 @@ def fit(
         raise InputError(
             f"Too few points: a fit needs some component at {_LEAST_TIMES} times or more, but the "
             f"best has {length}. Measure at more times."
+        )
+    if data.times[0] > _LATEST_START * (span := data.times[-1] - data.times[0]):
+        raise InputError(
+            f"The times begin at {data.times[0]:g} but span only {span:g}, like readings of a "
+            "clock. The initial state applies at t = 0, so subtract the time of the preparation."
         )
     if isinstance(ansatz, str) and ansatz in _NAMED:
         learner, chosen = _NAMED[ansatz]

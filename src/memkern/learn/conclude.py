@@ -8,12 +8,14 @@ import numpy as np
 
 from memkern._checks import Array
 from memkern.data.trajectories import Trajectories
+from memkern.data.units import time_text
 from memkern.errors import FitError, FitWarning, MemkernWarning, UndeterminedWarning, warn
 from memkern.learn.objective import Objective, statistical_weights
 from memkern.learn.optimise import Status, minimise
+from memkern.learn.residuals import outliers
 from memkern.learn.result import Candidate, Fit
 from memkern.model import Model, Scope
-from memkern.quantum import coordinate_names, from_coordinates
+from memkern.quantum import coordinate_names, from_coordinates, to_coordinates
 
 
 def determined_span(initial: Array, noise: float, assumed: Array | None) -> Array | None:
@@ -124,10 +126,44 @@ def conclude(
         cautions.append((f"The optimiser did not converge. {status.message}", FitWarning))
     if not fit.check.fits:
         cautions.append((fit.check.verdict, FitWarning))
+    cautions += [(text, FitWarning) for text in (_outliers(fit), _late_start(fit)) if text]
     for text, category in [*((gap, UndeterminedWarning) for gap in gaps), *cautions]:
         if category is not None and not quiet:
             warn(text, category)
     return replace(fit, undetermined=tuple(gaps), notes=tuple(text for text, _ in cautions))
+
+
+def _outliers(fit: Fit) -> str | None:
+    data = fit.data
+    if not len(found := outliers(data, fit.residuals)):
+        return None
+    k, n, c = found[0]
+    return (
+        f"{'One value lies' if len(found) == 1 else f'{len(found)} values lie'} far outside the "
+        f"noise of the rest, and can distort the fit. The worst is "
+        f"{coordinate_names(data.dimension)[c]} of {data.labels[k]!r} at t = "
+        f"{time_text(data.times[n], data.time_unit)}. Mark a faulty value as missing (NaN, or an "
+        "empty cell) and fit again."
+    )
+
+
+def _late_start(fit: Fit) -> str | None:
+    """A caution if the data seem to count time from something other than the preparation."""
+    data = fit.data
+    first, last = data.times[[0, -1]]
+    reach = np.linalg.norm(to_coordinates(fit.initial)[:, data.seen], axis=1).max()
+    inside = np.linalg.norm(np.nan_to_num(data.coordinates[..., 1:]), axis=-1).max()
+    if first > 0 and reach > 1.5 * max(np.sqrt(1 - 1 / data.dimension), inside):
+        symptom = "the fit, traced back to t = 0, reaches no physical state"
+    elif first > last - first and not fit.check.fits:
+        symptom = "the model does not fit"
+    else:
+        return None
+    return (
+        f"The data begin at t = {time_text(first, data.time_unit)}, and {symptom}. If the times "
+        "hold an offset, subtract it so that they count from the preparation. If not, add earlier "
+        "samples, and until then trust nothing before the first."
+    )
 
 
 def _gaps(scope: Scope, data: Trajectories) -> list[str]:

@@ -33,10 +33,15 @@ def statistical_weights(data: Trajectories) -> Array:
     return np.where(data.measured, 1.0 if data.errors is None else 1 / data.errors, 0.0)
 
 
+def typical_error(data: Trajectories) -> float:
+    """The rms of the errors, or 1 without any. Values switched off by a huge one do not count."""
+    variances = statistical_weights(data)[data.measured] ** -2.0
+    return float(np.sqrt(np.mean(variances[variances < 1e4 * np.median(variances)])))
+
+
 def relative_weights(data: Trajectories) -> Array:
     """The statistical weights, scaled so that weighted residuals keep the size of plain ones."""
-    weights = statistical_weights(data)
-    return weights * np.sqrt(np.mean(weights[data.measured] ** -2.0))
+    return statistical_weights(data) * typical_error(data)
 
 
 def first_states(data: Trajectories) -> Array:

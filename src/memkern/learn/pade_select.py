@@ -10,7 +10,7 @@ from memkern._checks import Array
 from memkern.ansatz.structure import Structure
 from memkern.data.trajectories import Trajectories
 from memkern.errors import SolverError
-from memkern.learn.objective import relative_weights
+from memkern.learn.objective import relative_weights, typical_error
 from memkern.learn.pade_objective import Setup, noise_level
 from memkern.learn.pade_starts import Trial
 from memkern.learn.residuals import autocorrelation
@@ -163,7 +163,7 @@ def ruled_out(data: Trajectories, structures: Sequence[Structure]) -> list[Struc
     states = np.nan_to_num(data.coordinates[:, whole]).transpose(1, 2, 0)
     noise = noise_level(data)
     if data.errors is not None:
-        noise = np.sqrt(max(np.nanmean(data.errors**2), np.nanmean(data.errors[:, 0] ** 2)))
+        noise = max(typical_error(data), np.sqrt(np.nanmean(data.errors[:, 0] ** 2)))
     changes = (states - states[0]).reshape(len(states), -1)
 
     def misfit(structure: Structure) -> float:

@@ -11,6 +11,8 @@ from memkern.learn.objective import statistical_weights
 NEGLIGIBLE = 1e-3
 """Residuals with a smaller rms are not called a misfit for being smooth: no noise hides them."""
 
+_VISIBLE = 0.05  # the least residual that can be an outlier
+
 
 @dataclass(frozen=True)
 class ResidualCheck:
@@ -42,6 +44,25 @@ def autocorrelation(weighted: Array) -> float:
     series = weighted.swapaxes(1, 2).ravel()
     series = series[~np.isnan(series)]
     return float(series[1:] @ series[:-1] / max(series @ series, np.finfo(float).tiny))
+
+
+def outliers(data: Trajectories, residuals: Array) -> Array:
+    """The indices (M, 3) of lone residuals (K, N, d²) that sway the fit, the worst first.
+
+    A residual must stand far above both its neighbours in time and the bulk of all, so that
+    neither a smooth misfit nor noise that varies along a trajectory counts.
+    """
+    sizes = np.abs(np.nan_to_num(residuals)) * statistical_weights(data)
+    bulk = max(np.quantile(sizes[data.measured], 0.9), 0.0 if data.errors is None else 1.5)
+    found = []
+    for k, n, c in np.argwhere((sizes > 4 * bulk) & (np.abs(residuals) > _VISIBLE)):
+        times = np.flatnonzero(data.measured[k, :, c])
+        near = times[np.argsort(np.abs(times - n), kind="stable")[:17]]
+        if len(near) > 8 and sizes[k, n, c] > 5 * np.sort(sizes[k, near, c])[-3]:
+            found.append((k, n, c))
+    indices = np.array(sorted(found, key=lambda index: -sizes[index]), dtype=int).reshape(-1, 3)
+    sways = np.sum(sizes[tuple(indices.T)] ** 2) > 0.2 * np.sum(sizes**2)
+    return indices if sways else indices[:0]
 
 
 def check_residuals(data: Trajectories, residuals: Array, parameters: int) -> ResidualCheck:

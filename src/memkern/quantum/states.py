@@ -14,6 +14,7 @@ Seed = int | np.random.Generator | np.random.SeedSequence
 _QUBIT_NAMES = {"+": "0+1", "-": "0-1", "+i": "0+i1", "-i": "0-i1"}
 _AXES = {"z": ("0", "1"), "x": ("+", "-"), "y": ("+i", "-i")}
 _PHASES = {"+": 1, "-": -1, "+i": 1j, "-i": -1j}
+_LONGEST_BLOCH = 1.3  # noise may carry a measured vector beyond 1
 
 
 def from_bloch(bloch: ArrayLike) -> Array:
@@ -81,10 +82,15 @@ def as_states(state: ArrayLike | str, d: int, name: str = "rho0") -> Array:
         return np.array([as_states(one, d, name) for one in state])
     rho = as_array(state.full() if hasattr(state, "full") else state, name)
     if d == 2 and rho.shape == (3,):
+        if (length := np.linalg.norm(rho)) > _LONGEST_BLOCH:
+            raise InputError(
+                f"{name} is a Bloch vector of length {length:.3g}, where a state allows 1. "
+                "Normalise it."
+            )
         rho = from_bloch(rho)
     elif rho.shape in ((d,), (d, 1)):
         rho = np.outer(rho, rho.conj())
-    if rho.shape[-2:] != (d, d):
+    if rho.shape[-2:] != (d, d) or rho.size == 0:
         raise InputError(
             f"{name} must be a {d} × {d} density matrix, a stack of them, a ket or a name such as "
             f"'+', but has shape {rho.shape}."
