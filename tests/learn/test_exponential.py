@@ -155,6 +155,17 @@ def test_one_noisy_trajectory_gets_a_physical_model():
     assert np.abs(fit.forecast(2 * times) - JC.evolve(["+"], 2 * times)).max() < 0.03
 
 
+@pytest.mark.parametrize("first", [1e-9, 1e-4, 0.1])
+def test_noise_on_logarithmic_times_is_not_taken_for_fast_oscillations(first):
+    times = np.geomspace(first, 1e3, 51)
+    bloch = np.outer(1 - 2 * np.exp(-times / 7), [np.nan, np.nan, 1])
+    bloch += 0.01 * np.random.default_rng(0).normal(size=bloch.shape)
+    with pytest.warns(UndeterminedWarning):
+        model = memkern.fit(Trajectories.from_bloch(times, bloch), "exponential").model
+    assert model.order == 0
+    assert -model.real_generator[3, 3] == pytest.approx(1 / 7, rel=0.03)
+
+
 def test_growth_in_the_data_does_not_survive():
     times = np.linspace(0, 5, 60)
     spiral = 0.3 * np.exp((0.1 + 2j) * times)

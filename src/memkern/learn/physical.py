@@ -14,6 +14,7 @@ import numpy as np
 from memkern._checks import Array
 from memkern.ansatz.exponential import ExponentialFamily, ExponentialModel
 from memkern.data.trajectories import Trajectories
+from memkern.errors import FitError
 from memkern.learn.objective import free_objective
 from memkern.learn.optimise import minimise
 from memkern.learn.selection import QUIET
@@ -84,9 +85,12 @@ def lean(
         objective = free_objective(family, data, np.sqrt(variance))
         objective.penalty, objective.ceiling = attempt, family.ceiling
         start = objective.pack(np.minimum(parameters, family.ceiling), initial)
-        x, _ = minimise(
-            objective, start, method="normal", max_iterations=iterations, tolerance=0.02 / count
-        )
+        try:
+            x, _ = minimise(
+                objective, start, method="normal", max_iterations=iterations, tolerance=0.02 / count
+            )
+        except FitError:  # damping the kernel made the trajectories overflow
+            continue
         model = family.model(objective.unpack(x)[0])
         stable = model.dynamical_rates.min() >= 0 and (grows or not kernel_grows(model, window))
         if stable and np.sum(misfit.residuals(x) ** 2) - before < (10 + freedom / 2) * variance:

@@ -47,7 +47,8 @@ class Choice:
 
     @property
     def score(self) -> float:
-        return information(self.squares, self.count, self.parameters)
+        aliasing = sum(fit.aliasing for fit in self.fits)
+        return information(self.squares, self.count, self.parameters) + aliasing
 
     @property
     def noise(self) -> float:

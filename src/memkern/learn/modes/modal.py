@@ -75,8 +75,22 @@ class ModalFit:
         return self.modes.size * (outputs + signals.rank) + sector.driven * outputs + mixing
 
     @cached_property
+    def aliasing(self) -> float:
+        """A surcharge on modes that make more half-turns in their life than there are samples.
+
+        Uneven times can resolve such a mode, but they offer so many more frequencies to try that
+        one is bound to match the noise. The charge grows with the logarithm of their number.
+        """
+        times, poles = self.signals.times[1:], self.modes.poles
+        lives = 1 / np.maximum(-poles.real / 3, 1 / np.ptp(times))
+        samples = np.searchsorted(times, times[0] + lives, side="right")
+        return float(
+            4 * np.log(np.maximum(np.abs(poles.imag) * lives / (np.pi * samples), 1)).sum()
+        )
+
+    @cached_property
     def score(self) -> float:
-        return information(self.squares, self.signals.count, self.parameters)
+        return information(self.squares, self.signals.count, self.parameters) + self.aliasing
 
     @property
     def noise(self) -> float:

@@ -100,10 +100,11 @@ class Dictionary:
     def __init__(self, signals: Signals) -> None:
         times, step = signals.times[1:], signals.step
         rates = np.geomspace(0.5, 1 / step, max(int(np.log(2 / step)), 2))
-        most = max(_DICTIONARY_ENTRIES // (3 * len(times)), 16)
+        most = max(_DICTIONARY_ENTRIES // (len(rates) * len(times)), 16) * 2
         poles = []
         for rate in rates:
-            frequencies = np.arange(0, np.pi / step, max(rate, 1.5))[:most]
+            gap = max(rate, 1.5)
+            frequencies = gap * np.arange(min(np.ceil(np.pi / step / gap), most))
             if signals.sector.rotating:
                 frequencies = np.append(frequencies, -frequencies[1:])
             poles.append(-rate + 1j * frequencies)
