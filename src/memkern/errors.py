@@ -43,7 +43,10 @@ class DataWarning(MemkernWarning):
 
 
 class FitWarning(MemkernWarning):
-    """The optimiser did not converge, or the residuals show that the model does not fit."""
+    """The optimiser did not converge, the model does not fit, or its forecast is unphysical.
+
+    It also points out outliers, and times that seem to hold an offset.
+    """
 
 
 class PoleWarning(MemkernWarning):

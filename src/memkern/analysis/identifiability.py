@@ -36,8 +36,10 @@ class ErrorSplit:
 
     Attributes
     ----------
-    sensitivities, components : (M,) arrays
-        σ_m and c_m.
+    sensitivities : (M,) array
+        The σ_m.
+    components : (M,) array
+        The c_m.
     """
 
     sensitivities: Array

@@ -22,7 +22,8 @@ class Backflow:
     ----------
     measure : float
         The sum of all rises of the trace distance. Zero for Markovian dynamics.
-    times, distance : (N,) arrays
+    times : (N,) array
+    distance : (N,) array
         The trace distance of the best pair over time.
     states : (2, d, d) array
         That pair of initial states.

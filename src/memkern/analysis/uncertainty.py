@@ -36,10 +36,18 @@ class Band:
 
     Attributes
     ----------
-    centre, lower, upper : complex arrays
-        Shaped like the forecast or the kernel. Real and imaginary parts have their own limits.
-    real_centre, real_lower, real_upper : real arrays
-        The same in the basis :func:`memkern.quantum.hermitian_basis`.
+    centre : complex array
+        The estimate, shaped like the forecast or the kernel.
+    lower : complex array
+        The lower limits. Real and imaginary parts have their own.
+    upper : complex array
+        The upper limits.
+    real_centre : real array
+        The estimate in the basis :func:`memkern.quantum.hermitian_basis`.
+    real_lower : real array
+        The lower limits in that basis.
+    real_upper : real array
+        The upper limits in that basis.
     level : float
     """
 

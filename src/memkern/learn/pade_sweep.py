@@ -27,7 +27,8 @@ class Sweep:
 
     Attributes
     ----------
-    alphas, betas : arrays
+    alphas : array
+    betas : array
     fits : list of lists of Fit
     held_out : Trajectories or None
     """

@@ -75,7 +75,7 @@ class Dephasing(Problem):
     ) -> "memkern.Trajectories":
         """The trajectory from ``"+"`` with the paper's noise: ρ01 times 1 + w at each time.
 
-        Each w is uniform between −`level` and `level`. The state at t = 0 is left as prepared,
+        Each w is uniform between ``-level`` and `level`. The state at t = 0 is left as prepared,
         since the paper's fit starts from ρ01(0) = 1/2.
         """
         check_number(level, "level", "non-negative")

@@ -47,10 +47,14 @@ class Experiment:
     ----------
     problem : Problem
     ansatz : Pade
-    alpha, beta : float
-        The weights of the penalty.
-    states, held_out_states : int
-        How many initial states to train on and to test on.
+    alpha : float
+        The weight of the penalty.
+    beta : float
+        The share of the penalty that falls on the derivative of the kernel.
+    states : int
+        How many initial states to train on.
+    held_out_states : int
+        How many to test on.
     sampler : {"paper", "ball", "complete", "plus"}
         Where the states come from: :func:`memkern.quantum.sample_states`, the four states
         \\|0>, \\|1>, \\|+>, \\|+i> (tested on the ball), or \\|+> alone.

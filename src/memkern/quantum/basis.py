@@ -1,7 +1,6 @@
 """A real orthonormal basis, in which states and Hermiticity-preserving maps are real.
 
-The coordinates of ρ are r_a = tr(G_a ρ). G_0 is I/√d. Next come the real and the imaginary
-direction of each coherence i < j, in row order, and last the d − 1 traceless diagonal matrices.
+The coordinates of ρ are r_a = tr(G_a ρ), with the G_a of :func:`hermitian_basis`.
 For a qubit, r = (1, x, y, z)/√2. The change from ``vec(ρ)`` is unitary, so it keeps norms.
 """
 
@@ -16,7 +15,11 @@ from memkern.quantum.vectorise import entry_order, vec
 
 @cache
 def hermitian_basis(d: int) -> Array:
-    """The matrices G_a, with shape (d², d, d)."""
+    """The orthonormal Hermitian matrices G_a, (d², d, d), in which ρ has coordinates tr(G_a ρ).
+
+    G_0 is I/√d. Next come the real and the imaginary direction of each coherence i < j, in row
+    order, and last the traceless diagonal matrices. For a qubit they are (I, σx, σy, σz)/√2.
+    """
     basis = np.zeros((d * d, d, d), dtype=complex)
     basis[0] = np.eye(d)
     for pair, (i, j) in enumerate(entry_order(d)[d::2]):

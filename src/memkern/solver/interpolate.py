@@ -10,7 +10,7 @@ from memkern.errors import InputError
 def interpolation_matrix(count: int, step: float, times: ArrayLike, order: int = 8) -> Array:
     """The matrix (len(times), count) that takes values at ``k * step`` to values at `times`.
 
-    Each row interpolates on the `order` nearest grid points, so its error falls as step**order, and
+    Each row interpolates on the `order` nearest grid points, so its error is of that order, and
     a time on the grid gets that grid value. Apply it to maps and to their derivatives alike.
 
     >>> cubes = np.arange(6.0) ** 3
