@@ -6,8 +6,10 @@ Sphinx reruns a chapter only when the chapter's own file changes. Here a digest 
 
 import hashlib
 import json
+import multiprocessing
 import os
 import re
+import sys
 from pathlib import Path
 
 import nbformat
@@ -15,6 +17,8 @@ import zmq
 from jupyter_client import KernelManager
 from nbclient import NotebookClient
 
+# These keep no state while pages are read, but do not tell Sphinx so.
+UNDECLARED = {"sphinx-mathjax-offline", "sphinx_jupyterbook_latex", "sphinx_multitoc_numbering"}
 GLUE_IMPORT = re.compile(r"^from myst_nb import glue$", re.MULTILINE)
 GLUE_FALLBACK = """try:
     from myst_nb import glue
@@ -50,6 +54,26 @@ def prepare(app, config):
     set_default(NotebookClient, "coalesce_streams", True)
     # A kernel that had to build the font cache would say so on stderr, which fails the build.
     import matplotlib.font_manager  # noqa: F401
+
+
+def read_in_parallel(app, env, docnames):
+    """Run chapters side by side. Jupyter Book has no option for Sphinx's ``--jobs``."""
+    if sys.platform == "linux":  # Sphinx forks, which is unsafe elsewhere
+        app.parallel = min(len(os.sched_getaffinity(0)), 4)
+    for name in UNDECLARED & app.extensions.keys():
+        app.extensions[name].parallel_read_safe = True
+    if "prf" in env.domains:  # sphinx-proof merges its data elsewhere, and omits this method
+        type(env.domains["prf"]).merge_domaindata = lambda *_: None
+
+
+def write_in_serial(app, env):
+    app.parallel = 1
+
+
+def stop_readers(app, exception):
+    """After a chapter fails, end the other readers. Python would wait for them for ever."""
+    for reader in multiprocessing.active_children():
+        reader.terminate()
 
 
 def standalone(notebook, glued):
@@ -102,6 +126,9 @@ def setup(app):
     app.add_config_value("live_book_digest", "", "env")
     app.connect("config-inited", prepare)
     app.connect("autodoc-process-docstring", keep_colons, priority=400)  # before Napoleon
+    app.connect("env-before-read-docs", read_in_parallel)
+    app.connect("env-updated", write_in_serial)
+    app.connect("build-finished", stop_readers, priority=0)
     app.connect("env-purge-doc", drop_old_pages)
     app.connect("html-page-context", offer_notebook, priority=400)  # before the theme's buttons
     return {"parallel_read_safe": True, "parallel_write_safe": True}

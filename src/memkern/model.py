@@ -9,15 +9,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from memkern._checks import Array, as_array, as_times
-from memkern.errors import UndeterminedWarning, warn
+from memkern.errors import FitWarning, UndeterminedWarning, warn
 from memkern.quantum import (
     complete_names,
     complete_states,
     from_coordinates,
     from_real,
+    least_eigenvalue,
     to_coordinates,
 )
 from memkern.quantum.states import as_states
+
+_UNPHYSICAL = 0.25  # a negative eigenvalue that noise does not explain
 
 OUTSIDE_SPAN = 0.1
 """How far a state may lie from the span of the data's initial states and count as covered."""
@@ -50,6 +53,20 @@ class Scope:
         if self.span is None:
             return np.zeros(coordinates.shape[:-1])
         return np.linalg.norm(coordinates - coordinates @ self.span.T @ self.span, axis=-1)
+
+    def checked(self, states: Array, times: ArrayLike) -> Array:
+        """Return the states (..., N, d, d), with a warning if they run wild beyond the window."""
+        times = as_times(times)
+        if self.window is not None and (later := times > self.window).any():
+            least = least_eigenvalue(states[..., later, :, :]).reshape(-1, later.sum()).min(axis=0)
+            if (wild := times[later][least < -_UNPHYSICAL]).size:
+                warn(
+                    f"The forecast is no longer a state by t = {wild.min():g} "
+                    f"(eigenvalues down to {least.min():.2g}). Stop earlier, or fit with "
+                    "ansatz='cp', which stays physical at all times.",
+                    FitWarning,
+                )
+        return states
 
     def states_to_add(self) -> list[str]:
         """Names of the fewest standard initial states that would complete the span."""
@@ -144,7 +161,7 @@ class Model(ABC):
                 UndeterminedWarning,
             )
         maps = self.real_maps(as_times(times))
-        return from_coordinates(np.einsum("nij,...j->...ni", maps, start))
+        return self.scope.checked(from_coordinates(np.einsum("nij,...j->...ni", maps, start)), times)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as versioned JSON, which :func:`memkern.load_model` reads back."""

@@ -6,6 +6,7 @@ import memkern
 from memkern import quantum
 from memkern.ansatz import ExponentialModel, LindbladModel, Structure
 from memkern.ansatz.embedding import EmbeddingFamily
+from memkern.model import Scope
 from memkern.problems import JaynesCummings, Rabi
 
 TIMES = np.linspace(0, 3, 13)
@@ -34,6 +35,14 @@ def test_critical_damping_is_exact_at_unsorted_times():
 def test_a_growing_solution_is_an_error_not_an_infinity():
     with pytest.raises(memkern.errors.SolverError, match="overflows"):
         ExponentialModel(np.diag([0, 1.0, 1, 1]), 2).maps([1e4])
+
+
+def test_a_forecast_that_leaves_the_state_space_warns():
+    model = ExponentialModel(np.diag([0, 1.0, 1, 1]), 2)
+    model.scope = Scope(window=0.1)
+    assert np.allclose(quantum.to_bloch(model.predict("+", [0.3])), [np.exp(0.3), 0, 0])
+    with pytest.warns(memkern.errors.FitWarning, match=r"no longer a state by t = 0\.5 "):
+        model.predict("+", [0.3, 2.0, 0.5])
 
 
 def check_derivatives(family, parameters):

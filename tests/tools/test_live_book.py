@@ -47,3 +47,19 @@ def test_a_changed_input_reruns_the_chapter_and_its_download(tmp_path, monkeypat
     names = {}
     exec(notebook.cells[1].source, names)
     assert names["answer"] == 7.75
+
+
+def test_a_failing_chapter_ends_the_build_while_another_is_running(tmp_path):
+    header = CHAPTER.split("```")[0]
+    for name in ("b", "c", "d", "index"):
+        (tmp_path / f"{name}.md").write_text("# Page\n")
+    (tmp_path / "a.md").write_text(header + "```{code-cell}\nassert 1 == 2\n```\n")
+    (tmp_path / "z.md").write_text(header + "```{code-cell}\n__import__('time').sleep(5)\n```\n")
+    (tmp_path / "conf.py").write_text(
+        f"import sys; sys.path.append({str(TOOLS)!r})\n"
+        "extensions = ['myst_nb', 'sphinx_proof', 'live_book']; exclude_patterns = ['out']\n"
+        "nb_execution_mode = 'force'; nb_execution_raise_on_error = True\n"
+    )
+    command = [sys.executable, "-m", "sphinx", "-q", tmp_path, tmp_path / "out" / "html"]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert result.returncode != 0 and "a.md" in result.stderr

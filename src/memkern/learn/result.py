@@ -109,7 +109,8 @@ class Fit:
 
     def forecast(self, times: ArrayLike) -> Array:
         """The fitted trajectories at any times, (K, N, d, d)."""
-        return from_coordinates(self._evolve(to_coordinates(self.initial), times))
+        states = from_coordinates(self._evolve(to_coordinates(self.initial), times))
+        return self.model.scope.checked(states, times)
 
     @cached_property
     def residuals(self) -> Array:
