@@ -60,7 +60,8 @@ def _fit(symbol, size):
     elif symbol == "N":
         data = Rabi(points=size).trajectories(noise=NOISE)
     else:
-        data = Rabi().trajectories(quantum.sample_states(size, "ball", seed=0), noise=NOISE)
+        states = np.concatenate([quantum.complete_states(), quantum.sample_states(size, "ball")])
+        data = Rabi().trajectories(states[:size], noise=NOISE)
     warnings.simplefilter("ignore", memkern.MemkernWarning)
     return partial(memkern.fit, data, progress=False)
 

@@ -161,7 +161,9 @@ class Model(ABC):
                 UndeterminedWarning,
             )
         maps = self.real_maps(as_times(times))
-        return self.scope.checked(from_coordinates(np.einsum("nij,...j->...ni", maps, start)), times)
+        return self.scope.checked(
+            from_coordinates(np.einsum("nij,...j->...ni", maps, start)), times
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as versioned JSON, which :func:`memkern.load_model` reads back."""

@@ -8,18 +8,20 @@ from typing import Any
 from memkern import __version__
 
 _FIT = """\
-Learn a memory kernel from tomography files. Prints how the files were read and a summary,
-and writes DIR/model.json and DIR/report.html.
+Learn a memory kernel from tomography files. Prints how the files were read
+and a summary, and writes DIR/model.json and DIR/report.html.
 
-A table needs a column of times (t, t_us, "time (ns)") and any of: Bloch components (X, sx, <X>),
-probabilities (P_X, P0, P1), matrix entries (rho00, re_rho01), errors (X_err) or shots. Give one
-file for each initial state, or one table with a column called state."""
+A table needs a column of times (t, t_us, "time (ns)") and any of: Bloch
+components (X, sx, <X>), probabilities (P_X, P0, P1), matrix entries (rho00,
+re_rho01), errors (X_err) or shots. Give one file for each initial state, or
+one table with a column called state."""
 _FIT_EXAMPLES = """\
 examples:
   memkern fit ramsey.csv -o results
   memkern fit data/*.csv -o results --ansatz cp --shots 1024
   memkern fit scan.csv -o results --column Zeit=t_us --column Signal=P1
-  memkern fit p0.txt p1.txt p2.txt -o results --times t.txt --columns P0,P1,P2 --time-unit ns
+  memkern fit p0.txt p1.txt p2.txt -o results --times t.txt \\
+      --columns P0,P1,P2 --time-unit ns
   memkern fit heom.npy -o results --entry-order row"""
 _PREDICT_EXAMPLES = """\
 examples:
