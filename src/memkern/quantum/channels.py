@@ -37,6 +37,7 @@ def from_kraus(kraus: ArrayLike) -> Array:
 def least_choi_eigenvalue(maps: ArrayLike) -> Array:
     """The least Choi eigenvalue of each map. A map is completely positive if it is not negative.
 
+    >>> import numpy as np
     >>> transpose = np.eye(4)[[0, 1, 3, 2]]
     >>> float(least_choi_eigenvalue(transpose).round(12))
     -1.0
