@@ -24,6 +24,12 @@ def test_rates_frequencies_and_amplitudes_add_up_to_the_kernel(random_embedding)
     assert np.allclose(np.tensordot(waves, model.amplitudes, axes=1), model.kernel(TIMES))
 
 
+def test_the_modes_of_a_decaying_qubit_are_its_bloch_rates_and_splitting():
+    model = LindbladModel(np.diag([1.5, -1.5]), [[[0, 1], [0, 0]]])
+    assert np.allclose(model.dynamical_rates, [0.5, 0.5, 1])
+    assert np.allclose(model.dynamical_frequencies, [3, -3, 0])
+
+
 def test_critical_damping_is_exact_at_unsorted_times():
     system = np.zeros((5, 5))
     system[3, 4], system[4, 3], system[4, 4] = 1, -1, -2

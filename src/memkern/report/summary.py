@@ -19,7 +19,7 @@ _LISTED = 6
 
 def data_text(data: Trajectories) -> str:
     """The size and extent of the data, in one line."""
-    seen = np.asarray(data.measured.any(axis=(0, 1)))
+    seen = data.seen
     names = np.array(coordinate_names(data.dimension))[seen]
     parts = [
         f"{len(data)} {'trajectory' if len(data) == 1 else 'trajectories'} of "
