@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from memkern.data import Trajectories, load
+    from memkern.data import Trajectories
     from memkern.errors import InputError, MemkernWarning
+    from memkern.io.reader import load
     from memkern.learn import Fit, fit
     from memkern.model import Model
     from memkern.modelfile import load_model
@@ -39,7 +40,7 @@ _HOMES = {
     "Solution": "solver",
     "Trajectories": "data",
     "fit": "learn",
-    "load": "data",
+    "load": "io.reader",
     "load_model": "modelfile",
     "solve": "solver",
 }

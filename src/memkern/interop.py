@@ -15,10 +15,10 @@ from numpy.typing import ArrayLike
 from memkern import quantum
 from memkern._checks import Array, as_array, as_square, as_times, levels
 from memkern.data import objects
-from memkern.data.merge import solve_coordinates
-from memkern.data.options import ORDERS, Account
 from memkern.data.trajectories import Trajectories
 from memkern.errors import DataWarning, InputError, warn
+from memkern.io.merge import solve_coordinates
+from memkern.io.options import ORDERS, Account
 from memkern.model import Model
 from memkern.quantum.states import as_states
 

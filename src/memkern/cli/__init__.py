@@ -14,7 +14,7 @@ __all__ = ["main"]
 
 
 def _complain(kind: str, message: object) -> None:
-    from memkern.data.options import printable
+    from memkern.io.options import printable
 
     print(f"memkern: {kind}: {printable(str(message))}", file=sys.stderr)
 

@@ -10,8 +10,8 @@ from typing import Any
 import memkern
 from memkern._files import write_files
 from memkern.cli._common import check_folder, parse_time
-from memkern.data.options import listing, printable
 from memkern.errors import DataWarning, InputError, MemkernWarning
+from memkern.io.options import listing, printable
 
 _SUFFIXES = (".csv", ".tsv", ".npy", ".npz", ".mat")
 _PASSED = (

@@ -12,9 +12,9 @@ from memkern._checks import Array
 from memkern._files import write_files
 from memkern.cli._common import parse_time
 from memkern.data import limits
-from memkern.data.preparations import find_state
 from memkern.data.units import SECONDS, time_text
 from memkern.errors import InputError, UndeterminedWarning, warn
+from memkern.io.preparations import find_state
 from memkern.modelfile import load_model
 from memkern.quantum import from_bloch, named_state, to_bloch
 

@@ -1,6 +1,17 @@
-"""Trajectories, and the readers that make them from files."""
+"""The data of a fit. The readers that make them from files are in `memkern.io`."""
 
-from memkern.data.reader import load
+from importlib import import_module
+from typing import Any
+
+from memkern.data import limits
+from memkern.data.signal import Signal
 from memkern.data.trajectories import Trajectories
 
-__all__ = ["Trajectories", "load"]
+__all__ = ["Signal", "Trajectories", "limits", "load"]
+
+
+def __getattr__(name: str) -> Any:
+    # `load` lives in a higher layer, so it is fetched on first use.
+    if name == "load":
+        return import_module("memkern.io.reader").load
+    raise AttributeError(f"module 'memkern.data' has no attribute {name!r}")

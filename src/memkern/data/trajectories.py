@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from memkern._checks import Array, as_array, as_square, as_times, levels
 from memkern.data.entries import as_errors, entries_to_coordinates
 from memkern.data.objects import channel_map, density_matrices, is_channel
+from memkern.data.signal import Signal, scale_signal
 from memkern.errors import InputError
 from memkern.quantum import (
     complete_names,
@@ -57,6 +58,8 @@ class Trajectories:
         Names for the trajectories.
     time_unit : str, optional
         The unit of `times`, carried into models, plots and reports.
+    signal : Signal, optional
+        Marks Z as a raw signal of unknown offset and gain. :meth:`from_signal` sets it.
 
     Attributes
     ----------
@@ -82,13 +85,15 @@ class Trajectories:
         initial: ArrayLike | None = None,
         labels: Sequence[str] | None = None,
         time_unit: str | None = None,
+        signal: Signal | None = None,
     ) -> None:
         times = as_times(times, increasing=True)
         matrices = as_square(density_matrices(states), "states", missing=True)
         matrices = _stack(matrices, "states", len(times), 2, "(K, N, d, d) or (N, d, d)")
         if matrices.shape[-1] < 2:
             raise InputError("states must be density matrices of at least two levels.")
-        self._set(times, *entries_to_coordinates(matrices, sigma), initial, labels, time_unit)
+        coordinates, errors = entries_to_coordinates(matrices, sigma)
+        self._set(times, coordinates, errors, initial, labels, time_unit, signal)
 
     def _set(
         self,
@@ -98,6 +103,7 @@ class Trajectories:
         initial: ArrayLike | None = None,
         labels: Sequence[str] | None = None,
         time_unit: str | None = None,
+        signal: Signal | None = None,
     ) -> None:
         count, d = len(coordinates), levels(coordinates.shape[-1], "coordinates")
         if len(times) < _LEAST_TIMES:
@@ -113,6 +119,9 @@ class Trajectories:
                 f"The data reach {largest * np.sqrt(2):.3g} where a state allows about 1. Convert "
                 "counts or percentages to expectation values, and mark gaps with NaN."
             )
+        if signal is not None and (not isinstance(signal, Signal) or d != 2):
+            raise InputError("signal must be a Signal, for a qubit. Use Trajectories.from_signal.")
+        self.signal = signal
         self.times = times
         self.coordinates = coordinates
         self.errors = errors
@@ -143,7 +152,7 @@ class Trajectories:
     ) -> Self:
         """From real coordinates (K, N, d²) or (N, d²). The first, fixed by the trace, is ignored.
 
-        `details` are the keywords of the constructor: ``initial``, ``labels`` and ``time_unit``.
+        `details` are the keywords of the constructor, such as ``initial`` and ``time_unit``.
         """
         times = as_times(times, increasing=True)
         values = as_array(coordinates, "coordinates", real=True, missing=True)
@@ -176,6 +185,38 @@ class Trajectories:
             sigma = np.insert(sigma, 0, np.nan, axis=-1) / np.sqrt(2)
         coordinates = np.insert(vectors, 0, 1.0, axis=-1) / np.sqrt(2)
         return cls.from_coordinates(times, coordinates, sigma, **details)
+
+    @classmethod
+    def from_signal(
+        cls,
+        times: ArrayLike,
+        values: ArrayLike,
+        sigma: ArrayLike | None = None,
+        *,
+        name: str = "signal",
+        unit: str | None = None,
+        **details: Any,
+    ) -> Self:
+        """From raw traces (K, N) or (N,) that are linear in a qubit's Z, such as volts.
+
+        Complex `values` are I + iQ, and are projected on the line along which they vary. All
+        traces are centred and scaled alike into ±0.9, and kept as Z; ``data.signal`` says how.
+        `sigma` is in the `unit` of the values; `details` are the keywords of the constructor.
+
+        >>> data = Trajectories.from_signal([0, 1, 2], [5.0, 3.0, 1.4], unit="mV")
+        >>> data.signal.offset, data.signal.gain
+        (3.2, 2.0)
+        """
+        times = as_times(times, increasing=True)
+        raw = as_array(values, "values", missing=True)
+        raw = _stack(raw, "values", len(times), 0, "(K, N) or (N,)")
+        scaled, signal = scale_signal(raw, name, unit)
+        bloch = np.full((*scaled.shape, 3), np.nan)
+        bloch[..., 2] = scaled
+        if sigma is not None:
+            errors = as_array(sigma, "sigma", real=True, missing=True) / signal.gain
+            sigma = as_errors(errors, ~np.isnan(scaled))[..., None]
+        return cls.from_bloch(times, bloch, sigma, signal=signal, **details)
 
     @classmethod
     def from_maps(cls, times: ArrayLike, maps: ArrayLike, *, time_unit: str | None = None) -> Self:
@@ -246,6 +287,7 @@ class Trajectories:
             initial=None if self.initial is None else self.initial[rows],
             labels=[self.labels[k] for k in rows],
             time_unit=self.time_unit,
+            signal=self.signal,
         )
 
     def __len__(self) -> int:
@@ -255,8 +297,10 @@ class Trajectories:
         seen = self.seen
         names = " ".join(np.array(coordinate_names(self.dimension))[seen])
         span = f"{self.times[0]:g} to {self.times[-1]:g} {self.time_unit or ''}".strip()
+        measured = "" if seen[1:].all() else f", {names} measured"
+        if self.signal is not None:
+            measured = f", raw {self.signal.name}"
         return (
             f"<Trajectories: {len(self)} of {self.dimension} levels, {len(self.times)} times from "
-            f"{span}{'' if seen[1:].all() else f', {names} measured'}"
-            f"{'' if self.errors is None else ', with errors'}>"
+            f"{span}{measured}{'' if self.errors is None else ', with errors'}>"
         )

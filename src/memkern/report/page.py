@@ -20,9 +20,9 @@ from memkern.analysis.baseline import evidence, markov_baseline
 from memkern.analysis.memory import backflow
 from memkern.analysis.modes import kernel_modes, leading, state_modes
 from memkern.ansatz import PadeModel
-from memkern.data.options import listing, printable
 from memkern.data.units import display_unit, inverse_unit, time_text
 from memkern.errors import FitError, InputError, MemkernWarning, SolverError
+from memkern.io.options import listing, printable
 from memkern.learn.result import Fit
 from memkern.plot._panels import check_fit, horizon, trajectory_rms
 from memkern.quantum import coordinate_names

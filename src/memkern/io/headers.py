@@ -5,8 +5,8 @@ import unicodedata
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
-from memkern.data.quantities import Quantity
 from memkern.data.units import si_unit
+from memkern.io.quantities import Quantity
 
 _TIME = (
     r"(?:(?:evolution|evol|idle|wait|waiting|delay|dark|free|hold|elapsed|ramsey|sim)[\s_.-]*)?"

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from memkern._checks import Array
-from memkern.data.headers import tidy
-from memkern.data.numerals import decimal_marks, to_numbers
 from memkern.errors import InputError
+from memkern.io.headers import tidy
+from memkern.io.numerals import decimal_marks, to_numbers
 
 
 @dataclass(frozen=True)

@@ -9,14 +9,14 @@ import numpy as np
 
 from memkern._checks import Array, as_array, as_times
 from memkern.data import limits
-from memkern.data.headers import read_name
-from memkern.data.layouts import MAPS, Layout, find_layout
-from memkern.data.options import Account, Options, listing, option
-from memkern.data.preparations import state_in_file_name, stated_states
-from memkern.data.quantities import Block, Quantity
-from memkern.data.samples import given_times, table_blocks
-from memkern.data.table import Table
 from memkern.errors import InputError
+from memkern.io.headers import read_name
+from memkern.io.layouts import MAPS, Layout, find_layout
+from memkern.io.options import Account, Options, listing, option
+from memkern.io.preparations import state_in_file_name, stated_states
+from memkern.io.quantities import Block, Quantity
+from memkern.io.samples import given_times, table_blocks
+from memkern.io.table import Table
 from memkern.quantum import complete_names, complete_states, unvec, vec
 
 _HINTS = {

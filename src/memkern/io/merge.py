@@ -8,10 +8,10 @@ import numpy as np
 
 from memkern._checks import Array
 from memkern.data import limits
-from memkern.data.options import Account, Options, listing, option
-from memkern.data.quantities import Block, Quantity
 from memkern.data.units import SECONDS, si_unit
 from memkern.errors import InputError
+from memkern.io.options import Account, Options, listing, option
+from memkern.io.quantities import Block, Quantity
 from memkern.quantum import to_coordinates
 
 _SAME_TIME = 1e-11  # relative; far above the rounding of a change of unit

@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from memkern.data import limits
-from memkern.data.headers import read_name, tidy
-from memkern.data.numerals import is_missing, is_number, to_number
-from memkern.data.options import Account, Options, listing, option
-from memkern.data.table import Table
 from memkern.data.units import si_unit
 from memkern.errors import InputError
+from memkern.io.headers import read_name, tidy
+from memkern.io.numerals import is_missing, is_number, to_number
+from memkern.io.options import Account, Options, listing, option
+from memkern.io.table import Table
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from memkern._checks import Array
-from memkern.data.numerals import is_number, to_number
-from memkern.data.options import Account, listing, option
 from memkern.errors import InputError
+from memkern.io.numerals import is_number, to_number
+from memkern.io.options import Account, listing, option
 from memkern.quantum import named_state, to_coordinates
 from memkern.quantum.states import as_states
 

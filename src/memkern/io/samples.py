@@ -8,13 +8,13 @@ import numpy as np
 
 from memkern._checks import Array
 from memkern.data import limits
-from memkern.data.columns import Plan, describe_columns, find_column, plan_columns
-from memkern.data.headers import pauli_string
-from memkern.data.options import Account, Options, listing, option
-from memkern.data.preparations import label_key, state_in_file_name
-from memkern.data.quantities import Block, Quantity
-from memkern.data.table import Table
 from memkern.errors import InputError
+from memkern.io.columns import Plan, describe_columns, find_column, plan_columns
+from memkern.io.headers import pauli_string
+from memkern.io.options import Account, Options, listing, option
+from memkern.io.preparations import label_key, state_in_file_name
+from memkern.io.quantities import Block, Quantity
+from memkern.io.table import Table
 
 _FOOTER = re.compile(r"(?i)(?:grand )?(?:totals?|sum|mean|average|median|std\w*|min|max|count)\b.*")
 _REPEAT = re.compile(

@@ -9,8 +9,8 @@ import numpy as np
 from memkern._checks import Array
 from memkern.data import limits
 from memkern.data.objects import choi_maps, reorder
-from memkern.data.options import LAYOUTS, Account, Options, listing, option
 from memkern.errors import InputError
+from memkern.io.options import LAYOUTS, Account, Options, listing, option
 from memkern.quantum import from_kraus, to_choi, unvec, vec
 
 MAPS = ("maps", "choi", "kraus")

@@ -12,18 +12,18 @@ import numpy as np
 from memkern._checks import Array, as_times
 from memkern._files import PathLike, read_bytes
 from memkern.data import limits
-from memkern.data.arrays import array_blocks, matrix_table
-from memkern.data.binary import is_binary, read_arrays
-from memkern.data.headers import read_name
-from memkern.data.merge import common_unit, group_blocks, merge_blocks
-from memkern.data.options import Account, Options, option
-from memkern.data.preparations import contradicted, named_states, stated_states
-from memkern.data.quantities import Block
-from memkern.data.samples import table_blocks
-from memkern.data.table import Table
-from memkern.data.text import read_text
 from memkern.data.trajectories import Trajectories
 from memkern.errors import DataWarning, InputError, warn
+from memkern.io.arrays import array_blocks, matrix_table
+from memkern.io.binary import is_binary, read_arrays
+from memkern.io.headers import read_name
+from memkern.io.merge import common_unit, group_blocks, merge_blocks
+from memkern.io.options import Account, Options, option
+from memkern.io.preparations import contradicted, named_states, stated_states
+from memkern.io.quantities import Block
+from memkern.io.samples import table_blocks
+from memkern.io.table import Table
+from memkern.io.text import read_text
 
 Content = Table | Mapping[str, Array | None]
 

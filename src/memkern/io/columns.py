@@ -5,13 +5,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from memkern.data.headers import Meaning, likely_time, read_name, tidy
-from memkern.data.numerals import is_number
-from memkern.data.options import Account, Options, listing, option
-from memkern.data.quantities import Quantity
-from memkern.data.table import Table
 from memkern.data.units import SECONDS
 from memkern.errors import InputError
+from memkern.io.headers import Meaning, likely_time, read_name, tidy
+from memkern.io.numerals import is_number
+from memkern.io.options import Account, Options, listing, option
+from memkern.io.quantities import Quantity
+from memkern.io.table import Table
 
 _HOW = (
     'Say what a column holds with columns={"its name": "X"} (--column "its name=X"), using a name '

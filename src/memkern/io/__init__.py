@@ -1,0 +1,1 @@
+"""The readers. Each goes from bytes to a table or to named arrays; `reader.load` joins them."""
