@@ -17,9 +17,9 @@ from scipy.optimize import least_squares
 from benchmarks.measure import race, target
 from memkern.errors import SolverError
 from memkern.learn.objective import first_states, trapezoid_weights
-from memkern.learn.pade import fit_pade
-from memkern.learn.pade_objective import Setup
-from memkern.learn.pade_starts import seeds_from_data
+from memkern.learn.pade.learner import fit_pade
+from memkern.learn.pade.penalty import Setup
+from memkern.learn.pade.starts import seeds_from_data
 from memkern.problems import experiments
 from memkern.solver.direct import crank_nicolson_direct
 

@@ -3,13 +3,16 @@
 import os
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from memkern._checks import Array, as_array, as_times
-from memkern.errors import FitWarning, UndeterminedWarning, warn
+from memkern._document import document_text
+from memkern._files import write_files
+from memkern.errors import FitWarning, InputError, UndeterminedWarning, warn
 from memkern.quantum import (
     complete_names,
     complete_states,
@@ -24,6 +27,9 @@ _UNPHYSICAL = 0.25  # a negative eigenvalue that noise does not explain
 
 OUTSIDE_SPAN = 0.1
 """How far a state may lie from the span of the data's initial states and count as covered."""
+
+KINDS: dict[str, type["Model"]] = {}
+"""The class for each ``kind`` that a model file may name. Defining the class enters it here."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +115,13 @@ class Model(ABC):
     kind: ClassVar[str]
     dimension: int
     scope: Scope = Scope()
+    controllable: ClassVar[bool] = False
+    """Whether the model says what a pulse does, which takes a physical picture of the memory."""
+
+    def __init_subclass__(cls) -> None:
+        # The first class to claim a kind keeps it, so a subclass cannot change how a file opens.
+        if "kind" in vars(cls):
+            KINDS.setdefault(cls.kind, cls)
 
     @property
     @abstractmethod
@@ -167,9 +180,16 @@ class Model(ABC):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as versioned JSON, which :func:`memkern.load_model` reads back."""
-        from memkern.modelfile import save_model
-
-        save_model(self, path)
+        write_files({Path(path): model_text(self)})
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.dimension} levels, {self.describe()}>"
+
+
+def model_text(model: Model) -> str:
+    """The content of the file for `model`."""
+    if not isinstance(model, Model) or getattr(model, "kind", None) not in KINDS:
+        raise InputError(
+            f"Only memkern's own models can be saved, such as fit.model, not {model!r}."
+        )
+    return document_text(model.kind, model.describe(), vars(model.scope), model.fields())

@@ -8,7 +8,7 @@ import memkern
 from memkern import InputError, quantum
 from memkern.analysis import project_kernel, sensitivity
 from memkern.ansatz.base import Family
-from memkern.ansatz.pade import Pade
+from memkern.ansatz.pade.options import Pade
 from memkern.learn.objective import trapezoid_weights
 from memkern.problems import Born, JaynesCummings
 

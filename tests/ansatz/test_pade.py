@@ -6,8 +6,8 @@ from scipy.linalg import orth
 
 import memkern
 from memkern.ansatz import Pade, PadeModel, Rational, Structure
-from memkern.ansatz.pade_entries import allowed_entries, pattern, position
-from memkern.ansatz.pade_family import PadeFamily
+from memkern.ansatz.pade.entries import allowed_entries, pattern, position
+from memkern.ansatz.pade.family import PadeFamily
 from memkern.errors import InputError, PoleWarning, SolverError
 from memkern.model import Scope
 from memkern.quantum import from_real, liouvillian

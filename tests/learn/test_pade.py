@@ -9,11 +9,11 @@ from scipy.linalg import expm
 import memkern
 from memkern import Trajectories
 from memkern.ansatz import Pade, PadeModel
-from memkern.ansatz.pade_family import PadeFamily
+from memkern.ansatz.pade.family import PadeFamily
 from memkern.errors import FitWarning, InputError, PoleWarning, UndeterminedWarning
 from memkern.learn import sweep, transfer_tensor_kernel
-from memkern.learn.pade_nodal import Nodal
-from memkern.learn.pade_objective import Setup
+from memkern.learn.pade.coordinates import Nodal
+from memkern.learn.pade.penalty import Setup
 from memkern.problems import Dephasing, JaynesCummings, Rabi
 from memkern.quantum import from_real, liouvillian, project
 

@@ -3,8 +3,8 @@
 from memkern.ansatz.base import Family
 from memkern.ansatz.embedding import Embedding, LindbladModel
 from memkern.ansatz.exponential import Exponential, ExponentialModel
-from memkern.ansatz.pade import Pade
-from memkern.ansatz.pade_model import PadeModel, Rational
+from memkern.ansatz.pade.model import PadeModel, Rational
+from memkern.ansatz.pade.options import Pade
 from memkern.ansatz.structure import Structure
 
 __all__ = [

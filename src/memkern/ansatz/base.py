@@ -1,6 +1,7 @@
 """The interface between an ansatz and everything that fits or analyses it."""
 
 from abc import ABC, abstractmethod
+from typing import ClassVar
 
 from memkern._checks import Array
 from memkern.model import Model
@@ -23,6 +24,8 @@ class Family(ABC):
 
     dimension: int
     size: int
+    controllable: ClassVar[bool] = False
+    """Whether its models say what a pulse does."""
 
     @abstractmethod
     def model(self, parameters: Array) -> Model:

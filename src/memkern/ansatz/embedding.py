@@ -60,6 +60,7 @@ class LindbladModel(ExponentialModel):
     """
 
     kind = "lindblad"
+    controllable = True
 
     def __init__(
         self, hamiltonian: ArrayLike, jumps: ArrayLike = (), ancilla: ArrayLike = ((1.0,),)
@@ -110,6 +111,8 @@ class EmbeddingFamily(SystemFamily):
     rate : float
         A typical rate of the dynamics.
     """
+
+    controllable = True
 
     def __init__(self, structure: Structure, charges: tuple[int, ...], rate: float) -> None:
         self.structure, self.charges, self.rate = structure, charges, rate

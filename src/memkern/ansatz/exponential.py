@@ -194,6 +194,10 @@ class SystemFamily(Family):
             2, 0, 1
         )
 
+    def tangents(self, parameters: Array) -> Array:
+        """Derivatives (P, M, M) of the whole system."""
+        return self._entries(parameters, slice(None), slice(None))
+
     def kernel_jacobian(self, parameters: Array, lags: Array) -> Array:
         n, system = self.dimension**2, self.system(parameters)
         if len(system) == n:

@@ -78,7 +78,7 @@ def run(options: argparse.Namespace) -> None:
         fit = memkern.fit(data, seed=options.seed, progress=progress, **model_options)
 
     from memkern.analysis.modes import leading, state_modes
-    from memkern.modelfile import model_text
+    from memkern.model import model_text
     from memkern.report.findings import mode_rows
     from memkern.report.markup import text_table
     from memkern.report.page import Report

@@ -3,10 +3,10 @@
 from memkern.learn.api import fit
 from memkern.learn.baselines import hankel_estimate, transfer_tensor_maps
 from memkern.learn.optimise import Status
-from memkern.learn.pade_seeds import transfer_tensor_kernel
-from memkern.learn.pade_sweep import Sweep, sweep
+from memkern.learn.pade.seeds import transfer_tensor_kernel
 from memkern.learn.residuals import ResidualCheck
 from memkern.learn.result import Candidate, Fit
+from memkern.learn.sweeps import Sweep, sweep
 
 __all__ = [
     "Candidate",

@@ -12,9 +12,9 @@ from memkern.ansatz import Embedding, Exponential, Pade
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
 from memkern.learn.automatic import fit_automatic
-from memkern.learn.embedding import fit_embedding
-from memkern.learn.exponential import fit_exponential
-from memkern.learn.pade import fit_pade
+from memkern.learn.embedding.learner import fit_embedding
+from memkern.learn.exponential.learner import fit_exponential
+from memkern.learn.pade.learner import fit_pade
 from memkern.learn.result import Fit
 
 _NAMED: dict[str, tuple[Callable[..., Fit], Any]] = {

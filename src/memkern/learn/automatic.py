@@ -6,10 +6,10 @@ from dataclasses import replace
 from memkern.ansatz.exponential import Exponential
 from memkern.ansatz.structure import usual_structures
 from memkern.data.trajectories import Trajectories
-from memkern.learn.embedding import EmbeddingSearch, conclude_embedding
-from memkern.learn.embedding_starts import Trial
-from memkern.learn.exponential import conclude_exponential, select_exponential
-from memkern.learn.physical import kernel_grows
+from memkern.learn.embedding.learner import EmbeddingSearch, conclude_embedding
+from memkern.learn.embedding.starts import Trial
+from memkern.learn.exponential.learner import conclude_exponential, select_exponential
+from memkern.learn.exponential.positivity import kernel_grows
 from memkern.learn.result import Fit
 from memkern.learn.selection import QUIET, rank_entries
 

@@ -7,10 +7,10 @@ from memkern.ansatz.exponential import ExponentialModel
 from memkern.ansatz.structure import Structure
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
-from memkern.learn.modes.choice import Choice
-from memkern.learn.modes.modal import ModalFit
-from memkern.learn.modes.seeds import Hankel
-from memkern.learn.modes.signals import gather, with_rank
+from memkern.learn.exponential.choice import Choice
+from memkern.learn.exponential.modal import ModalFit
+from memkern.learn.exponential.seeds import Hankel
+from memkern.learn.exponential.signals import gather, with_rank
 from memkern.learn.optimise import Status
 from memkern.quantum import from_real
 

@@ -18,15 +18,15 @@ import numpy as np
 
 import memkern
 from memkern._checks import Array, as_count
-from memkern.ansatz.pade import Pade, check_choice
-from memkern.ansatz.pade_entries import position
-from memkern.ansatz.pade_model import PadeModel
+from memkern.ansatz.pade.entries import position
+from memkern.ansatz.pade.model import PadeModel
+from memkern.ansatz.pade.options import Pade, check_choice
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
 from memkern.learn.objective import trapezoid_weights
-from memkern.learn.pade_project import nearest_parameters
-from memkern.learn.pade_sweep import Sweep, sweep
+from memkern.learn.pade.project import nearest_parameters
 from memkern.learn.result import Fit
+from memkern.learn.sweeps import Sweep, sweep
 from memkern.problems.base import Method, Problem
 from memkern.problems.born import Born
 from memkern.problems.dephasing import Dephasing

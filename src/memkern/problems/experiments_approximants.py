@@ -10,10 +10,10 @@ from scipy.interpolate import AAA
 from scipy.linalg import hankel, svdvals
 
 from memkern._checks import Array
-from memkern.ansatz.pade import Pade
-from memkern.ansatz.pade_family import PadeFamily
-from memkern.ansatz.pade_model import as_positive
-from memkern.learn.pade_project import projected
+from memkern.ansatz.pade.family import PadeFamily
+from memkern.ansatz.pade.model import as_positive
+from memkern.ansatz.pade.options import Pade
+from memkern.learn.pade.project import projected
 
 Function = Callable[[Array], Array]
 _Found = tuple[int, Function, Array]  # real parameters, the approximant, its singular values

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.linalg import expm
 
 from memkern._checks import Array, as_count
-from memkern.ansatz.pade import Pade
-from memkern.ansatz.pade_family import PadeFamily
-from memkern.ansatz.pade_model import PadeModel
+from memkern.ansatz.pade.family import PadeFamily
+from memkern.ansatz.pade.model import PadeModel
+from memkern.ansatz.pade.options import Pade
 from memkern.errors import InputError
 from memkern.problems.experiments import Outcome, jaynes_cummings
 from memkern.problems.experiments_approximants import Approximant, compare_approximants

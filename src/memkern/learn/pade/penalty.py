@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from memkern._checks import Array
-from memkern.ansatz.pade_family import PadeFamily
-from memkern.ansatz.pade_model import grid_for
+from memkern.ansatz.pade.family import PadeFamily
+from memkern.ansatz.pade.model import grid_for
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
 from memkern.learn.objective import (

@@ -15,10 +15,10 @@ from memkern.data.trajectories import Trajectories
 from memkern.errors import FitError, SolverError
 from memkern.learn.objective import Objective, first_states
 from memkern.learn.optimise import Status, minimise
-from memkern.learn.pade_nodal import Held, Nodal
-from memkern.learn.pade_objective import Setup
-from memkern.learn.pade_project import cost, crossed, pole_guesses, projected
-from memkern.learn.pade_seeds import (
+from memkern.learn.pade.coordinates import Held, Nodal
+from memkern.learn.pade.penalty import Setup
+from memkern.learn.pade.project import cost, crossed, pole_guesses, projected
+from memkern.learn.pade.seeds import (
     evenly_sampled,
     regression,
     transfer_tensor_estimate,

@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 
 from memkern._checks import Array
 from memkern.ansatz.base import Family
-from memkern.ansatz.pade_family import PadeFamily
-from memkern.ansatz.pade_model import PadeModel, on_the_lags
+from memkern.ansatz.pade.family import PadeFamily
+from memkern.ansatz.pade.model import PadeModel, on_the_lags
 from memkern.errors import FitError, InputError, SolverError
 from memkern.learn.objective import trapezoid_weights
 from memkern.learn.optimise import LeastSquares, minimise
-from memkern.learn.pade_nodal import Nodal
+from memkern.learn.pade.coordinates import Nodal
 from memkern.model import Model
 from memkern.quantum import to_real
 

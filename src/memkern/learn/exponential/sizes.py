@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from memkern.errors import FitError
-from memkern.learn.modes.modal import ModalFit, Modes, refine, remix
-from memkern.learn.modes.seeds import Dictionary, Hankel, no_modes, reduce
-from memkern.learn.modes.signals import Signals, with_rank
+from memkern.learn.exponential.modal import ModalFit, Modes, refine, remix
+from memkern.learn.exponential.seeds import Dictionary, Hankel, no_modes, reduce
+from memkern.learn.exponential.signals import Signals, with_rank
 from memkern.learn.selection import PRECISION, QUIET
 
 _BUDGET = 4e10

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from memkern._checks import Array
-from memkern.learn.modes.signals import Signals
+from memkern.learn.exponential.signals import Signals
 from memkern.learn.optimise import LeastSquares, Status, minimise
 from memkern.learn.residuals import autocorrelation
 from memkern.learn.selection import PRECISION, information

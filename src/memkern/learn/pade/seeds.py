@@ -6,13 +6,13 @@ from scipy import fft
 from scipy.interpolate import PchipInterpolator
 
 from memkern._checks import Array, as_square
-from memkern.ansatz.pade_family import PadeFamily
-from memkern.ansatz.pade_model import as_positive
+from memkern.ansatz.pade.family import PadeFamily
+from memkern.ansatz.pade.model import as_positive
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
 from memkern.learn.objective import first_states
-from memkern.learn.pade_objective import Tikhonov
-from memkern.learn.pade_project import solve_normal
+from memkern.learn.pade.penalty import Tikhonov
+from memkern.learn.pade.project import solve_normal
 
 _RIDGES = (1e-10, 1e-7, 1e-4, 1e-2)
 

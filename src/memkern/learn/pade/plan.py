@@ -11,9 +11,9 @@ import numpy as np
 from scipy.linalg import orth
 
 from memkern._checks import Array
-from memkern.ansatz.pade import Pade
-from memkern.ansatz.pade_entries import charges
-from memkern.ansatz.pade_family import PadeFamily
+from memkern.ansatz.pade.entries import charges
+from memkern.ansatz.pade.family import PadeFamily
+from memkern.ansatz.pade.options import Pade
 from memkern.ansatz.structure import Structure, usual_structures
 from memkern.data.trajectories import Trajectories
 from memkern.errors import (
@@ -24,14 +24,14 @@ from memkern.errors import (
     PoleWarning,
     SolverError,
 )
-from memkern.learn import pade_select as select
-from memkern.learn import pade_starts as search
 from memkern.learn.conclude import conclude
-from memkern.learn.pade_objective import Setup
-from memkern.learn.pade_project import carried_over, cost, pole_guesses
-from memkern.learn.pade_seeds import evenly_sampled, regression
-from memkern.learn.pade_select import Scored
-from memkern.learn.pade_starts import Trial
+from memkern.learn.pade import select
+from memkern.learn.pade import starts as search
+from memkern.learn.pade.penalty import Setup
+from memkern.learn.pade.project import carried_over, cost, pole_guesses
+from memkern.learn.pade.seeds import evenly_sampled, regression
+from memkern.learn.pade.select import Scored
+from memkern.learn.pade.starts import Trial
 from memkern.learn.result import Candidate, Fit
 from memkern.model import Model
 

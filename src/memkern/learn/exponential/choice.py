@@ -10,9 +10,9 @@ from memkern._checks import Array
 from memkern.ansatz.exponential import ExponentialModel
 from memkern.ansatz.structure import Structure
 from memkern.learn.conclude import determined_span
-from memkern.learn.modes.modal import ModalFit
-from memkern.learn.modes.realise import Block, assemble, realise
-from memkern.learn.physical import GROWTH
+from memkern.learn.exponential.modal import ModalFit
+from memkern.learn.exponential.positivity import GROWTH
+from memkern.learn.exponential.realise import Block, assemble, realise
 from memkern.learn.selection import Entry, information
 
 Tables = Sequence[Sequence[ModalFit]]

@@ -9,9 +9,8 @@ from scipy.special import comb
 
 from memkern._checks import Array
 from memkern.ansatz.base import Family
-from memkern.ansatz.pade import Pade
-from memkern.ansatz.pade_blocks import combined, split
-from memkern.ansatz.pade_entries import (
+from memkern.ansatz.pade.blocks import combined, split
+from memkern.ansatz.pade.entries import (
     allowed_entries,
     charges,
     check_independent,
@@ -19,7 +18,8 @@ from memkern.ansatz.pade_entries import (
     is_real,
     pattern,
 )
-from memkern.ansatz.pade_model import PadeModel, grid_for, on_the_lags
+from memkern.ansatz.pade.model import PadeModel, grid_for, on_the_lags
+from memkern.ansatz.pade.options import Pade
 from memkern.ansatz.structure import Structure, as_structure
 from memkern.errors import InputError, SolverError
 from memkern.model import Scope

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from memkern._checks import as_count, as_square, levels
-from memkern.ansatz.pade_model import as_positive
+from memkern.ansatz.pade.model import as_positive
 from memkern.ansatz.structure import NAMES, Structure
 from memkern.errors import InputError
 from memkern.quantum import from_real, to_real

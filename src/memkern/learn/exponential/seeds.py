@@ -6,8 +6,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from memkern._checks import Array
-from memkern.learn.modes.modal import ModalFit, Modes
-from memkern.learn.modes.signals import Signals
+from memkern.learn.exponential.modal import ModalFit, Modes
+from memkern.learn.exponential.signals import Signals
 
 _TALLEST = 700
 _DICTIONARY_ENTRIES = 4_000_000

@@ -10,7 +10,7 @@ from numpy.polynomial import Polynomial, polynomial
 from numpy.typing import ArrayLike
 
 from memkern._checks import Array, as_array, as_count, as_square, levels
-from memkern.ansatz.pade_entries import check_independent, is_real, pattern
+from memkern.ansatz.pade.entries import check_independent, is_real, pattern
 from memkern.errors import InputError, PoleWarning, SolverError, warn
 from memkern.model import Model
 from memkern.solver import interpolation_matrix, propagate

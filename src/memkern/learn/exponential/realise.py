@@ -10,7 +10,7 @@ from scipy.linalg import block_diag, cdf2rdf, null_space, solve_continuous_are
 from memkern._checks import Array
 from memkern.ansatz.exponential import ExponentialFamily
 from memkern.ansatz.structure import QUARTER_TURN, Sector, block_basis
-from memkern.learn.modes.modal import ModalFit, Modes
+from memkern.learn.exponential.modal import ModalFit, Modes
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from memkern.ansatz.structure import Structure
 from memkern.data.trajectories import Trajectories
 from memkern.errors import SolverError
 from memkern.learn.objective import relative_weights, typical_error
-from memkern.learn.pade_objective import Setup, noise_level
-from memkern.learn.pade_starts import Trial
+from memkern.learn.pade.penalty import Setup, noise_level
+from memkern.learn.pade.starts import Trial
 from memkern.learn.residuals import autocorrelation
 from memkern.learn.result import Candidate
 from memkern.learn.selection import Entry, rank_entries

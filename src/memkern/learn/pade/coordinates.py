@@ -3,7 +3,7 @@
 import numpy as np
 
 from memkern._checks import Array
-from memkern.ansatz.pade_family import PadeFamily
+from memkern.ansatz.pade.family import PadeFamily
 from memkern.learn.optimise import LeastSquares
 
 

@@ -15,7 +15,7 @@ from memkern.ansatz.structure import Structure, usual_structures
 from memkern.data.trajectories import Trajectories
 from memkern.errors import FitError, InputError
 from memkern.learn.conclude import conclude
-from memkern.learn.embedding_starts import (
+from memkern.learn.embedding.starts import (
     Trial,
     ancilla_charges,
     couple,
@@ -24,7 +24,7 @@ from memkern.learn.embedding_starts import (
     enlarge,
     shake,
 )
-from memkern.learn.exponential import Selection, select_exponential
+from memkern.learn.exponential.learner import Selection, select_exponential
 from memkern.learn.result import Candidate, Fit
 from memkern.learn.selection import QUIET, SETTLED, rank_entries
 from memkern.quantum.lindblad import nearest_lindblad

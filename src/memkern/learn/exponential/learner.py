@@ -12,14 +12,14 @@ from memkern.ansatz.structure import Sector, Structure, as_structure, usual_stru
 from memkern.data.trajectories import Trajectories
 from memkern.errors import FitWarning
 from memkern.learn.conclude import conclude
-from memkern.learn.modes.choice import Choice, Tables, preferred, within_order
-from memkern.learn.modes.modal import ModalFit, refine
-from memkern.learn.modes.realise import assemble
-from memkern.learn.modes.search import polish, search
-from memkern.learn.modes.signals import gather
+from memkern.learn.exponential.choice import Choice, Tables, preferred, within_order
+from memkern.learn.exponential.modal import ModalFit, refine
+from memkern.learn.exponential.positivity import kernel_grows, lean
+from memkern.learn.exponential.realise import assemble
+from memkern.learn.exponential.signals import gather
+from memkern.learn.exponential.sizes import polish, search
 from memkern.learn.objective import free_objective
 from memkern.learn.optimise import Status
-from memkern.learn.physical import kernel_grows, lean
 from memkern.learn.result import Fit
 from memkern.learn.selection import QUIET, SETTLED, Entry, rank_entries
 from memkern.model import Model

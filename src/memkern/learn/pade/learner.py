@@ -7,14 +7,14 @@ import numpy as np
 
 from memkern._checks import as_array, as_count
 from memkern._parallel import progress_bar
-from memkern.ansatz.pade import Pade, check_choice
-from memkern.ansatz.pade_model import as_positive
+from memkern.ansatz.pade.model import as_positive
+from memkern.ansatz.pade.options import Pade, check_choice
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
 from memkern.learn.optimise import METHODS
-from memkern.learn.pade_objective import first_step
-from memkern.learn.pade_plan import Plan
-from memkern.learn.pade_starts import SEEDINGS
+from memkern.learn.pade.penalty import first_step
+from memkern.learn.pade.plan import Plan
+from memkern.learn.pade.starts import SEEDINGS
 from memkern.learn.result import Fit
 from memkern.model import Model
 

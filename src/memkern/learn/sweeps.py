@@ -10,11 +10,11 @@ import numpy as np
 
 from memkern._checks import Array, as_array
 from memkern._parallel import run_jobs
-from memkern.ansatz.pade import Pade
+from memkern.ansatz.pade.options import Pade
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
 from memkern.learn.api import fit
-from memkern.learn.pade import check_weight
+from memkern.learn.pade.learner import check_weight
 from memkern.learn.result import Fit
 
 ALPHAS = (0.0, 1e-6, 1e-4, 1e-3, 1e-2)

@@ -1,0 +1,75 @@
+"""The text of a model file: arrays and plain values as versioned JSON, with a checksum.
+
+This module knows nothing of models. :meth:`memkern.Model.save` gives it their values, and
+:mod:`memkern.modelfile` turns those back into a model.
+"""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from memkern import __version__
+
+FORMAT = 1
+TYPE = "memkern model"
+
+
+def encode(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        parts = (
+            {"real": value.real, "imag": value.imag} if value.dtype.kind == "c" else {"real": value}
+        )
+        return {"shape": list(value.shape)} | {
+            k: v.astype(float).tolist() for k, v in parts.items()
+        }
+    if isinstance(value, list | tuple):
+        return [encode(one) for one in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def decode(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    real = np.array(value["real"], dtype=float).reshape(value["shape"])
+    if "imag" not in value:
+        return real
+    array = real.astype(complex)
+    array.imag = np.array(value["imag"], dtype=float).reshape(value["shape"])
+    return array
+
+
+def checksum(document: dict[str, Any]) -> str:
+    """A digest of the model's values that ignores how the JSON is laid out."""
+    values = json.dumps([document[key] for key in ("kind", "fields", "scope")])
+    plain = json.loads(values, parse_int=lambda x: float(x) + 0, parse_float=lambda x: float(x) + 0)
+    return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()
+
+
+def _layout(value: Any, indent: str = "") -> str:
+    """JSON with one row of a matrix to a line."""
+    inner = indent + " "
+    if isinstance(value, dict) and value:
+        lines = [f"{inner}{json.dumps(key)}: {_layout(one, inner)}" for key, one in value.items()]
+        return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
+    if isinstance(value, list) and value and isinstance(value[0], list):
+        return "[\n" + ",\n".join(inner + _layout(one, inner) for one in value) + f"\n{indent}]"
+    return json.dumps(value, allow_nan=False)
+
+
+def document_text(
+    kind: str, description: str, scope: Mapping[str, object], fields: Mapping[str, object]
+) -> str:
+    """The content of the file for a model of this kind."""
+    document = {
+        "type": TYPE,
+        "format": FORMAT,
+        "written_by": f"memkern {__version__}",
+        "kind": kind,
+        "description": description,
+        "scope": {name: encode(value) for name, value in scope.items()},
+        "fields": {name: encode(value) for name, value in fields.items()},
+    }
+    return _layout(document | {"checksum": checksum(document)}) + "\n"
