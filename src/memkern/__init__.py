@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from memkern.data import Trajectories
+    from memkern.data import Runs, Trajectories
     from memkern.errors import InputError, MemkernWarning
     from memkern.io.reader import load
     from memkern.learn import Fit, fit
@@ -24,6 +24,7 @@ __all__ = [
     "InputError",
     "MemkernWarning",
     "Model",
+    "Runs",
     "Solution",
     "Trajectories",
     "fit",
@@ -37,6 +38,7 @@ _HOMES = {
     "InputError": "errors",
     "MemkernWarning": "errors",
     "Model": "model",
+    "Runs": "data",
     "Solution": "solver",
     "Trajectories": "data",
     "fit": "learn",

@@ -2,6 +2,7 @@
 
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 from memkern._checks import Array, as_array, as_times
 from memkern._document import document_text
 from memkern._files import write_files
+from memkern.data.sequence import Steps, duration, has_pulses, parse
 from memkern.errors import FitWarning, InputError, UndeterminedWarning, warn
 from memkern.quantum import (
     complete_names,
@@ -24,6 +26,12 @@ from memkern.quantum import (
 from memkern.quantum.states import as_states
 
 _UNPHYSICAL = 0.25  # a negative eigenvalue that noise does not explain
+
+NO_PULSES = (
+    "A Padé kernel or a free sum of exponentials describes the undriven qubit only: a pulse "
+    "changes the kernel, and such a form does not say how. Fit with ansatz='bath' or 'cp', which "
+    "model the environment itself."
+)
 
 OUTSIDE_SPAN = 0.1
 """How far a state may lie from the span of the data's initial states and count as covered."""
@@ -166,6 +174,53 @@ class Model(ABC):
         matrices gives (K, N, d, d). If the data did not determine how `rho0` evolves, an
         :class:`~memkern.errors.UndeterminedWarning` names the initial states to add.
         """
+        start = self._start(rho0)
+        maps = self.real_maps(as_times(times))
+        return self.scope.checked(
+            from_coordinates(np.einsum("nij,...j->...ni", maps, start)), times
+        )
+
+    def after(self, rho0: ArrayLike | str, sequence: str) -> Array:
+        """The state (d, d) that a pulse sequence, such as ``"(2us X180 2us)^8"``, makes of `rho0`.
+
+        The pulses are ideal. A stack of K initial states gives (K, d, d). Only a qubit's Lindblad
+        embedding or bath says what a pulse does; other models accept nothing but waits.
+        """
+        start, steps = self._start(rho0), parse(sequence, self.scope.time_unit)
+        starts = start.reshape(-1, start.shape[-1])
+        return from_coordinates(self.real_after(starts, [steps] * len(starts)).reshape(start.shape))
+
+    def real_after(self, initial: Array, sequences: Sequence[Steps]) -> Array:
+        """The coordinates (M, d²) after each of M sequences, from the coordinates (M, d²)."""
+        if any(map(has_pulses, sequences)):
+            raise self._no_pulses()
+        maps = self.real_maps(np.array([duration(steps) for steps in sequences]))
+        return np.einsum("mij,mj->mi", maps, initial)
+
+    def driven_kernel(self, sequence: str, times: ArrayLike) -> Array:
+        """The kernel B(t, s) while a sequence plays, (N, N, d², d²), for t and s among `times`.
+
+        Under a drive, ``dx/dt = (A + control) x + ∫₀ᵗ B(t, s) x(s) ds``. The result is zero where
+        s > t. Without pulses it is ``B(t − s)``.
+        """
+        steps = parse(sequence, self.scope.time_unit)
+        return from_real(self.real_driven_kernel(steps, as_times(times, increasing=True)))
+
+    def real_driven_kernel(self, steps: Steps, times: Array) -> Array:
+        """B(t, s) in the real basis."""
+        if has_pulses(steps):
+            raise self._no_pulses()
+        lags = times[:, None] - times
+        kernel = self.real_kernel(np.abs(lags).ravel())
+        return kernel.reshape(*lags.shape, *kernel.shape[1:]) * (lags >= 0)[..., None, None]
+
+    def _no_pulses(self) -> InputError:
+        if self.dimension != 2:
+            return InputError(f"Pulses turn a qubit, but this model has {self.dimension} levels.")
+        return InputError(f"This model ({self.describe()}) cannot follow pulses. {NO_PULSES}")
+
+    def _start(self, rho0: ArrayLike | str) -> Array:
+        """The coordinates of `rho0`, with a warning if the data did not cover it."""
         start = to_coordinates(as_states(rho0, self.dimension))
         if (distance := self.scope.distance(start).max()) > OUTSIDE_SPAN:
             warn(
@@ -173,10 +228,7 @@ class Model(ABC):
                 f"they leave this prediction undetermined. {self.scope.remedy()}",
                 UndeterminedWarning,
             )
-        maps = self.real_maps(as_times(times))
-        return self.scope.checked(
-            from_coordinates(np.einsum("nij,...j->...ni", maps, start)), times
-        )
+        return start
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as versioned JSON, which :func:`memkern.load_model` reads back."""

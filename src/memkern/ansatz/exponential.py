@@ -1,6 +1,7 @@
 """Kernels that are sums of damped exponentials."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,8 +12,11 @@ from scipy import sparse
 
 from memkern._checks import Array, as_array, as_count
 from memkern.ansatz.base import Family
+from memkern.ansatz.driven import two_time_kernel
 from memkern.ansatz.flow import Flow
+from memkern.ansatz.schedule import Schedule, final_states
 from memkern.ansatz.structure import Structure
+from memkern.data.sequence import Steps
 from memkern.errors import InputError, SolverError
 from memkern.model import Model
 from memkern.quantum import from_real
@@ -130,6 +134,21 @@ class ExponentialModel(Model):
     def real_maps(self, times: Array) -> Array:
         corner = np.eye(len(self.system), self._n)
         return _finite(self._flow, corner.T, corner, times, "solution")
+
+    def real_after(self, initial: Array, sequences: Sequence[Steps]) -> Array:
+        if not self.controllable or self.dimension != 2:
+            return super().real_after(initial, sequences)
+        distinct, starts = np.unique(initial, axis=0, return_inverse=True)
+        with np.errstate(over="ignore", invalid="ignore"):
+            states = final_states(self.system, Schedule(sequences, starts.ravel()), distinct)
+        if not np.isfinite(states).all():
+            raise SolverError("The solution grows and overflows. Shorten the sequence.")
+        return states
+
+    def real_driven_kernel(self, steps: Steps, times: Array) -> Array:
+        if not self.controllable or self.dimension != 2:
+            return super().real_driven_kernel(steps, times)
+        return two_time_kernel(self.system, steps, times)
 
     def describe(self) -> str:
         if not self.order:

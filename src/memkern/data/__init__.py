@@ -4,10 +4,12 @@ from importlib import import_module
 from typing import Any
 
 from memkern.data import limits
+from memkern.data.runs import Runs
+from memkern.data.sequence import shaped_pulse
 from memkern.data.signal import Signal
 from memkern.data.trajectories import Trajectories
 
-__all__ = ["Signal", "Trajectories", "limits", "load"]
+__all__ = ["Runs", "Signal", "Trajectories", "limits", "load", "shaped_pulse"]
 
 
 def __getattr__(name: str) -> Any:
