@@ -1,79 +1,83 @@
 """Our Padé fits beside the paper's recipe, on the same objective.
 
-The recipe is our reading of the paper in NumPy, not the authors' MATLAB: a transfer-tensor seed,
-Levenberg–Marquardt with forward differences, and the direct Crank–Nicolson loop for each
-trajectory. It runs to convergence at the tolerance that our fits use, and starts again from another
-seed if it ends more than 1% above our objective. The moment at which it first comes within 1% is
-recorded too, though only someone who knew the answer could stop there.
+The recipe is our reading of the paper in NumPy, not the authors' MATLAB. It is `memkern.paper` at
+the cost that the paper states: one Crank–Nicolson loop for each trajectory and each forward
+difference. It runs to convergence at the tolerance that our fits use. If it ends more than 1% above
+our objective, or its time runs out, its time is a lower bound. The moment at which it first comes
+within 1% is recorded too, though only someone who knew the answer could stop there.
+
+`memkern.paper` as it stands, with one loop for all trajectories and differences, is timed as well.
 """
 
-import inspect
 import time
 from contextlib import suppress
+from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.optimize import least_squares
 
-from benchmarks.measure import race, target
+from benchmarks.measure import race, target, timed
+from memkern import paper
 from memkern.errors import SolverError
-from memkern.learn.objective import first_states, trapezoid_weights
-from memkern.learn.pade.learner import fit_pade
-from memkern.learn.pade.penalty import Setup
-from memkern.learn.pade.starts import seeds_from_data
-from memkern.problems import experiments
+from memkern.problems import experiments, replica
 from memkern.solver.direct import crank_nicolson_direct
 
 MARGIN = 1.01
-TOLERANCE = inspect.signature(fit_pade).parameters["tolerance"].default
 WANTED = 50
 PATIENCE = 30  # Seconds that the recipe gets at least, however quick our fit was.
 
 
-def compare(experiment):
-    data, alpha = experiment.training, experiment.alpha
-    fit = experiment.run().fit
-    (ours,) = race(experiment.run, seconds=2, rounds=3)
-    family, times = fit.family, data.times
-    setup = Setup(family, alpha, experiment.beta, True, True)
-    penalty, initial = setup.penalty(alpha), first_states(data)
-    weights = np.sqrt((1 - alpha) * trapezoid_weights(times) / len(data))[:, None]
+@dataclass(frozen=True, eq=False)
+class OneAtATime(paper.Objective):
+    """The objective without batches. It logs the time and J of each evaluation."""
 
-    def residuals(parameters):
-        A = family.generator(parameters)
-        B = np.tensordot(family.components(parameters, times), family.patterns, 1)
-        states = np.array([crank_nicolson_direct(A, B, x0, times[1]) for x0 in initial])
-        return np.append(weights * (states - data.coordinates), penalty.residuals(parameters))
+    deadline: float = np.inf
+    log: list = field(default_factory=list)
 
-    at_ours = residuals(fit.parameters)
-    goal, patience = at_ours @ at_ours, max(PATIENCE, 1.3 * WANTED * ours)
-    np.testing.assert_allclose(goal, fit.status.cost, rtol=1e-6, err_msg="the objectives differ")
-    record = {"objective": np.inf, "evaluations": 0, "starts": 0, "within_margin": None}
-
-    def watched(parameters):
+    def predict(self, A, B):
         try:
-            found = np.clip(residuals(parameters), -1e50, 1e50)
+            x = [crank_nicolson_direct(A, B, x0, self.times[1]) for x0 in self.data[:, 0]]
         except SolverError:
-            found = np.full_like(at_ours, 1e50)
-        elapsed = time.perf_counter() - start
-        record["evaluations"] += 1
-        record["objective"] = min(record["objective"], found @ found)
-        if record["within_margin"] is None and record["objective"] <= MARGIN * goal:
-            record["within_margin"] = elapsed
-        if elapsed > patience:
+            return np.full(self.data.shape, np.inf)
+        return np.array(x)
+
+    def residuals(self, xi):
+        if xi.ndim == 2:
+            return np.array([self.residuals(row) for row in xi])
+        found = super().residuals(xi)
+        with np.errstate(all="ignore"):
+            self.log.append((time.perf_counter(), np.nan_to_num(found @ found, nan=np.inf)))
+        if time.perf_counter() > self.deadline:
             raise TimeoutError
         return found
 
-    start, record["finished"] = time.perf_counter(), False
+
+def compare(experiment):
+    fit, batched = experiment.run().fit, replica.objective_of(experiment)
+    (ours,) = race(experiment.run, seconds=2, rounds=3)
+    goal = np.sum(batched.terms(fit.model.generator, fit.model.kernel(batched.times)) ** 2)
+    np.testing.assert_allclose(goal, fit.status.cost, rtol=1e-6, err_msg="the objectives differ")
+
+    def descend(objective):
+        return paper.levenberg_marquardt(objective, replica.start_of(experiment, objective))
+
+    result, seconds = timed(lambda: descend(batched))
+    start = time.perf_counter()
+    plain = OneAtATime(**vars(batched), deadline=start + max(PATIENCE, 1.3 * WANTED * ours))
+    finished = False
     with suppress(TimeoutError):
-        seeds = seeds_from_data(setup, data, "transfer-tensor", np.random.default_rng(0))
-        while record["within_margin"] is None:
-            record["starts"] += 1
-            least_squares(watched, next(seeds), method="lm", x_scale="jac", ftol=TOLERANCE)
-        record["finished"] = True
-    record["seconds"] = time.perf_counter() - start
+        reached = descend(plain).J
+        finished = reached <= MARGIN * goal
+    record = {
+        "objective": min(J for _, J in plain.log),
+        "evaluations": len(plain.log),
+        "within_margin": next((t - start for t, J in plain.log if MARGIN * goal >= J), None),
+        "finished": bool(finished),
+        "seconds": time.perf_counter() - start,
+    }
     return {
         "memkern": {"seconds": ours, "objective": goal},
         "recipe": record,
+        "paper_module": {"seconds": seconds, "objective": result.J},
         "speed_up": record["seconds"] / ours,
     }
 

@@ -53,6 +53,7 @@ _SUBPACKAGES = (
     "errors",
     "interop",
     "learn",
+    "paper",
     "plot",
     "problems",
     "quantum",

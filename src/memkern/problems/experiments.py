@@ -18,12 +18,10 @@ import numpy as np
 
 import memkern
 from memkern._checks import Array, as_count
-from memkern.ansatz.pade.entries import position
 from memkern.ansatz.pade.model import PadeModel
 from memkern.ansatz.pade.options import Pade, check_choice
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
-from memkern.learn.objective import trapezoid_weights
 from memkern.learn.pade.project import nearest_parameters
 from memkern.learn.result import Fit
 from memkern.learn.sweeps import Sweep, sweep
@@ -32,6 +30,7 @@ from memkern.problems.born import Born
 from memkern.problems.dephasing import Dephasing
 from memkern.problems.jaynes_cummings import JaynesCummings
 from memkern.problems.rabi import Rabi
+from memkern.problems.scores import kernel_error
 from memkern.quantum import complete_states, from_real, named_state, sample_states
 
 __all__ = ["Experiment", "Outcome", "born", "dephasing", "jaynes_cummings", "rabi"]
@@ -182,9 +181,7 @@ class Outcome:
     @property
     def relative_risk(self) -> float:
         """The risk divided by the held-out data's own ∫ ‖x‖² dt."""
-        energy = (self.held_out.coordinates**2).sum(axis=-1) @ trapezoid_weights(
-            self.held_out.times
-        )
+        energy = np.trapezoid((self.held_out.coordinates**2).sum(axis=-1), self.held_out.times)
         return self.risk / float(energy.mean())
 
     @cached_property
@@ -206,19 +203,10 @@ class Outcome:
     def kernel_error(self, entries: str | Sequence[str] | None = None) -> float:
         """The relative L² error over the window of B, or of named entries such as ``"b33"``."""
         lags = self.fit.data.times
-        exact = self.experiment.problem.kernel(lags)
         model = self.fit.model
         # A pole has already been reported by the fit, so it needs no second warning here.
         sample = model.samples if isinstance(model, PadeModel) else model.real_kernel
-        miss = from_real(sample(lags)) - exact
-        if entries is not None:
-            names = [entries] if isinstance(entries, str) else entries
-            rows, columns = np.transpose([position(name, 2) for name in names])
-            exact, miss = exact[:, rows, columns], miss[:, rows, columns]
-        wrong, whole = (
-            trapezoid_weights(lags) @ np.abs(x.reshape(len(x), -1)) ** 2 for x in (miss, exact)
-        )
-        return float(np.sqrt(wrong.sum() / whole.sum()))
+        return kernel_error(self.experiment.problem, lags, from_real(sample(lags)), entries)
 
 
 def _paper_ansatz(degree: int, **fields: Any) -> Pade:

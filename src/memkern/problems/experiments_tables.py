@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 from scipy.linalg import expm
 
+from memkern import paper
 from memkern._checks import Array, as_count
 from memkern.ansatz.pade.family import PadeFamily
-from memkern.ansatz.pade.model import PadeModel
 from memkern.ansatz.pade.options import Pade
 from memkern.errors import InputError
 from memkern.problems.experiments import Outcome, jaynes_cummings
 from memkern.problems.experiments_approximants import Approximant, compare_approximants
 from memkern.problems.rabi import Rabi
+from memkern.problems.replica import Replica
 from memkern.quantum import from_real, to_real, vec
 from memkern.solver import propagate, series
 from memkern.solver.direct import crank_nicolson_direct
@@ -74,12 +75,21 @@ def _stepped(problem: Rabi, steps: int, every: int) -> Array:
     return from_real(np.array(maps[::every]))
 
 
-def rabi_errors(outcome: Outcome) -> RabiErrors:
+def _learned_maps(outcome: Outcome | Replica, times: Array) -> Array:
+    """The learned equation, solved by Crank–Nicolson on these even times."""
+    if isinstance(outcome, Replica):
+        A, B = outcome.objective.ansatz(outcome.result.xi, times)
+    else:
+        A, B = outcome.fit.model.generator, outcome.fit.model.kernel(times)
+    return paper.crank_nicolson(A, B, times[1])
+
+
+def rabi_errors(outcome: Outcome | Replica) -> RabiErrors:
     """Where the error of a fit to the Rabi problem comes from."""
-    problem, model = outcome.experiment.problem, outcome.fit.model
-    if not (isinstance(problem, Rabi) and isinstance(model, PadeModel)):
+    problem = outcome.experiment.problem
+    if not isinstance(problem, Rabi):
         raise InputError("outcome must be that of experiments.rabi().run().")
-    initial = vec(outcome.held_out.states[:, 0]).T
+    initial = vec(outcome.experiment.held_out().states[:, 0]).T
 
     def error(maps: Array, reference: Array) -> float:
         return float(
@@ -87,13 +97,11 @@ def rabi_errors(outcome: Outcome) -> RabiErrors:
         )
 
     times, exact = np.linspace(0, problem.window, 256), problem.maps()
-    fields: dict[str, Any] = {**model.fields(), "step": times[1], "order": 2}
-    finer = PadeModel(**fields)
     return RabiErrors(
         error(_stepped(problem, 256, 1), _stepped(problem, 4096, 16)),
         error(exact, replace(problem, photons=2 * problem.photons).maps()),
-        error(finer.maps(times), problem.maps(times)),
-        error(model.maps(problem.times), exact),
+        error(_learned_maps(outcome, times), problem.maps(times)),
+        error(_learned_maps(outcome, problem.times), exact),
         error(problem.maps(method="crank-nicolson"), exact),
     )
 
