@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 
 from memkern import quantum
 from memkern._checks import Array, as_array, as_square, as_times, levels
-from memkern.data import objects
+from memkern.data import limits, objects
+from memkern.data.entries import entries_to_coordinates
 from memkern.data.trajectories import Trajectories
 from memkern.errors import DataWarning, InputError, warn
 from memkern.io.merge import solve_coordinates
@@ -85,7 +86,12 @@ def from_choi(times: ArrayLike, choi: Any, **details: Any) -> Trajectories:
 
 def from_kraus(times: ArrayLike, kraus: Any, **details: Any) -> Trajectories:
     """From Kraus operators (N, R, d, d), or a list in which their number R changes with time."""
-    maps = [quantum.from_kraus(objects.plain(one)) for one in _listed(kraus, "kraus")]
+    maps = [
+        objects.channel_map(one)
+        if objects.is_channel(one)
+        else quantum.from_kraus(objects.plain(one))
+        for one in _listed(kraus, "kraus")
+    ]
     return Trajectories.from_maps(times, maps, **details)
 
 
@@ -96,7 +102,7 @@ def from_qiskit(times: ArrayLike, series: Any, **details: Any) -> Trajectories:
     arrays of channels, use :func:`from_superoperators`, :func:`from_choi` or :func:`from_kraus`.
     """
     listed = _listed(series, "series")
-    if objects.is_channel(listed[0]):
+    if objects.is_channel(listed[0]) or objects.is_unitary(listed[0]):
         return from_superoperators(times, listed, **details)
     if isinstance(listed[0], np.ndarray) and listed[0].ndim == 1:
         return from_kets(times, listed, **details)
@@ -117,25 +123,66 @@ class _Observable:
         return self.name
 
 
+def _constant(operator: Any) -> Any:
+    """The ``Qobj`` behind one of a result's ``e_ops``; None if it is a function or varies."""
+    operator = getattr(operator, "op", operator)
+    if getattr(operator, "isconstant", False):
+        operator = operator(0)
+    return operator if hasattr(operator, "full") else None
+
+
+def _on_their_subsystem(operators: list[Any]) -> list[Array]:
+    """The matrices of `operators`, without the subsystems, such as a cavity, that none acts on."""
+    dims = operators[0].dims[0]
+    matrices = np.array([operator.full() for operator in operators])
+    kept = list(dims)
+    for position in reversed(range(len(dims))):
+        size, before = kept[position], int(np.prod(kept[:position]))
+        after = matrices.shape[-1] // (size * before)
+        split = matrices.reshape(-1, before, size, after, before, size, after)
+        reduced = np.einsum("naibcid->nabcd", split) / size
+        if len(kept) > 1 and np.allclose(
+            np.einsum("nabcd,ij->naibcjd", reduced, np.eye(size)), split
+        ):
+            matrices = reduced.reshape(len(matrices), before * after, -1)
+            del kept[position]
+    if len(kept) < len(dims):
+        warn(
+            f"The e_ops act on only a subsystem, of {matrices.shape[-1]} levels, of dims {dims}. "
+            "It was taken for the system, and the rest for its environment.",
+            DataWarning,
+        )
+    return list(matrices)
+
+
 def _result_coordinates(result: Any) -> Array:
     """Coordinates (N, d²) from the states of a result, or else from its expectation values."""
     if states := objects.result_states(result):
         return Trajectories(np.arange(len(states)), states).coordinates[0]
-    observables: list[Any] = []
-    values = []
     means = getattr(result, "average_e_data", None) or getattr(result, "e_data", {})
-    for key, given in getattr(result, "e_ops", {}).items():
-        if hasattr(operator := getattr(given, "op", given), "full"):
-            for phase in (1, -1j):
-                half = phase * operator.full() / 2
-                observables.append(_Observable(f"e_ops[{key!r}]", half + half.conj().T))
-                values.append((phase * np.asarray(means[key])).real)
-    if not observables:
+    given = {key: _constant(one) for key, one in getattr(result, "e_ops", {}).items()}
+    operators = {key: one for key, one in given.items() if one is not None}
+    if not operators:
         raise InputError(
             "The result holds neither states nor the operators of its expectation values. Solve "
             "with options={'store_states': True}."
         )
+    if unknown := [f"e_ops[{key!r}]" for key in given if key not in operators]:
+        warn(
+            f"{', '.join(unknown)} was left out: a function, or an operator that varies in time, "
+            "does not say what it measures. Give it as a Qobj, or solve with "
+            "options={'store_states': True}.",
+            DataWarning,
+        )
+    observables: list[Any] = []
+    values = []
+    for key, matrix in zip(operators, _on_their_subsystem(list(operators.values())), strict=True):
+        for phase in (1, -1j):
+            half = phase * matrix / 2
+            observables.append(_Observable(f"e_ops[{key!r}]", half + half.conj().T))
+            values.append((phase * np.asarray(means[key])).real)
     account, table, d = Account(), np.column_stack(values), len(observables[0].matrix)
+    limits.check_size(1, len(table), d, "The result")
     coordinates, _ = solve_coordinates(observables, table, table, d, "The result", account)
     for doubt in account.doubts:
         warn(doubt, DataWarning)
@@ -146,8 +193,9 @@ def from_qutip(source: Any, times: ArrayLike | None = None, **details: Any) -> T
     """From a solver's ``Result`` or a list of them, or from ``Qobj`` lists and their `times`.
 
     A list may hold kets, density matrices, one list of those for each trajectory, or the
-    superoperators that ``propagator`` returns. A result without states is read from its ``e_ops``.
-    Its times are counted from its first, at which the solver applied the initial state.
+    superoperators or unitaries that ``propagator`` returns. A result without states is read from
+    its ``e_ops``. Its times are counted from its first, at which the solver applied the initial
+    state. ``sigma=`` is always the standard error of the density matrix's entries.
     """
     listed = [source] if objects.is_result(source) else _listed(source, "source")
     if not all(map(objects.is_result, listed)):
@@ -158,7 +206,11 @@ def from_qutip(source: Any, times: ArrayLike | None = None, **details: Any) -> T
         raise InputError("A result has its own times, so leave times out.")
     grids = [as_times(np.asarray(one.times) - one.times[0], increasing=True) for one in listed]
     stored = objects.result_states(listed[0])
-    if len(listed) == 1 and stored and objects.is_channel(stored[0]):
+    if (
+        len(listed) == 1
+        and stored
+        and (objects.is_channel(stored[0]) or objects.is_unitary(stored[0]))
+    ):
         return from_superoperators(grids[0], stored, **details)
     parts = [_result_coordinates(result) for result in listed]
     if len({part.shape[1] for part in parts}) > 1:
@@ -167,7 +219,11 @@ def from_qutip(source: Any, times: ArrayLike | None = None, **details: Any) -> T
     coordinates = np.full((len(parts), len(union), parts[0].shape[1]), np.nan)
     for k, (grid, part) in enumerate(zip(grids, parts, strict=True)):
         coordinates[k, np.searchsorted(union, grid)] = part
-    return Trajectories.from_coordinates(union, coordinates, **details)
+    if (sigma := details.pop("sigma", None)) is not None:  # that of the entries, as for states
+        sigma = entries_to_coordinates(quantum.from_coordinates(np.nan_to_num(coordinates)), sigma)[
+            1
+        ]
+    return Trajectories.from_coordinates(union, coordinates, sigma, **details)
 
 
 def _qutip() -> Any:

@@ -123,7 +123,7 @@ def test_ways_to_state_one_measurement(write, text, options):
         ("t,X,X_std / 0,.6,.8 / 1,0,1 / 2,-.6,.8", "single shots"),
         ("t,X,P2 / 0,1,0 / 1,0,0 / 2,0,0", "belongs to 2 levels"),
         ("0,1,0,0 / 1,0,1,0 / 2,-1,0,0", "no header"),
-        ("t,signal / 0,1 / 1,0 / 2,1", "known measured quantity"),
+        ("t,a,b / 0,1,5 / 1,0,3 / 2,1,4", "known measured quantity"),
         ("n,X / 0,1 / 1,0 / 2,1", "name for the time"),
         ("t,q,X / 0,a,1 / 1,a,.8 / 2,a,.6 / 0,b,0 / 1,b,0 / 2,b,0", "column 'q' tell them apart"),
         ("t,X / 0,1 / 1,.8 / 2,.6 / 0,-1 / 1,-.8 / 2,-.6", "different trajectories"),

@@ -6,9 +6,11 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
+from typing import Any
 
+from memkern._console import SPELL_OUT
 from memkern.cli.parser import parse
-from memkern.errors import FitError, InputError, SolverError
+from memkern.errors import FitError, InputError, MemkernWarning, SolverError
 
 __all__ = ["main"]
 
@@ -19,19 +21,34 @@ def _complain(kind: str, message: object) -> None:
     print(f"memkern: {kind}: {printable(str(message))}", file=sys.stderr)
 
 
+def _show_own_warnings() -> None:
+    """Print memkern's warnings as one line each. Those of other packages keep their origin."""
+    usual = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if issubclass(category, MemkernWarning):
+            _complain("warning", message)
+        else:
+            usual(message, category, *place, **more)
+
+    warnings.simplefilter("default")
+    for category in (DeprecationWarning, PendingDeprecationWarning, FutureWarning):
+        warnings.simplefilter("ignore", category)  # these speak to programmers, not to users
+    warnings.showwarning = show
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status: 0, 1 if it failed, or 2 for wrong usage."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")  # a console may lack Greek letters
+            stream.reconfigure(errors=SPELL_OUT)  # a console may lack Greek letters
     try:
         options = parse(sys.argv[1:] if arguments is None else arguments)
     except SystemExit as stop:
         return int(stop.code or 0)
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("default")
-            warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
+            _show_own_warnings()
             import_module(f"memkern.cli.{options.command}").run(options)
         sys.stdout.flush()
     except BrokenPipeError:

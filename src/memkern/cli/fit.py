@@ -11,12 +11,13 @@ import memkern
 from memkern._files import write_files
 from memkern.cli._common import check_folder, parse_time
 from memkern.errors import DataWarning, InputError, MemkernWarning
+from memkern.io.files import BINARY_SUFFIXES
 from memkern.io.options import listing, printable
 
-_SUFFIXES = (".csv", ".tsv", ".npy", ".npz", ".mat")
+_SUFFIXES = (".csv", ".tsv", *BINARY_SUFFIXES)
 _PASSED = (
     *("columns", "values", "combine", "delimiter", "encoding", "variable", "layout"),
-    *("times", "time_step", "time_unit", "shots", "levels"),
+    *("times", "time_step", "time_unit", "shots", "levels", "time_axis", "calibration_points"),
 )
 _MODES_SHOWN = 5
 
@@ -26,7 +27,7 @@ def _files(names: list[str]) -> list[str]:
     files = []
     for name in names:
         if os.path.isdir(name):
-            inside = [p for p in Path(name).glob("[!.]*") if p.suffix.lower() in _SUFFIXES]
+            inside = [p for p in Path(name).glob("[!.~]*") if p.suffix.lower() in _SUFFIXES]
             if not inside:
                 raise InputError(f"{name} holds no {', '.join(_SUFFIXES)} file. Name the files.")
             files += sorted(map(str, inside))

@@ -13,8 +13,8 @@ and a summary, and writes DIR/model.json and DIR/report.html.
 
 A table needs a column of times (t, t_us, "time (ns)") and any of: Bloch
 components (X, sx, <X>), probabilities (P_X, P0, P1), matrix entries (rho00,
-re_rho01), errors (X_err) or shots. Give one file for each initial state, or
-one table with a column called state."""
+re_rho01), a raw signal (signal, I and Q), errors (X_err) or shots. Give one
+file for each initial state, or one table with a column called state."""
 _FIT_EXAMPLES = """\
 examples:
   memkern fit ramsey.csv -o results
@@ -54,7 +54,7 @@ def _add_fit(command: Any) -> None:
         "files",
         nargs="+",
         metavar="FILE",
-        help="CSV, TSV, .npy, .npz or .mat files, or a folder of them",
+        help="text, Excel, NumPy, MATLAB, HDF5 or netCDF files, or a folder of them",
     )
     fit.add_argument(
         "-o", "--output", required=True, metavar="DIR", help="the folder for the results"
@@ -93,7 +93,7 @@ def _add_fit(command: Any) -> None:
         type=_pair,
         action="append",
         metavar="NAME=MEANING",
-        help="what a column holds: t_us, state, X, P_X, P0, X_err, shots, ignore (repeatable)",
+        help="what a column holds: t_us, state, X, P0, signal, X_err, shots, ignore (repeatable)",
     )
     add("--columns", metavar="A,B,...", help="what all columns hold, in order, as t_us,X,Y,Z")
     add(
@@ -110,11 +110,18 @@ def _add_fit(command: Any) -> None:
         help="keep only these rows (repeatable)",
     )
     add("--combine", action="store_true", help="the files are parts or repeats of one trajectory")
+    add(
+        "--calibration-points",
+        type=int,
+        metavar="N",
+        help="how many to leave out at the end of a trace (default: detected in a raw signal)",
+    )
     add("--delimiter", metavar="C", help="a character, tab or space (default: detected)")
     add("--encoding", metavar="NAME", help="such as shift_jis (default: detected)")
 
     add = fit.add_argument_group("reading arrays").add_argument
-    add("--variable", metavar="NAME", help="the array to read from a .npz or .mat file")
+    add("--variable", metavar="NAME", help="the array, group, sheet or raw signal to read")
+    add("--time-axis", type=int, metavar="N", help="the axis along which time runs, from 0")
     add("--layout", metavar="KIND", help="states, kets, bloch, vectors, maps, choi or kraus")
     add(
         "--entry-order",

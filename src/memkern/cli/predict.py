@@ -12,7 +12,7 @@ from memkern._checks import Array
 from memkern._files import write_files
 from memkern.cli._common import parse_time
 from memkern.data import limits
-from memkern.data.units import SECONDS, time_text
+from memkern.data.units import SECONDS, clean_unit, time_text
 from memkern.errors import InputError, UndeterminedWarning, warn
 from memkern.io.preparations import find_state
 from memkern.modelfile import load_model
@@ -56,7 +56,7 @@ def run(options: argparse.Namespace) -> None:
     if options.output is not None and Path(options.output).resolve() == path.resolve():
         raise InputError(f"-o would overwrite the model, {path}. Choose another name.")
     model = load_model(path)
-    scope, unit = model.scope, model.scope.time_unit
+    scope, unit = model.scope, clean_unit(model.scope.time_unit or "") or None
     start = _state(options.state, model.dimension)
     most = min(limits.LINES, limits.VALUES // model.dimension**4)
     if not 2 <= options.points <= most:

@@ -1,6 +1,7 @@
-"""Arrays from the objects of QuTiP and Qiskit, recognised by their attributes, not imported."""
+"""Arrays from the objects of QuTiP and Qiskit, which are recognised by their attributes."""
 
 from functools import reduce
+from importlib import import_module
 from itertools import product
 from typing import Any
 
@@ -9,7 +10,9 @@ import numpy as np
 from memkern._checks import Array, as_square, levels
 from memkern.errors import InputError
 from memkern.quantum import from_choi, from_column_stacking, from_kraus, hermitian_basis, vec
+from memkern.quantum.vectorise import sandwich
 
+_STATES = ("Statevector", "DensityMatrix")
 _CHANNELS = ("SuperOp", "Choi", "Kraus", "PTM", "Chi", "Stinespring", "Operator")
 
 
@@ -21,6 +24,13 @@ def is_result(value: Any) -> bool:
 def is_channel(value: Any) -> bool:
     """Whether `value` is a QuTiP superoperator or a Qiskit channel."""
     return bool(getattr(value, "issuper", False)) or type(value).__name__ in _CHANNELS
+
+
+def is_unitary(value: Any) -> bool:
+    """Whether `value` is a unitary ``Qobj``, such as ``propagator`` gives for a closed system."""
+    if not getattr(value, "isoper", False) or (matrix := value.full()).shape[0] != matrix.shape[1]:
+        return False
+    return bool(np.allclose(matrix @ matrix.conj().T, np.eye(len(matrix)), atol=1e-2))
 
 
 def result_states(result: Any) -> list[Any]:
@@ -50,7 +60,7 @@ def density_matrices(value: Any) -> Any:
         if kind == "operator-ket":
             return value.reshape(levels(value.size, "an operator-ket"), -1).T
         value = value.conj().T if kind == "bra" else value
-    elif type(value).__name__ in ("Statevector", "DensityMatrix"):
+    elif type(value).__name__ in _STATES:
         value = np.reshape(value.data, (len(value.data), -1))
     if _is_sequence(value):
         return [density_matrices(one) for one in value]
@@ -65,17 +75,25 @@ def plain(value: Any) -> Any:
         return value.full()
     if is_channel(value):
         return value.data
+    if type(value).__name__ in _STATES:
+        return value.data
     return [plain(one) for one in value] if _is_sequence(value) else value
 
 
 def channel_map(channel: Any) -> Array:
     """The map (d², d²), in memkern's order, of one QuTiP or Qiskit object."""
     kind = type(channel).__name__
+    if hasattr(channel, "full") and channel.superrep == "chi":
+        channel = import_module("qutip").to_super(channel)
+    elif kind in ("Chi", "Stinespring"):
+        kind, channel = "SuperOp", import_module("qiskit.quantum_info").SuperOp(channel)
+    elif kind == "Kraus" and isinstance(channel.data, tuple):
+        # A map that is not completely positive has two lists: ρ ↦ Σ A ρ B†.
+        left, right = (as_square(one, "a channel") for one in channel.data)
+        return np.asarray(sandwich(left, right.conj().swapaxes(-1, -2)).sum(axis=0))
     if hasattr(channel, "full"):
-        kind = {"super": "SuperOp", "choi": "Choi"}.get(channel.superrep or "", "Chi")
+        kind = "Choi" if channel.superrep == "choi" else "SuperOp"
         kind = kind if channel.issuper else "Operator"
-    if kind in ("Chi", "Stinespring"):
-        raise InputError("Convert the channels with qutip.to_super or Qiskit's SuperOp first.")
     matrices = as_square(plain(channel), "a channel")
     if kind == "PTM":
         return from_pauli_transfer(matrices)

@@ -10,6 +10,7 @@ from memkern._checks import Array, as_array, as_square, as_times, levels
 from memkern.data.entries import as_errors, entries_to_coordinates
 from memkern.data.objects import channel_map, density_matrices, is_channel
 from memkern.data.signal import Signal, scale_signal
+from memkern.data.units import clean_unit
 from memkern.errors import InputError
 from memkern.quantum import (
     complete_names,
@@ -126,7 +127,7 @@ class Trajectories:
         self.coordinates = coordinates
         self.errors = errors
         self.dimension = d
-        self.time_unit = None if time_unit is None else str(time_unit)
+        self.time_unit = None if time_unit is None else clean_unit(time_unit)
         self.initial = (
             None if initial is None else as_states(initial, d, "initial").reshape(-1, d, d)
         )
@@ -219,8 +220,18 @@ class Trajectories:
         return cls.from_bloch(times, bloch, sigma, signal=signal, **details)
 
     @classmethod
-    def from_maps(cls, times: ArrayLike, maps: ArrayLike, *, time_unit: str | None = None) -> Self:
-        """From dynamical maps (N, d², d²), as trajectories from d² states that span the rest."""
+    def from_maps(
+        cls,
+        times: ArrayLike,
+        maps: ArrayLike,
+        *,
+        sigma: ArrayLike | None = None,
+        time_unit: str | None = None,
+    ) -> Self:
+        """From dynamical maps (N, d², d²), as trajectories from d² states that span the rest.
+
+        `sigma` is the standard error of those states' entries: one number, or one for each time.
+        """
         times = as_times(times, increasing=True)
         if isinstance(maps, list) and all(map(is_channel, maps)):
             maps = [channel_map(one) for one in maps]
@@ -240,7 +251,9 @@ class Trajectories:
             )
         initial = complete_states(d)
         states = unvec(np.einsum("nij,kj->kni", matrices, vec(initial)))
-        return cls(times, states, initial=initial, labels=complete_names(d), time_unit=time_unit)
+        return cls(
+            times, states, sigma, initial=initial, labels=complete_names(d), time_unit=time_unit
+        )
 
     @property
     def measured(self) -> Array:

@@ -29,6 +29,12 @@ def si_unit(text: str) -> str | None:
     return None if found is None else _PREFIXES.get(found[1], found[1] or "") + "s"
 
 
+def clean_unit(unit: object) -> str:
+    """A unit as text, without the control characters that a terminal would act on."""
+    text = unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit)
+    return "".join(filter(str.isprintable, " ".join(text.split())))
+
+
 def _largest_below(value: float, sizes: dict[str, float]) -> str:
     fitting = [name for name, size in sizes.items() if size <= abs(value)]
     return max(fitting, key=sizes.__getitem__) if fitting else min(sizes, key=sizes.__getitem__)

@@ -1,65 +1,40 @@
 """The role of each column of a table, from the names of all of them and from the options."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
 from memkern.data.units import SECONDS
 from memkern.errors import InputError
-from memkern.io.headers import Meaning, likely_time, read_name, tidy
+from memkern.io.channels import plan_signal, raw_meaning
+from memkern.io.headers import Meaning, likely_time, read_name
 from memkern.io.numerals import is_number
 from memkern.io.options import Account, Options, listing, option
-from memkern.io.quantities import Quantity
+from memkern.io.plan import Plan
+from memkern.io.signals import signal_name
 from memkern.io.table import Table
 
 _HOW = (
     'Say what a column holds with columns={"its name": "X"} (--column "its name=X"), using a name '
-    "such as t_us, state, X, P_X, P0, re_rho01, X_err, shots or ignore."
+    "such as t_us, state, X, P_X, P0, re_rho01, X_err, shots, signal or ignore."
 )
+_MOST_LABELS = 10  # a column with more different fractions than this does not label trajectories
 _SPREADS = ("error", "std", "variance")
-
-
-@dataclass
-class Plan:
-    """The columns to read. `errors` and `shots` map a column of values to its companion."""
-
-    names: list[str]
-    meanings: list[Meaning | None]
-    time: int | None = None
-    state: int | None = None
-    basis: int | None = None
-    values: dict[int, Quantity] = field(default_factory=dict)
-    errors: dict[int, int] = field(default_factory=dict)
-    shots: dict[int, int] = field(default_factory=dict)
-
-    def having(self, *roles: str) -> list[int]:
-        return [i for i, one in enumerate(self.meanings) if one and one.role in roles]
-
-    def meaning(self, column: int) -> Meaning:
-        return self.meanings[column] or Meaning("ignore")
-
-    def quoted(self, columns: list[int]) -> str:
-        return listing([repr(self.names[i]) for i in columns], 20)
-
-
-def find_column(table: Table, name: object) -> int | None:
-    """The column called `name`, exactly or else in any letter case."""
-    names, wanted = table.names or [], tidy(str(name))
-    if wanted in names:
-        return names.index(wanted)
-    folded = [one.casefold() for one in names]
-    return folded.index(wanted.casefold()) if wanted.casefold() in folded else None
 
 
 def _stated(name: str) -> Meaning:
     meaning = Meaning("ignore") if name in ("", "-", "_") else read_name(str(name))
+    if meaning is None and (raw := signal_name(str(name))) and not raw.channel:
+        meaning = raw_meaning(raw)
     if meaning is None:
         raise InputError(f"columns: {name!r} is not something that a column can hold. {_HOW}")
     return replace(meaning, or_error=False)
 
 
-def _name_columns(table: Table, options: Options) -> Plan:
+def name_columns(table: Table, options: Options) -> Plan:
+    """What each column holds by its own name, or by the option `columns`."""
     width, given = len(table.columns), options.columns
     names = table.names or [f"column {i + 1}" for i in range(width)]
     if given is not None and not isinstance(given, Mapping):
@@ -72,8 +47,10 @@ def _name_columns(table: Table, options: Options) -> Plan:
             f"them in order, as in {option('columns', 't_us,X,Y,Z')}."
         )
     plan = Plan(names, [read_name(name) for name in names])
+    for setting in table.swept & set(plan.having("value")):  # one called x is no result
+        plan.meanings[setting] = None
     for name, meant in (given or {}).items():
-        if (column := find_column(table, name)) is None:
+        if (column := table.find(name)) is None:
             raise InputError(f"{table.source} has no column {name!r}, only {listing(names, 20)}.")
         stated = _stated(meant)
         if stated.role in ("time", "state"):
@@ -83,7 +60,7 @@ def _name_columns(table: Table, options: Options) -> Plan:
             stated = replace(stated, unit=stated.unit or (own.unit if own else None))
         plan.meanings[column] = stated
     for name in options.where or ():
-        column = find_column(table, name)
+        column = table.find(name)
         if column is not None and plan.meanings[column] is None:
             plan.meanings[column] = Meaning("ignore")
     return plan
@@ -113,8 +90,30 @@ def _one(plan: Plan, role: str, table: Table) -> int | None:
     return found[0] if found else None
 
 
-def _choose_values(plan: Plan, table: Table, options: Options) -> None:
+def _find_readout(plan: Plan, table: Table, account: Account) -> None:
+    """Read a column called state as P1 if it holds fractions: the mean of outcomes 0 and 1."""
+    column = plan.state
+    if column is None or column in table.swept or plan.having("value"):
+        return
+    cells = set(table.texts(column)) - {""}
+    if not all(map(is_number, list(cells)[:100])):
+        return
+    values = table.numbers(column)
+    fractions = len(cells) > _MOST_LABELS and np.nanmin(values) >= 0 and np.nanmax(values) <= 1
+    alone = all(plan.meanings[i] or i in table.swept for i in range(len(plan.names)))
+    if plan.names[column].casefold() == "state" and (fractions or (alone and cells <= {"0", "1"})):
+        plan.state, plan.meanings[column] = None, _stated("P1")
+        account.doubt(
+            f"{table.source}: 'state' holds readout results and no labels, so it was read as P1. "
+            'To say so, give columns={"state": "P1"} (--column state=P1).'
+        )
+
+
+def _choose_values(plan: Plan, table: Table) -> None:
+    """Choose among the columns that name calibrated quantities."""
     found = {i: q for i in plan.having("value") if (q := plan.meaning(i).quantity)}
+    if any(quantity.is_raw for quantity in found.values()):
+        return
     for i, quantity in list(found.items()):
         meaning = plan.meaning(i)
         others = [q.pauli for j, q in found.items() if j != i and not plan.meaning(j).or_error]
@@ -132,11 +131,6 @@ def _choose_values(plan: Plan, table: Table, options: Options) -> None:
                 f"differ. {_HOW}"
             )
         plan.values = {i: q for i, q in plan.values.items() if q != quantity or i == measured[0]}
-    if not plan.values:
-        raise InputError(
-            f"{table.source}: none of the columns ({listing(plan.names, 20)}) is a known measured "
-            f"quantity. {_HOW}"
-        )
 
 
 def _owners(plan: Plan, column: int, bare: int) -> list[int]:
@@ -174,7 +168,9 @@ def _attach(plan: Plan, roles: tuple[str, ...], table: Table) -> dict[int, int]:
 
 def _renumber(plan: Plan, source: str, options: Options, account: Account) -> None:
     """Count the levels from 0 if the names count them from 1, as in rho11, rho12, rho22."""
-    entries = [q.entry for q in plan.values.values() if not q.pauli and not q.qubits]
+    entries = [
+        q.entry for q in plan.values.values() if not q.pauli and not q.qubits and not q.is_raw
+    ]
     levels = {level for entry in entries for level in entry}
     if 0 in levels or len(levels) < 2 or options.levels not in (None, max(levels)):
         return
@@ -195,13 +191,16 @@ def _unusual_time(plan: Plan, table: Table, account: Account) -> int | None:
     found = {}
     for i, name in enumerate(plan.names):
         meaning = None if plan.meanings[i] else likely_time(name)
-        if meaning and len(set(filter(is_number, table.texts(i)))) > 1:
+        if meaning and len(list(islice(filter(is_number, set(table.texts(i))), 2))) > 1:
             found[i] = meaning
+    found = {i: one for i, one in found.items() if i in table.swept} or found
     if len(found) != 1:
         return None
     column = next(iter(found))
     plan.meanings[column] = found[column]
     name = plan.names[column]
+    if column in table.swept and found[column].unit:  # the file says that this time was swept
+        return column
     account.doubt(
         f"{table.source}: no column has a usual name for the time, so {name!r} was taken for it. "
         f'To say so, give columns={{"{name}": "t"}} (--column "{name}=t").'
@@ -211,7 +210,7 @@ def _unusual_time(plan: Plan, table: Table, account: Account) -> int | None:
 
 def plan_columns(table: Table, options: Options, account: Account) -> Plan:
     """Decide what each column holds, or refuse if that takes a guess."""
-    plan = _name_columns(table, options)
+    plan = name_columns(table, options)
     plan.time, plan.state, plan.basis = (_one(plan, r, table) for r in ("time", "state", "basis"))
     elsewhere = options.times is not None or options.time_step is not None
     if plan.time is None and not elsewhere:
@@ -222,7 +221,15 @@ def plan_columns(table: Table, options: Options, account: Account) -> Plan:
             f"the time. {_HOW} If the times are elsewhere, give {option('times')} or "
             f"{option('time_step')}."
         )
-    _choose_values(plan, table, options)
+    _find_readout(plan, table, account)
+    _choose_values(plan, table)
+    if not plan.values:
+        plan_signal(plan, table, options, account)
+    if not plan.values:
+        raise InputError(
+            f"{table.source}: none of the columns ({listing(plan.names, 20)}) is a known measured "
+            f"quantity. {_HOW}"
+        )
     plan.errors, plan.shots = _attach(plan, _SPREADS, table), _attach(plan, ("shots",), table)
     _renumber(plan, table.source, options, account)
     if options.values is not None:
@@ -231,27 +238,3 @@ def plan_columns(table: Table, options: Options, account: Account) -> Plan:
             if quantity.kind in ("mean", "plus"):
                 plan.values[i] = replace(quantity, kind=kind)
     return plan
-
-
-def describe_columns(plan: Plan, account: Account) -> None:
-    """Add a line to the account for each column."""
-    texts = dict.fromkeys(range(len(plan.names)), "not read")
-    for owners, what in ((plan.errors, "standard error of"), (plan.shots, "number of shots for")):
-        for column in set(owners.values()):
-            word = "variance of" if plan.meaning(column).role == "variance" else what
-            texts[column] = (
-                f"{word} {listing([plan.names[i] for i in owners if owners[i] == column])}"
-            )
-    for column, quantity in plan.values.items():
-        form = {"counts": ", as counts", "percent": ", in per cent"}.get(plan.meaning(column).form)
-        texts[column] = quantity.describe().replace("?", "basis") + (form or "")
-    if plan.time is not None:
-        unit = plan.meaning(plan.time).unit
-        texts[plan.time] = f"time, in {unit}" if unit else "time"
-    if plan.state is not None:
-        texts[plan.state] = "label of the trajectory"
-    if plan.basis is not None:
-        texts[plan.basis] = "basis of the measurement"
-    width = min(max(map(len, plan.names)), 40)
-    for column, text in texts.items():
-        account.say(f"  {plan.names[column] or '(no name)':<{width}}  {text}")

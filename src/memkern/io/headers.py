@@ -9,8 +9,9 @@ from memkern.data.units import si_unit
 from memkern.io.quantities import Quantity
 
 _TIME = (
-    r"(?:(?:evolution|evol|idle|wait|waiting|delay|dark|free|hold|elapsed|ramsey|sim)[\s_.-]*)?"
-    r"(?:time[\s_-]*delay|times?|tlist|t[\s_](?:list|wait|delay)|tau|τ|delays?|wait|duration|t)"
+    r"(?:(?:evolution|evol|idle|wait|waiting|delay|dark|free|hold|elapsed|ramsey|echo|sim|interaction)[\s_.-]*)?"
+    r"(?:time[\s_-]*delay|times?|tlist|tspan|taus|t[\s_]?(?:vec|arr|grid|vals|points)|time[\s_]?(?:list|points|steps|axis|grid|vec)|"
+    r"t[\s_](?:list|wait|delay)|tau|τ|delays?|wait|duration|t)"
 )
 _STATE = (
     r"(?:(?:initial|init|input|prepared|prep|start)(?:state)?|state|preparation|label|trajectory|"
@@ -55,7 +56,9 @@ class Meaning:
 
 def tidy(name: str) -> str:
     """`name` without invisible characters, and with runs of blanks as single spaces."""
-    visible = "".join(c for c in name if unicodedata.category(c) != "Cf")
+    if name.isascii() and name.isprintable():
+        return " ".join(name.split())
+    visible = "".join(c for c in name if c.isspace() or unicodedata.category(c) not in ("Cf", "Cc"))
     return " ".join(unicodedata.normalize("NFC", visible).split())
 
 

@@ -10,7 +10,9 @@ from memkern._checks import Array
 from memkern.data import limits
 from memkern.data.objects import choi_maps, reorder
 from memkern.errors import InputError
+from memkern.io.axes import choose_time_axis
 from memkern.io.options import LAYOUTS, Account, Options, listing, option
+from memkern.io.variables import Arrays
 from memkern.quantum import from_kraus, to_choi, unvec, vec
 
 MAPS = ("maps", "choi", "kraus")
@@ -45,6 +47,10 @@ class Layout:
         """The array as (K, N, ...)."""
         moved = array.transpose(self.axes)
         return moved[None] if array.ndim == _TAILS[self.name] + 1 else moved
+
+    @property
+    def time_axis(self) -> int:
+        return self.axes[len(self.axes) - _TAILS[self.name] - 1]
 
     def matrices(self, arranged: Array) -> Array:
         """States (K, N, d, d), maps (1, N, d², d²) in our order, or Bloch vectors as they are."""
@@ -91,7 +97,7 @@ def _miss(layout: Layout, array: Array) -> float:
     return max(_size(lost), _size(skew))
 
 
-def _fits(name: str, tail: tuple[int, ...], order: str | None) -> bool:
+def _fits(name: str, tail: tuple[int, ...], order: str | None, most: int) -> bool:
     """Whether the last axes have a shape that this layout allows."""
     size = tail[-1]
     d = round(size**0.5) if name in ("vectors", "maps", "choi") else size
@@ -100,11 +106,15 @@ def _fits(name: str, tail: tuple[int, ...], order: str | None) -> bool:
     if order == "pauli" and (name != "maps" or d & (d - 1)):
         return False
     square = len(tail) == 1 or tail[-2] == size
-    return square and 2 <= d <= limits.LEVELS and (name != "bloch" or size == 3)
+    return square and 2 <= d <= most and (name != "bloch" or size == 3)
 
 
 def _layouts(
-    shape: tuple[int, ...], count: int | None, names: tuple[str, ...], orders: tuple[str, ...]
+    shape: tuple[int, ...],
+    count: int | None,
+    names: tuple[str, ...],
+    orders: tuple[str, ...],
+    most: int = limits.LEVELS,
 ) -> Iterator[Layout]:
     """The layouts that the shape allows, the usual arrangement of the axes first."""
     axes = tuple(range(len(shape)))
@@ -114,13 +124,13 @@ def _layouts(
             continue
         splits = [(axes[:-tail], axes[-tail:]), (axes[tail:], axes[:tail])]
         if name == "kraus":
-            splits[1] = ((3,), (2, 0, 1))
+            splits[1:] = [((3,), (2, 0, 1)), ((1,), (0, 2, 3))]  # MATLAB's K(:, :, r, n), K{r, n}
         elif len(shape) - tail == 2:
             splits.append(((0, axes[-1]), axes[1:-1]))
         for (outer, inner), step in product(splits, (1, -1)[: len(shape) - tail]):
             if count in (None, shape[outer[::step][-1]]):
                 for order in orders if name in ("vectors", "maps") else (None,):
-                    if _fits(name, tuple(shape[i] for i in inner), order):
+                    if _fits(name, tuple(shape[i] for i in inner), order, most):
                         yield Layout(name, outer[::step] + inner, order)
 
 
@@ -129,22 +139,70 @@ def _start_miss(layout: Layout, array: Array) -> float:
     return float(np.abs(first - np.eye(len(first))).max())
 
 
+def _check_levels(
+    shape: tuple[int, ...], count: int | None, hint: str | None, source: str, options: Options
+) -> None:
+    """Name the limit on levels, if that is all that is wrong with a shape."""
+    names = (options.layout or hint or "states",)
+    for layout in _layouts(shape, count, names, ("diagonal",), most=max(shape)):
+        side = shape[layout.axes[-1]]
+        flat = layout.name in ("vectors", "maps", "choi")
+        limits.check_size(1, 1, round(side**0.5) if flat else side, source)
+
+
 def find_layout(
     array: Array,
     times: Array | None,
     hint: str | None,
-    source: str,
+    arrays: Arrays,
+    options: Options,
+    account: Account,
+) -> tuple[Layout, Array]:
+    """The one layout in which `array` is physical, and the array. `hint` is what its name suggests.
+
+    If there is none, a last axis of two real numbers is tried as real and imaginary parts.
+    """
+    try:
+        return _find_layout(array, times, hint, arrays, options, account), array
+    except InputError as error:
+        if (
+            array.shape[-1] != 2
+            or array.ndim < 3
+            or np.iscomplexobj(array)
+            or "one way" in str(error)
+        ):
+            raise
+        joined = array @ np.array([1, 1j])
+        try:
+            layout = _find_layout(joined, times, hint, arrays, options, account)
+        except InputError:
+            raise error from None
+    account.say("  the last axis holds real and imaginary parts")
+    return layout, joined
+
+
+def _find_layout(
+    array: Array,
+    times: Array | None,
+    hint: str | None,
+    arrays: Arrays,
     options: Options,
     account: Account,
 ) -> Layout:
-    """The one layout in which `array` is physical. `hint` is what its name suggests."""
+    source = arrays.source
     # Rows and columns cannot be told apart, so each kind of file has the order its makers use.
-    by_rows = hint != "maps" and array.shape[-1] != array.shape[-2] and not source.endswith(".mat")
+    by_rows = hint != "maps" and array.shape[-1] != array.shape[-2] and not arrays.matlab
     stacking = "row" if by_rows else "column"
     orders = (options.order,) if options.order else ("diagonal", stacking, "pauli")
     names = (options.layout,) if options.layout else LAYOUTS
     count = None if times is None else len(times)
-    misses = {one: _miss(one, array) for one in _layouts(array.shape, count, names, orders)}
+    misses = {
+        one: _miss(one, array)
+        for one in _layouts(array.shape, count, names, orders)
+        if options.time_axis in (None, one.time_axis)
+    }
+    if min(misses.values(), default=np.inf) > _TOLERANCE and (hint or options.layout or not misses):
+        _check_levels(array.shape, count, hint, source, options)
     if not misses:
         raise InputError(
             f"{source}: an array of shape {array.shape}"
@@ -158,7 +216,7 @@ def find_layout(
             f"{source}: the array of shape {array.shape} is not physical in any layout that was "
             f"tried; as {best.describe()}, it misses trace, length or Hermiticity by "
             f"{misses[best]:.2g}. Check its normalisation and {option('order')}, or if it is a "
-            f"table, name its columns with {option('columns')}."
+            f"table or a raw signal, say so with {option('columns')}."
         )
     good = [one for one, miss in misses.items() if miss <= max(3 * misses[best], 0.01)]
     good = [one for one in good if misses[one] <= max(_TOLERANCE, misses[best])]
@@ -170,7 +228,7 @@ def find_layout(
             one
             for one in good
             if one.name not in MAPS
-            or _start_miss(one, np.roll(array, -start, one.axes[0])) < 2 * _TOLERANCE
+            or _start_miss(one, np.roll(array, -start, one.time_axis)) < 2 * _TOLERANCE
         ]
         good = starting or good
     kinds = list(dict.fromkeys((one.name, one.order) for one in good))
@@ -180,9 +238,8 @@ def find_layout(
             f"{source}: the array of shape {array.shape} can be read in more than one way. Give "
             f"one of {listing(choices)} (--layout, --entry-order)."
         )
-    chosen = good[0]
-    if times is None:
-        chosen = max(good, key=lambda one: one.arrange(array).shape[1])
+    axis = choose_time_axis(array, [one.time_axis for one in good], times, source, account)
+    chosen = next(one for one in good if one.time_axis == axis)
     if chosen.order in ("row", "column") and options.order is None:
         other = "column" if chosen.order == "row" else "row"
         account.doubt(

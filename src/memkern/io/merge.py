@@ -176,14 +176,14 @@ def average_blocks(
     if excess.size:
         account.say(f"{head.label}: samples at equal times were averaged.")
         single = all(np.isin(b.values[~np.isnan(b.values)], (-1, 0, 1)).all() for b in group)
-        if excess.mean() > 0.08**2 and not single:
+        if excess.mean() > 0.08**2 and not single and not all(b.scattered for b in group):
             which = f"column {head.separator!r}" if head.separator else "a column"
             message = (
                 f"{listing(list(dict.fromkeys(b.source for b in group)), 3)}: samples of "
                 f"{head.label!r} at equal times differ by more than noise would explain. If they "
                 f"are different trajectories, let {which} tell them apart with "
-                """columns={"its name": "state"} (--column "its name=state"), or load them from """
-                "separate files."
+                """columns={"its name": "state"} (--column "its name=state"), or keep one kind """
+                f"with {option('where')}."
             )
             if head.separator or excess.mean() > 0.2**2:
                 raise InputError(f"{message} If they are repeats, give their errors or shots.")

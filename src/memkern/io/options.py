@@ -4,13 +4,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from memkern._checks import as_count
+from memkern._checks import Array, as_count
 from memkern.data import limits
 from memkern.errors import InputError
 
 LAYOUTS = ("states", "kets", "bloch", "vectors", "maps", "choi", "kraus")
 ORDERS = ("diagonal", "row", "column", "pauli")
 VALUES = ("expectations", "probabilities")
+_MOST_AXES = 64  # of a NumPy array
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,8 @@ class Options:
     layout: str | None = None
     order: str | None = None
     variable: str | None = None
+    time_axis: int | None = None
+    calibration_points: int | None = None
     delimiter: str | None = None
     encoding: str | None = None
 
@@ -42,6 +45,10 @@ class Options:
             as_count(int(self.shots) if whole else self.shots, "shots")
         if self.levels is not None:
             limits.check_size(1, 1, as_count(self.levels, "levels", 2), "levels")
+        if self.calibration_points is not None:
+            as_count(self.calibration_points, "calibration_points", 0)
+        if self.time_axis is not None:
+            as_count(self.time_axis, "time_axis", -_MOST_AXES)
         step = self.time_step
         if step is not None and not (isinstance(step, int | float) and 0 < step < float("inf")):
             raise InputError(f"time_step must be a positive number, but is {step!r}.")
@@ -85,13 +92,13 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else " " if c.isspace() else "\ufffd" for c in text)
 
 
-def option(name: str, value: str | None = None) -> str:
+def option(name: str, value: str | int | None = None) -> str:
     """An option as it is written in Python and on the command line, for a message."""
     flag = "--" + {"order": "entry_order"}.get(name, name).replace("_", "-")
     return f"{name}= ({flag})" if value is None else f"{name}={value!r} ({flag} {value})"
 
 
-def listing(items: Sequence[Any], most: int = 8) -> str:
+def listing(items: Sequence[Any] | Array, most: int = 8) -> str:
     """The first few items, separated by commas."""
     shown = ", ".join(str(item)[:60] for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"

@@ -10,7 +10,8 @@ import numpy as np
 from memkern._checks import Array
 from memkern.errors import InputError
 from memkern.io.numerals import is_number, to_number
-from memkern.io.options import Account, listing, option
+from memkern.io.options import Account, Options, listing, option
+from memkern.io.quantities import Block
 from memkern.quantum import named_state, to_coordinates
 from memkern.quantum.states import as_states
 
@@ -59,11 +60,8 @@ def state_in_file_name(stem: str) -> str | None:
 
 def find_state(label: str, d: int) -> Array | None:
     """The state of d levels that `label` names. For two qubits, 01 and 0+ are products."""
-    name = state_name(label_key(label))
     try:
-        if d == 4 and (found := re.fullmatch(r"([01]|[+-]i?),?([01]|[+-]i?)", name)):
-            return np.kron(named_state(found[1]), named_state(found[2]))
-        return named_state(name, d)
+        return named_state(state_name(label_key(label)), d)
     except InputError:
         return None
 
@@ -117,3 +115,27 @@ def named_states(
             f"(|0> has Z = +1), or give {option('initial')}."
         )
     return None
+
+
+def initial_states(
+    heads: list[Block], times: Array, coordinates: Array, options: Options, account: Account
+) -> Array | None:
+    """The initial states of the trajectories that start with these blocks, if they are known."""
+    raw = heads[0].raw is not None  # its sign and scale can neither confirm nor contradict a state
+    if options.initial is False:
+        return None
+    if options.initial is not None:
+        states = stated_states(options.initial, len(heads), round(coordinates.shape[-1] ** 0.5))
+    elif all(head.initial is not None for head in heads):
+        states = np.array([head.initial for head in heads])
+    elif raw:
+        return None
+    else:
+        return named_states([head.name for head in heads], times, coordinates, account)
+    if not raw and (wrong := contradicted(states, times, coordinates)).any():
+        account.doubt(
+            f"The sample at t = 0 of {heads[int(wrong.argmax())].label!r} "
+            "is far from its initial state. Check the order of the states, the signs (|0> has "
+            "Z = +1), and that time starts at the preparation."
+        )
+    return states

@@ -9,6 +9,21 @@ from memkern._checks import Array
 from memkern.quantum import hermitian_basis
 
 _PAULI = dict(zip("IXYZ", np.sqrt(2) * hermitian_basis(2), strict=True))
+_RAW = {
+    "signal": "raw signal",
+    "I": "raw signal, in phase (I)",
+    "Q": "raw signal, in quadrature (Q)",
+    "magnitude": "magnitude of the raw signal",
+    "phase": "phase of the raw signal",
+}
+
+
+@dataclass(frozen=True)
+class RawName:
+    """What a raw signal is called, and its unit."""
+
+    name: str
+    unit: str | None
 
 
 @dataclass(frozen=True, order=True)
@@ -18,7 +33,7 @@ class Quantity:
     `kind` is ``"mean"``, ``"plus"`` or ``"minus"`` for the Pauli string `pauli`: its expectation
     value, or the probability of the outcome +1 or −1. It is ``"re"`` or ``"im"`` for a part of the
     matrix entry `entry`, and ``"entry"`` for both at once. `qubits` is set where the name of an
-    entry shows how many there are.
+    entry shows how many there are. A part of a raw signal has one of the kinds in `_RAW`.
     """
 
     kind: str
@@ -30,6 +45,10 @@ class Quantity:
     def levels(self) -> int:
         """The fewest levels on which it makes sense."""
         return max(2, 2 ** (len(self.pauli) or self.qubits), max(self.entry) + 1)
+
+    @property
+    def is_raw(self) -> bool:
+        return self.kind in _RAW
 
     @property
     def is_probability(self) -> bool:
@@ -53,6 +72,8 @@ class Quantity:
         return half + half.conj().T
 
     def __str__(self) -> str:
+        if self.is_raw:
+            return self.kind
         if self.pauli:
             outcome = {"plus": "+1", "minus": "−1"}.get(self.kind)
             return f"<{self.pauli}>" if outcome is None else f"P({self.pauli} = {outcome})"
@@ -64,6 +85,8 @@ class Quantity:
 
     def describe(self) -> str:
         """The quantity in words, with the convention on which its reading rests."""
+        if self.is_raw:
+            return _RAW[self.kind]
         if self.kind == "plus":
             return f"probability {self}, so <{self.pauli}> = 2P − 1"
         if self.kind == "minus":
@@ -94,3 +117,7 @@ class Block:
     initial: Array | None = None
     separator: str | None = None
     """A column that was not read but tells samples at equal times apart."""
+    raw: RawName | None = None
+    """Set if the values are, or were scaled from, a raw signal."""
+    scattered: bool = False
+    """Whether samples at equal times are known to be repeats, however much they differ."""

@@ -1,6 +1,7 @@
 """Density matrices: Bloch vectors, named states and random ones."""
 
 import re
+from functools import reduce
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +15,7 @@ Seed = int | np.random.Generator | np.random.SeedSequence
 _QUBIT_NAMES = {"+": "0+1", "-": "0-1", "+i": "0+i1", "-i": "0-i1"}
 _AXES = {"z": ("0", "1"), "x": ("+", "-"), "y": ("+i", "-i")}
 _PHASES = {"+": 1, "-": -1, "+i": 1j, "-i": -1j}
+_FACTOR = r"[01]|[+-]i?"
 _LONGEST_BLOCH = 1.3  # noise may carry a measured vector beyond 1
 
 
@@ -42,17 +44,25 @@ def named_state(name: str, d: int = 2) -> Array:
 
     A number is a level, and ``"0+2"``, ``"0-2"``, ``"0+i2"``, ``"0-i2"`` are equal superpositions
     of two levels. ``"+"``, ``"-"``, ``"+i"``, ``"-i"`` are those of levels 0 and 1, which also go
-    by their Bloch axes, ``"+x"`` or ``"x+"`` and so on.
+    by their Bloch axes, ``"+x"`` or ``"x+"`` and so on. With 4, 8 or 16 levels, one name for each
+    qubit gives their product, the first being the first factor: ``"10"``, ``"0+"`` or ``"+i,1"``.
+    With 16 levels, ``"10"`` is level 10 and ``"1010"`` the same state.
     """
     key = name.strip().lower().strip("|>⟩ ").replace("−", "-")
     if axis := re.fullmatch(r"[+-][xyz]|[xyz][+-]", key):
         key = _AXES[axis[0].strip("+-")]["-" in axis[0]]
+    factors = re.findall(_FACTOR, key)
+    is_product = d == 2 ** len(factors) > 2 and re.fullmatch(rf"(?:(?:{_FACTOR})[,⊗ ]*)+", key)
+    # 0+1 and 0-i1 are superpositions of two levels, also where three qubits could be meant.
+    if is_product and not re.fullmatch(r"[01][+-]i?[01]+", key):
+        return reduce(np.kron, map(named_state, factors))
     found = re.fullmatch(r"([0-9]+)(?:([+-]i?)([0-9]+))?", _QUBIT_NAMES.get(key, key))
     indices = [int(text) for text in found.group(1, 3) if text] if found else []
     if not found or max(indices) >= d or len(set(indices)) < len(indices):
         raise InputError(
             f"{name!r} names no state of {d} levels. Use a level (0 to {d - 1}), +, -, +i, -i, "
             "or two levels such as 0+1 or 0-i1."
+            + (" For two qubits, 10 or 0+ is a product." * (d == 4))
         )
     ket = np.zeros(d, dtype=complex)
     ket[indices] = [1, _PHASES[found[2]]] if found[2] else [1]
@@ -77,7 +87,7 @@ def as_states(state: ArrayLike | str, d: int, name: str = "rho0") -> Array:
     if isinstance(state, str):
         return named_state(state, d)
     if isinstance(state, list | tuple) and any(
-        isinstance(one, str) or hasattr(one, "full") for one in state
+        isinstance(one, str) or hasattr(one, "dims") for one in state
     ):
         return np.array([as_states(one, d, name) for one in state])
     rho = as_array(state.full() if hasattr(state, "full") else state, name)

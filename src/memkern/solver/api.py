@@ -12,7 +12,7 @@ from memkern.errors import AccuracyWarning, InputError, warn
 from memkern.solver.adaptive import integrate
 from memkern.solver.direct import crank_nicolson_direct
 from memkern.solver.grid import finite, guarded, propagate
-from memkern.solver.kernel import Kernel, as_kernel
+from memkern.solver.kernel import Kernel, as_kernel, matrices
 from memkern.solver.sampled import even_step, solve_sampled
 from memkern.solver.solution import Solution
 from memkern.solver.survey import polynomial, survey
@@ -43,6 +43,7 @@ def solve(
         then start at 0; or a constant (n, n); or None for no memory. If n = 1, the last two axes
         may be left out. A function of a single lag works too, more slowly.
     x0 : (n,), or (n, K) for K states at once, or a number
+        `A`, `B` and `x0` may be QuTiP objects. With superoperators, x is in QuTiP's order.
     times : (N,)
         Increasing times at which to report x. They need not be even, nor start at 0.
     method : {"auto", "crank-nicolson", "crank-nicolson-direct"}
@@ -130,8 +131,13 @@ def solve(
     return Solution(times, finite(values).reshape(shape), method, estimate, steps)
 
 
-def _system(A: ArrayLike, x0: ArrayLike) -> tuple[Array, Array]:
-    A, x0 = as_array(A, "A"), as_array(x0, "x0")
+def _system(A: Any, x0: Any) -> tuple[Array, Array]:
+    if getattr(A, "issuper", False) and hasattr(x0, "full") and not x0.isoperket:
+        state = x0.full()
+        x0 = (state @ state.conj().T if x0.isket else state).ravel(order="F")  # QuTiP's order
+    elif getattr(x0, "isket", False) or getattr(x0, "isoperket", False):
+        x0 = x0.full().ravel()
+    A, x0 = as_array(matrices(A), "A"), as_array(matrices(x0), "x0")
     if A.size == 1 and A.ndim < 2:
         A = A.reshape(1, 1)
     if A.ndim != 2 or A.shape[0] != A.shape[1] or not A.size:
@@ -169,6 +175,7 @@ def _check_options(method: str, tol: object, scanning: bool) -> None:
 
 def _memory(B: Any, n: int, times: Array) -> Kernel | Array:
     """The kernel as a checked function, a constant (n, n), or samples (N, n, n)."""
+    B = matrices(B)  # first, because a Qobj is callable
     if callable(B):
         return as_kernel(B, n)
     samples = as_array(0 if B is None else B, "B")

@@ -11,10 +11,17 @@ from memkern.errors import InputError
 Kernel = Callable[[Array], Array]
 
 
+def matrices(value: Any) -> Any:
+    """`value` with a QuTiP ``Qobj``, or each in a list of them, replaced by its matrix."""
+    if isinstance(value, list | tuple) and value and hasattr(value[0], "full"):
+        return [matrices(one) for one in value]
+    return value.full() if hasattr(value, "full") else value
+
+
 def _pointwise(function: Callable[[Any], Any], lags: Array, n: int) -> Array:
     values = []
     for lag in lags:
-        value = np.asarray(function(lag))
+        value = np.asarray(matrices(function(lag)))
         if value.shape not in ((n, n), (1, n, n)) and not value.size == n == 1:
             raise InputError(
                 f"A is {n} × {n}, so B must take lags (...) to an array (..., {n}, {n}), but for "
@@ -36,7 +43,7 @@ def as_kernel(function: Callable[[Any], Any], n: int) -> Kernel:
             return kernel(np.append(lags, lags[-1]))[:-1]
         with np.errstate(all="ignore"):
             try:
-                values = np.asarray(function(lags.copy()))
+                values = np.asarray(matrices(function(lags.copy())))
             except (TypeError, ValueError, IndexError):
                 values = np.empty(0)
             if values.shape != (count, n, n) and not (n == 1 and values.size == count):
