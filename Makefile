@@ -28,6 +28,7 @@ lint: .venv/.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 pages: book
 	$(BIN)/python tools/check_pages.py $(if $(SCREENSHOTS),--screenshots "$(SCREENSHOTS)")

@@ -9,7 +9,7 @@ from memkern import InputError, quantum
 from memkern.analysis import project_kernel, sensitivity
 from memkern.ansatz.base import Family
 from memkern.ansatz.pade.options import Pade
-from memkern.learn.objective import trapezoid_weights
+from memkern.learn.observations import trapezoid_weights
 from memkern.problems import Born, JaynesCummings
 
 

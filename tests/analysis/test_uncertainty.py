@@ -16,7 +16,7 @@ def inside(band, truth):
 
 @pytest.fixture(scope="module")
 def fit():
-    return memkern.fit(JC.trajectories(noise=0.01), structure="phase-covariant")
+    return memkern.fit(JC.trajectories(noise=0.01), "exponential", structure="phase-covariant")
 
 
 def test_bands_cover_the_truth_about_as_often_as_they_claim():
@@ -26,7 +26,9 @@ def test_bands_cover_the_truth_about_as_often_as_they_claim():
     )
     forecasts, kernels = [], []
     for seed in range(25):
-        fit = memkern.fit(JC.trajectories(noise=0.01, seed=seed), structure="phase-covariant")
+        fit = memkern.fit(
+            JC.trajectories(noise=0.01, seed=seed), "exponential", structure="phase-covariant"
+        )
         forecasts.append(inside(fit.forecast_band(LATER), states)[..., 1:])
         kernels.append(inside(fit.kernel_band(LAGS), kernel)[:, [1, 1, 3, 3], [1, 2, 0, 3]])
     assert 0.90 <= np.mean(forecasts) <= 0.98

@@ -41,3 +41,8 @@ def test_the_markovian_baseline_says_when_memory_is_needed():
     with pytest.warns(FitWarning, match="does not fit"):
         fit = memkern.fit(JaynesCummings().trajectories(noise=0.01), ansatz="markov")
     assert fit.check.rms > 0.05
+
+
+def test_a_markovian_fit_refuses_an_ancilla():
+    with pytest.raises(memkern.InputError, match="no memory"):
+        memkern.fit(JaynesCummings().trajectories(), "markov", ancilla=2)

@@ -38,3 +38,29 @@ def test_bounds_hold():
 def test_a_start_that_cannot_be_evaluated_is_an_error():
     with pytest.raises(FitError):
         minimise(Rosenbrock(), np.array([0.0, -3.0]))
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("fault", [np.nan, np.inf, None])
+def test_derivatives_that_break_down_are_not_taken_for_a_minimum(method, fault):
+    class Broken(Rosenbrock):
+        def jacobian(self, x):
+            if x[0] < 0:
+                return super().jacobian(x)
+            if fault is None:
+                raise np.linalg.LinAlgError
+            return np.full((2, 2), fault)
+
+    for start in ([0.5, 1.0], [-1.2, 1.0]):
+        x, status = minimise(Broken(), np.array(start), method=method)
+        assert not status.converged and "derivatives" in status.message
+        assert status.cost == pytest.approx(np.sum(Broken().residuals(x) ** 2))
+        assert status.cost <= np.sum(Broken().residuals(np.array(start)) ** 2)
+
+
+def test_a_model_that_fails_all_around_the_start_has_not_converged():
+    class Island(Rosenbrock):
+        def residuals(self, x):
+            return super().residuals(x) * (1 if x[0] == 0.5 else np.nan)
+
+    assert not minimise(Island(), np.array([0.5, 1.0]), method="normal")[1].converged

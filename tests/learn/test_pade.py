@@ -12,8 +12,9 @@ from memkern.ansatz import Pade, PadeModel
 from memkern.ansatz.pade.family import PadeFamily
 from memkern.errors import FitWarning, InputError, PoleWarning, UndeterminedWarning
 from memkern.learn import sweep, transfer_tensor_kernel
+from memkern.learn.observations import TrajectoryObservations
 from memkern.learn.pade.coordinates import Nodal
-from memkern.learn.pade.penalty import Setup
+from memkern.learn.pade.loss import Loss
 from memkern.problems import Dephasing, JaynesCummings, Rabi
 from memkern.quantum import from_real, liouvillian, project
 
@@ -45,7 +46,7 @@ def test_the_cost_is_the_papers_objective(beta):
 def test_nodal_coordinates_have_exact_derivatives(form, tied):
     ansatz = Pade(2, 3, structure="parity", denominator=form, time_scale=1.0)
     family, rng = PadeFamily(ansatz, 2, 5.0, 0.1), np.random.default_rng(0)
-    objective = Setup(family, 1e-3, 0.5, False, False, 4.0)(JC.trajectories())
+    objective = Loss(TrajectoryObservations(JC.trajectories()), 0.5, True).objective(family, 1e-3)
     x = objective.pack(
         family.blank(np.array(2.0)) + 0.1 * family.linear * rng.normal(size=family.size)
     )

@@ -1,14 +1,12 @@
 """The fit without memory against which another is judged."""
 
-import warnings
-
 import numpy as np
 
-from memkern.errors import InputError, MemkernWarning
+from memkern.errors import InputError
 from memkern.learn import api
-from memkern.learn.objective import statistical_weights
+from memkern.learn.observations import statistical_weights
 from memkern.learn.result import Fit
-from memkern.learn.selection import information
+from memkern.learn.trial import information
 
 
 def markov_baseline(fit: Fit, markov: Fit | None = None, progress: bool | None = None) -> Fit:
@@ -25,9 +23,7 @@ def markov_baseline(fit: Fit, markov: Fit | None = None, progress: bool | None =
         return markov
     if fit.settings.get("ansatz") == "markov":
         return fit
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", MemkernWarning)
-        return api.fit(fit.data, "markov", progress=progress)
+    return api.fit(fit.data, "markov", progress=progress, quiet=True)
 
 
 def evidence(fit: Fit, rival: Fit) -> float:

@@ -18,7 +18,7 @@ from scipy.linalg import null_space
 from memkern._checks import Array, as_array, as_square, as_times
 from memkern.ansatz.base import Family
 from memkern.errors import FitWarning, InputError, PoleWarning, warn
-from memkern.learn.objective import statistical_weights, trapezoid_weights
+from memkern.learn.observations import statistical_weights, trapezoid_weights
 from memkern.learn.optimise import LeastSquares, minimise
 from memkern.learn.result import Fit
 from memkern.quantum import from_real, to_coordinates, to_real

@@ -37,7 +37,8 @@ def _modes(fit: Fit, block: slice, out: Array, into: Array) -> list[Mode]:
         # An eigenvalue changes by left · dM · right, for its own two eigenvectors.
         place = np.eye(len(system))[block]
         slopes = fit.family.pairing(fit.parameters, left @ place, right.T @ place).T
-        changes = fit._uncertainty.deviations(np.stack([slopes.real, slopes.imag], axis=1))
+        posterior = fit._uncertainty.members[0][1]
+        changes = posterior.from_noise(np.stack([slopes.real, slopes.imag], axis=1))
         errors = np.linalg.norm(changes, axis=0)
     tiny = 1e-9 * max(np.abs(values).max(), 1 / window)
     modes, waiting = [], values.imag > -tiny

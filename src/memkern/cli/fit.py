@@ -78,12 +78,12 @@ def run(options: argparse.Namespace) -> None:
             warnings.simplefilter("ignore", MemkernWarning)  # the summary holds them
         fit = memkern.fit(data, seed=options.seed, progress=progress, **model_options)
 
+    from memkern._markup import text_table
     from memkern.analysis.modes import leading, state_modes
+    from memkern.learn.summary import wrap_facts
     from memkern.model import model_text
     from memkern.report.findings import mode_rows
-    from memkern.report.markup import text_table
     from memkern.report.page import Report
-    from memkern.report.summary import wrap_facts
 
     report = Report(fit, None, until, progress)
     results = {

@@ -1,15 +1,18 @@
-"""From trajectories to a fitted model."""
+"""From data to a fitted model. The book's page "Inside memkern" is a guide to this package."""
 
 from memkern.learn.api import fit
 from memkern.learn.baselines import hankel_estimate, transfer_tensor_maps
+from memkern.learn.cautions import Caution
 from memkern.learn.optimise import Status
 from memkern.learn.pade.seeds import transfer_tensor_kernel
+from memkern.learn.ranking import Candidate
 from memkern.learn.residuals import ResidualCheck
-from memkern.learn.result import Candidate, Fit
+from memkern.learn.result import Fit
 from memkern.learn.sweeps import Sweep, sweep
 
 __all__ = [
     "Candidate",
+    "Caution",
     "Fit",
     "ResidualCheck",
     "Status",

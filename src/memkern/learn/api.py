@@ -1,32 +1,20 @@
-"""The entrance to learning."""
+"""The entrance to learning. A fit goes data → observations → trials → ranking → result."""
 
-import inspect
-from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import fields, replace
 from typing import Any
 
 from memkern._checks import as_count
 from memkern._parallel import one_thread
-from memkern.ansatz import Embedding, Exponential, Pade
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
-from memkern.learn.automatic import fit_automatic
-from memkern.learn.embedding.learner import fit_embedding
-from memkern.learn.exponential.learner import fit_exponential
-from memkern.learn.pade.learner import fit_pade
+from memkern.learn.conclude import conclude
+from memkern.learn.observations import TrajectoryObservations
+from memkern.learn.registry import learners_for
 from memkern.learn.result import Fit
+from memkern.learn.search import Search
 
-_NAMED: dict[str, tuple[Callable[..., Fit], Any]] = {
-    "auto": (fit_automatic, Exponential()),
-    "exponential": (fit_exponential, Exponential()),
-    "cp": (fit_embedding, Embedding()),
-    "markov": (fit_embedding, Embedding(ancilla=1)),
-    "pade": (fit_pade, Pade()),
-}
-_LEARNERS = {type(default): learner for learner, default in list(_NAMED.values())[1:]}
-_LEAST_TIMES = 6
-_LATEST_START = 1e4  # in lengths of the record
+_LEAST_TIMES = 6  # a damped oscillation about an offset has five parameters
+_LATEST_START = 1e4  # in lengths of the record; no decay survives so long, but a clock does
 
 
 def fit(
@@ -36,6 +24,7 @@ def fit(
     seed: int = 0,
     executor: Executor | None = None,
     progress: bool | None = None,
+    quiet: bool = False,
     **options: Any,
 ) -> Fit:
     """Learn A and B in ``dx/dt = A x + ∫₀ᵗ B(t − s) x(s) ds`` from trajectories.
@@ -50,8 +39,7 @@ def fit(
         ``"exponential"``: a stable sum of damped exponentials. ``"cp"``: a Lindblad equation for
         the system and an ancilla, completely positive at all times. ``"markov"``: the best plain
         Lindblad equation, to see whether memory is needed. ``"pade"``: rational functions of the
-        lag. ``"auto"`` is ``"exponential"``, except that for a qubit whose data are incomplete it
-        prefers a small Lindblad model that fits as well. The objects are
+        lag. ``"auto"`` lets all but the last compete under one criterion. The objects are
         :class:`~memkern.ansatz.Exponential`, :class:`~memkern.ansatz.Embedding` and
         :class:`~memkern.ansatz.Pade`.
     seed : int
@@ -60,6 +48,8 @@ def fit(
         Runs independent starts side by side. The result is the same as without.
     progress : bool, optional
         Whether to show a bar. By default a long fit shows one on a terminal.
+    quiet : bool
+        Give no warnings. What they would say stays in the fit's ``cautions``.
     **options
         Any field of the ansatz object, such as ``structure="parity"``, ``order=4`` or
         ``ancilla=2``. ``"cp"`` and ``"markov"`` also take ``starts``. ``"pade"`` takes ``alpha``,
@@ -80,6 +70,14 @@ def fit(
     >>> result.settings["structure"], result.check.fits
     ('phase-covariant', True)
     """
+    _check(data)
+    learners = learners_for(ansatz, options)
+    search = Search(TrajectoryObservations(data), as_count(seed, "seed", 0), executor, progress)
+    with one_thread():
+        return conclude(data, search.run(learners), quiet)
+
+
+def _check(data: Trajectories) -> None:
     if not isinstance(data, Trajectories):
         raise InputError(
             f"data must be Trajectories, but is {type(data).__name__}. Make them with "
@@ -95,23 +93,3 @@ def fit(
             f"The times begin at {data.times[0]:g} but span only {span:g}, like readings of a "
             "clock. The initial state applies at t = 0, so subtract the time of the preparation."
         )
-    if isinstance(ansatz, str) and ansatz in _NAMED:
-        learner, chosen = _NAMED[ansatz]
-    elif type(ansatz) in _LEARNERS:
-        learner, chosen = _LEARNERS[type(ansatz)], ansatz
-    else:
-        raise InputError(
-            f"ansatz must be one of {', '.join(_NAMED)}, or an object from memkern.ansatz, "
-            f"but is {ansatz!r}."
-        )
-    keywords = set(inspect.signature(learner).parameters) - {"data", "ansatz"}
-    own = {field.name for field in fields(chosen)} - keywords
-    if unknown := sorted(set(options) - keywords - own):
-        raise InputError(
-            f"This ansatz has no option {unknown[0]!r}. "
-            f"It takes {', '.join(sorted(keywords | own))}."
-        )
-    chosen = replace(chosen, **{name: options.pop(name) for name in own & set(options)})
-    seed = as_count(seed, "seed", 0)
-    with one_thread():
-        return learner(data, chosen, seed=seed, executor=executor, progress=progress, **options)

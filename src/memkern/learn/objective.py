@@ -1,17 +1,17 @@
-"""The weighted misfit between a family of models and the data."""
+"""The one objective: the misfit between a family and the observations, and every prior."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from memkern._checks import Array
 from memkern.ansatz.base import Family
-from memkern.data.trajectories import Trajectories
+from memkern.learn.normal import NormalEquations
+from memkern.learn.observations import Observations, Point
 from memkern.learn.optimise import LeastSquares
-from memkern.quantum import to_coordinates
-
-PREPARATION_ERROR = 0.05
-"""The prior standard deviation of a coordinate about the state that was meant to be prepared."""
 
 
 class Penalty(Protocol):
@@ -22,139 +22,105 @@ class Penalty(Protocol):
     def jacobian(self, parameters: Array) -> Array: ...
 
 
-def trapezoid_weights(times: Array) -> Array:
-    """Weights w for which ``w @ f`` is the trapezoidal integral of f."""
-    halves = np.diff(times) / 2
-    return np.append(halves, 0) + np.insert(halves, 0, 0)
-
-
-def statistical_weights(data: Trajectories) -> Array:
-    """(K, N, d²) factors on the residuals: 1/error, or 1 without errors, and 0 if unmeasured."""
-    return np.where(data.measured, 1.0 if data.errors is None else 1 / data.errors, 0.0)
-
-
-def typical_error(data: Trajectories) -> float:
-    """The rms of the errors, or 1 without any. Values switched off by a huge one do not count."""
-    variances = statistical_weights(data)[data.measured] ** -2.0
-    return float(np.sqrt(np.mean(variances[variances < 1e4 * np.median(variances)])))
-
-
-def relative_weights(data: Trajectories) -> Array:
-    """The statistical weights, scaled so that weighted residuals keep the size of plain ones."""
-    return statistical_weights(data) * typical_error(data)
-
-
-def first_states(data: Trajectories) -> Array:
-    """A first guess (K, d²) at the initial coordinates.
-
-    It is the sample at t = 0, failing that the intended state, then the first sample, then zero.
-    """
-    first = data.measured.argmax(axis=1)
-    guess = np.nan_to_num(np.take_along_axis(data.coordinates, first[:, None], axis=1)[:, 0])
-    if data.initial is None:
-        return guess
-    at_zero = data.measured[:, 0] & (data.times[0] == 0)
-    return np.where(at_zero, guess, to_coordinates(data.initial))
-
-
+@dataclass(frozen=True, eq=False)
 class Objective(LeastSquares):
-    """The residuals ``weights · (E(t) r_k − data)``, followed by those of priors and penalty.
+    """The residuals of the observations, then those of the Gaussian priors, then a penalty's.
 
-    The unknowns are the family's parameters and, unless `pinned`, the initial coordinates r_k
-    after them.
+    The unknowns x are the blocks of a :class:`Point` in a row: model, apparatus, preparations.
+    Each has a Gaussian prior, whose residual is ``noise · (x − centre)/width``. The sum of squares
+    is then −2 noise² times the logarithm of the posterior.
 
-    Parameters
+    Attributes
     ----------
-    weights : array that broadcasts to (K, N, d²)
-        Factors on the residuals. Unmeasured values get zero.
-    initial : (K, d²) array
-        The initial coordinates: fixed if `pinned`, and otherwise the centre of their prior.
-    prior : array that broadcasts to (K, d² − 1)
-        Factors on the residuals that hold free initial coordinates near `initial`.
+    noise : float
+        The size of the residuals, against which the priors are weighed. Zero turns them off.
+    widths : (P,) array or float
+        Of the prior on the family's parameters, which is centred on zero. By default it is flat.
+    limits : pair of (P,) arrays or floats
+        Lower and upper bounds on those parameters.
     """
 
-    def __init__(
-        self,
-        family: Family,
-        data: Trajectories,
-        weights: Array | float,
-        initial: Array,
-        *,
-        pinned: bool = False,
-        prior: Array | float = 0.0,
-        penalty: Penalty | None = None,
-    ) -> None:
-        self.family, self.times, self.penalty = family, data.times, penalty
-        self.initial, self.pinned = initial, pinned
-        self.weights = np.where(data.measured, weights, 0.0)[..., 1:]
-        self.values = np.nan_to_num(data.coordinates)[..., 1:]
-        self.prior = np.broadcast_to(prior, initial[:, 1:].shape)
-        self.ceiling: Array | float = np.inf  # upper bounds on the family's parameters
-        self._rest = np.zeros(0)
-        if pinned and len(data) > initial.shape[1] and np.all(self.weights == self.weights[0]):
-            # With common weights, only the part of the data in the span of the initial states
-            # depends on the model, so d² combinations stand for all K trajectories.
-            basis, self.initial = np.linalg.qr(initial)
-            inside = np.tensordot(basis.T, self.values, axes=1)
-            outside = self.weights * (self.values - np.tensordot(basis, inside, axes=1))
-            self._rest = np.array([np.linalg.norm(outside)])
-            self.values, self.weights = inside, self.weights[: len(inside)]
+    family: Family
+    observations: Observations
+    noise: float = 0.0
+    widths: Array | float = np.inf
+    penalty: Penalty | None = None
+    limits: tuple[Array | float, Array | float] = (-np.inf, np.inf)
+    curved: bool = False
 
-    def bounds(self) -> tuple[float, Array]:
-        ceiling = np.broadcast_to(self.ceiling, self.family.size)
-        return -np.inf, self.pack(ceiling, np.full(self.initial.shape, np.inf))
+    def pack(self, parameters: Array, like: Point | None = None) -> Array:
+        """The unknowns, with the other blocks as in `like`, or else at their prior's centre."""
+        seen = self.observations
+        initial = seen.preparations if like is None else like.initial
+        apparatus = np.zeros(len(seen.apparatus_widths))
+        if like is not None and len(like.apparatus) == len(apparatus):
+            apparatus = like.apparatus
+        free = initial[:, initial.shape[1] - seen.preparation_widths.shape[1] :]
+        return np.concatenate([parameters, apparatus, free.ravel()])
 
-    def pack(self, parameters: Array, initial: Array | None = None) -> Array:
-        """The vector of unknowns."""
-        if self.pinned:
-            return parameters
-        return np.append(parameters, (self.initial if initial is None else initial)[:, 1:])
+    def unpack(self, x: Array) -> Point:
+        seen, size = self.observations, self.family.size
+        shared = size + len(seen.apparatus_widths)
+        initial, widths = seen.preparations.copy(), seen.preparation_widths
+        initial[:, initial.shape[1] - widths.shape[1] :] = x[shared:].reshape(widths.shape)
+        return Point(x[:size], x[size:shared], initial)
 
-    def unpack(self, x: Array) -> tuple[Array, Array]:
-        """The family's parameters, and the initial coordinates to which the maps are applied."""
-        initial = self.initial.copy()
-        if not self.pinned:
-            initial[:, 1:] = x[self.family.size :].reshape(len(initial), -1)
-        return x[: self.family.size], initial
+    @cached_property
+    def centre(self) -> Array:
+        """The centre of the prior on each unknown."""
+        return self.pack(np.zeros(self.family.size))
+
+    @cached_property
+    def stiffness(self) -> Array:
+        """The factor on each unknown's distance from the centre."""
+        seen, own = self.observations, np.broadcast_to(self.widths, self.family.size)
+        widths = np.concatenate([own, seen.apparatus_widths, seen.preparation_widths.ravel()])
+        return self.noise / widths
+
+    def bounds(self) -> tuple[Array, Array]:
+        lower, upper = np.full((2, len(self.centre)), [[-np.inf], [np.inf]])
+        lower[: self.family.size], upper[: self.family.size] = self.limits
+        return lower, upper
 
     def residuals(self, x: Array) -> Array:
-        parameters, initial = self.unpack(x)
-        states = (self.family.maps(parameters, self.times)[:, 1:] @ initial.T).transpose(2, 0, 1)
-        parts = [(self.weights * (states - self.values)).ravel(), self._rest]
-        if not self.pinned:
-            parts.append((self.prior * (initial - self.initial)[:, 1:]).ravel())
-        if self.penalty is not None:
-            parts.append(self.penalty.residuals(parameters))
-        return np.concatenate(parts)
+        point, seen = self.unpack(x), self.observations
+        return np.concatenate(
+            [
+                seen.residuals(self.family, point).ravel(),
+                self.stiffness * (x - self.centre),
+                () if self.penalty is None else self.penalty.residuals(point.parameters),
+                [np.sqrt(seen.unexplained)],
+            ]
+        )
+
+    def penalty_jacobian(self, point: Point) -> Array:
+        """The derivatives of the penalty's residuals by model and apparatus, (rows, P + R)."""
+        if self.penalty is None:
+            return np.zeros((0, self.family.size + len(point.apparatus)))
+        return np.pad(self.penalty.jacobian(point.parameters), ((0, 0), (0, len(point.apparatus))))
 
     def jacobian(self, x: Array) -> Array:
-        parameters, initial = self.unpack(x)
-        size, rows = self.family.size, self.values.size
-        extra = np.zeros((0, size)) if self.penalty is None else self.penalty.jacobian(parameters)
-        free = len(x) - size
-        transposed = np.zeros((len(x), rows + len(self._rest) + free + len(extra)))
-        moved = self.family.states_jacobian(parameters, self.times, initial)[..., 1:]
-        transposed[:size, :rows] = (moved * self.weights).reshape(size, rows)
-        transposed[:size, transposed.shape[1] - len(extra) :] = extra.T
-        if not self.pinned:
-            maps = self.family.maps(parameters, self.times)[:, 1:, 1:].transpose(2, 0, 1)
-            width, height = len(maps), rows // len(initial)
-            for k, weights in enumerate(self.weights):
-                block = np.s_[
-                    size + k * width : size + (k + 1) * width, k * height : (k + 1) * height
-                ]
-                transposed[block] = (maps * weights).reshape(width, height)
-            transposed[size + np.arange(free), rows + np.arange(free)] = self.prior.ravel()
-        return transposed.T
+        point = self.unpack(x)
+        shared, local = self.observations.slopes(self.family, point)
+        misfit = np.vstack([shared.reshape(len(shared), -1), block_diag(*local)]).T
+        penalty = np.pad(self.penalty_jacobian(point), ((0, 1), (0, len(x) - len(shared))))
+        return np.vstack([misfit, np.diag(self.stiffness), penalty])
 
+    def normal_equations(self, x: Array, residuals: Array) -> NormalEquations:
+        point = self.unpack(x)
+        shared, local = self.observations.slopes(self.family, point)
+        flat, penalty = shared.reshape(len(shared), -1), self.penalty_jacobian(point)
 
-def free_objective(family: Family, data: Trajectories, noise: float = 1e-6) -> Objective:
-    """The statistical misfit with the initial states among the unknowns.
+        def transposed(vector: Array) -> Array:
+            misses, priors, extra = np.split(vector[:-1], [flat.shape[1], flat.shape[1] + len(x)])
+            groups = local @ misses.reshape(len(local), -1, 1)
+            return np.append(flat @ misses + extra @ penalty, groups) + self.stiffness * priors
 
-    They carry a weak prior, which settles what was not measured. An intended state is trusted to
-    :data:`PREPARATION_ERROR` wherever no measurement at t = 0 can speak for itself. `noise` is the
-    size of the residuals, against which the prior is weighed.
-    """
-    unseen = ~data.measured[:, 0, 1:] | (data.times[0] > 0)
-    width = np.where(unseen & (data.initial is not None), PREPARATION_ERROR, 1.0)
-    return Objective(family, data, relative_weights(data), first_states(data), prior=noise / width)
+        head, groups = np.split(self.stiffness**2, [len(shared)])
+        return NormalEquations(
+            flat @ flat.T + penalty.T @ penalty + np.diag(head),
+            transposed(residuals),
+            shared.swapaxes(0, 1) @ local.mT,
+            local @ local.mT + groups.reshape(*local.shape[:2], 1) * np.eye(local.shape[1]),
+            transposed,
+        )

@@ -1,17 +1,23 @@
 """The optimiser behind every fit."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import optimize
-from scipy.linalg import lapack
 
 from memkern._checks import Array
 from memkern.errors import FitError, InputError, SolverError
+from memkern.learn.normal import NormalEquations
 
 METHODS = ("lm", "bfgs", "normal")
-_WALL = 1e50  # the residual reported to SciPy where the model cannot be evaluated
+
+BREAKDOWNS = (FitError, SolverError, np.linalg.LinAlgError)
+"""What a model raises at parameters where it cannot be evaluated."""
+
+_WALL = 1e50  # the residual reported to SciPy there: huge, yet its square does not overflow
+_MOST_DAMPING = 1e8  # the step is then 1e-8 of a plain one, and its gain is round-off
+_LEAST_DAMPING = 1e-15  # less would vanish when added to the diagonal
+_NO_DERIVATIVES = "The model's derivatives are not finite there. Try another seed or ansatz."
 
 
 @dataclass(frozen=True)
@@ -21,7 +27,7 @@ class Status:
     Attributes
     ----------
     converged : bool
-        False if it stopped only because its iterations ran out.
+        False if its iterations ran out, or the model or its derivatives broke down.
     iterations : int
         The number of Jacobians it used.
     cost : float
@@ -38,7 +44,7 @@ class Status:
 class LeastSquares:
     """A sum of squares to minimise. Give `jacobian`, or `normal_equations` if that is cheaper."""
 
-    quadratic = False
+    curved = False
     """Whether the parameters are of one scale and enter squared. ``"normal"`` allows for it.
 
     Their own curvature vanishes at zero, so all are damped alike. Their valleys are curved, so each
@@ -51,10 +57,10 @@ class LeastSquares:
     def jacobian(self, x: Array) -> Array:
         raise NotImplementedError
 
-    def normal_equations(self, x: Array, residuals: Array) -> tuple[Array, Array]:
+    def normal_equations(self, x: Array, residuals: Array) -> NormalEquations:
         """JᵀJ and Jᵀr."""
-        jacobian = self.jacobian(x)
-        return jacobian.T @ jacobian, jacobian.T @ residuals
+        transposed = self.jacobian(x).T
+        return NormalEquations(transposed @ transposed.T, transposed @ residuals)
 
     def bounds(self) -> tuple[Array | float, Array | float]:
         """Limits on the parameters. Only the method ``"normal"`` honours them."""
@@ -65,9 +71,16 @@ def _evaluate(problem: LeastSquares, x: Array) -> Array | None:
     """The residuals, or None where the model breaks down."""
     try:
         residuals = problem.residuals(x)
-    except (SolverError, np.linalg.LinAlgError):
+    except BREAKDOWNS:
         return None
     return residuals if np.abs(residuals).max() < _WALL else None
+
+
+def cost(problem: LeastSquares, x: Array) -> float:
+    """The sum of squares, or infinity where the model breaks down."""
+    with np.errstate(all="ignore"):
+        residuals = _evaluate(problem, x)
+    return np.inf if residuals is None else float(residuals @ residuals)
 
 
 def minimise(
@@ -79,15 +92,14 @@ def minimise(
     tolerance: float = 1e-8,
     floor: float = 0.0,
     damping: float = 1e-4,
-    tick: Callable[[], object] = lambda: None,
 ) -> tuple[Array, Status]:
     """Minimise the sum of squared residuals from `start`.
 
     ``"lm"`` is SciPy's Levenberg–Marquardt and ``"bfgs"`` its quasi-Newton method. ``"normal"`` is
     Levenberg–Marquardt on the normal equations, with bounds, for problems whose JᵀJ is far cheaper
     than a factorisation of J; it also stops once the cost is below `floor`. `tolerance` is the
-    relative decrease of the cost that counts as none, and `tick` is called at each iteration.
-    `damping` is the first damping of ``"normal"``; a nearly linear problem wants a small one.
+    relative decrease of the cost that counts as none. `damping` is the first damping of
+    ``"normal"``; a nearly linear problem wants a small one.
     """
     if method not in METHODS:
         raise InputError(f"method must be one of {', '.join(METHODS)}, but is {method!r}.")
@@ -96,8 +108,8 @@ def minimise(
         if first is None:
             raise FitError("The model cannot be evaluated at the starting point.")
         if method == "normal":
-            return _damped(problem, start, first, max_iterations, tolerance, floor, damping, tick)
-        return _scipy(problem, start, first, method, max_iterations, tolerance, tick)
+            return _damped(problem, start, first, max_iterations, tolerance, floor, damping)
+        return _scipy(problem, start, first, method, max_iterations, tolerance)
 
 
 def _scipy(
@@ -107,47 +119,54 @@ def _scipy(
     method: str,
     max_iterations: int,
     tolerance: float,
-    tick: Callable[[], object],
 ) -> tuple[Array, Status]:
     padding = max(len(start) - len(first), 0)  # MINPACK wants no fewer residuals than parameters
+    visited = [start]
 
     def residuals(x: Array) -> Array:
         found = _evaluate(problem, x)
         return np.pad(np.full_like(first, _WALL) if found is None else found, (0, padding))
 
     def jacobian(x: Array) -> Array:
-        tick()
-        return np.pad(problem.jacobian(x), ((0, padding), (0, 0)))
+        visited.append(x.copy())
+        if not np.isfinite(matrix := problem.jacobian(x)).all():
+            raise FitError(_NO_DERIVATIVES)  # SciPy would take it for a minimum
+        return np.pad(matrix, ((0, padding), (0, 0)))
 
     def cost_and_gradient(x: Array) -> tuple[float, Array]:
-        found = _evaluate(problem, x)
-        if found is None:
+        found, unit = residuals(x), max(first @ first, np.finfo(float).tiny)
+        if found[0] == _WALL:
             return _WALL, np.zeros_like(x)
-        tick()
-        return found @ found / unit, 2 * found @ problem.jacobian(x) / unit
+        return found @ found / unit, 2 * found @ jacobian(x) / unit
 
-    if method == "lm":
-        result = optimize.least_squares(
-            residuals,
-            start,
-            jacobian,
-            method="lm",
-            x_scale="jac",
-            ftol=tolerance,
-            xtol=1e-13,
-            gtol=1e-13,
-            max_nfev=max_iterations,
-        )
-        converged, iterations = result.status > 0, result.njev
-    else:
-        unit = max(first @ first, np.finfo(float).tiny)
-        options = {"maxiter": max_iterations, "gtol": tolerance}
-        result = optimize.minimize(
-            cost_and_gradient, start, jac=True, method="BFGS", options=options
-        )
-        converged, iterations = result.status in (0, 2), result.nit  # 2: no step lowers the cost
+    try:
+        if method == "lm":
+            # The other two tests of convergence are set near round-off, so that `tolerance` rules.
+            limits = {"ftol": tolerance, "xtol": 1e-13, "gtol": 1e-13, "max_nfev": max_iterations}
+            result = optimize.least_squares(
+                residuals, start, jacobian, method="lm", x_scale="jac", **limits
+            )
+            converged, iterations = result.status > 0, result.njev
+        else:
+            options = {"maxiter": max_iterations, "gtol": tolerance}
+            result = optimize.minimize(
+                cost_and_gradient, start, jac=True, method="BFGS", options=options
+            )
+            converged, iterations = result.status in (0, 2), result.nit  # 2: no step gains
+    except BREAKDOWNS:
+        best = min(visited, key=lambda x: cost(problem, x))
+        return best, Status(False, len(visited) - 1, cost(problem, best), _NO_DERIVATIVES)
     last = residuals(result.x)
     return result.x, Status(bool(converged), int(iterations), float(last @ last), result.message)
+
+
+def _linearised(problem: LeastSquares, x: Array, residuals: Array) -> NormalEquations | None:
+    """The normal equations, or None where the derivatives break down."""
+    try:
+        equations = problem.normal_equations(x, residuals)
+    except BREAKDOWNS:
+        return None
+    return equations if np.isfinite(equations.diagonal + equations.gradient).all() else None
 
 
 def _damped(
@@ -158,55 +177,48 @@ def _damped(
     tolerance: float,
     floor: float,
     damping: float,
-    tick: Callable[[], object],
 ) -> tuple[Array, Status]:
     lower, upper = problem.bounds()
-    cost, quiet = float(residuals @ residuals), 0
+    squares, idle = float(residuals @ residuals), 0
     scale = np.zeros(len(x))
-
-    def moved(point: Array, free: Array, step: Array) -> Array:
-        point = point.copy()
-        point[free] -= step
-        return np.clip(point, lower, upper)
-
-    for iteration in range(max_iterations):
-        if cost <= floor:
-            return x, Status(True, iteration, cost, "The residuals are negligible.")
-        tick()
-        if problem.quadratic:
-            jacobian = problem.jacobian(x)
-            hessian, gradient = jacobian.T @ jacobian, jacobian.T @ residuals
-        else:
-            hessian, gradient = problem.normal_equations(x, residuals)
-        free = ~(((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0)))
-        scale = np.maximum(scale / 2, np.sqrt(np.abs(np.diag(hessian))))
-        unit = np.maximum(scale, (1 if problem.quadratic else 1e-9) * scale.max() + 1e-150)[free]
-        matrix = (hessian if free.all() else hessian[np.ix_(free, free)]) / np.outer(unit, unit)
+    for iteration in range(1, max_iterations + 1):
+        if squares <= floor:
+            return x, Status(True, iteration - 1, squares, "The residuals are negligible.")
+        if (equations := _linearised(problem, x, residuals)) is None:
+            return x, Status(False, iteration, squares, _NO_DERIVATIVES)
+        gradient = equations.gradient
+        held = ((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0))
+        # Marquardt's scaling. It fades slowly, so that a parameter whose effect has just vanished
+        # cannot run away, and it has a floor for those that have no effect at all.
+        scale = np.maximum(scale / 2, np.sqrt(np.abs(equations.diagonal)))
+        metric = np.maximum(scale, (1 if problem.curved else 1e-9) * scale.max() + 1e-140) ** 2
+        found: Array | None = residuals
         while True:
-            if damping > 1e8 or not free.any():
-                return x, Status(True, iteration + 1, cost, "No step lowers the cost.")
-            damped = matrix.copy()
-            damped.flat[:: len(unit) + 1] += damping
-            factor, step, failed = lapack.dposv(
-                damped.T, gradient[free] / unit, 1, overwrite_a=True
-            )
-            if not failed and np.isfinite(step).all():
-                trial = moved(x, free, step / unit)
+            if damping > _MOST_DAMPING and found is None:
+                return x, Status(False, iteration, squares, "The model breaks down at every step.")
+            if damping > _MOST_DAMPING or held.all():
+                return x, Status(True, iteration, squares, "No step lowers the cost.")
+            solve = equations.solver(damping * metric, held[: len(equations.shared)])
+            if solve is not None and np.isfinite(step := solve(gradient)).all():
+                trial = np.clip(x - step, lower, upper)
                 found = _evaluate(problem, trial)
-                if problem.quadratic and found is not None:
-                    excess = jacobian.T @ (found - residuals - jacobian @ (trial - x))
-                    bend = lapack.dpotrs(factor, excess[free] / unit, 1)[0]
-                    if bend @ bend < step @ step:
-                        trial = moved(trial, free, bend / unit)
+                if problem.curved and found is not None and equations.transposed:
+                    # What the linear model missed along the step, taken off by a second solve.
+                    missed = equations.transposed(found - residuals) - equations.times(trial - x)
+                    bend = solve(missed)
+                    if bend**2 @ metric < step**2 @ metric:
+                        trial = np.clip(trial - bend, lower, upper)
                         found = _evaluate(problem, trial)
-                if found is not None and found @ found < cost:
+                if found is not None and found @ found < squares:
                     break
-            damping *= 6
-        gain = cost - float(found @ found)
-        promised = step @ (gradient[free] / unit + damping * step)
-        x, residuals, cost = trial, found, float(found @ found)
-        damping = max(damping * max(0.1, 1 - (2 * min(gain / promised, 1) - 1) ** 3), 1e-15)
-        quiet = quiet + 1 if gain <= tolerance * cost else 0
-        if quiet == 2:
-            return x, Status(True, iteration + 1, cost, "The cost has stopped falling.")
-    return x, Status(False, max_iterations, cost, "The limit on iterations was reached.")
+            damping *= 6  # any factor from 2 to 10 serves
+        gain = squares - float(found @ found)
+        promised = step @ (gradient + damping * metric * step)
+        x, residuals, squares = trial, found, float(found @ found)
+        # Nielsen's update: relax the damping as far as the step kept its promise.
+        damping *= max(0.1, 1 - (2 * min(gain / promised, 1) - 1) ** 3)
+        damping = max(damping, _LEAST_DAMPING)
+        idle = idle + 1 if gain <= tolerance * squares else 0
+        if idle == 2:  # one short step may only mean that the damping was too high
+            return x, Status(True, iteration, squares, "The cost has stopped falling.")
+    return x, Status(False, max_iterations, squares, "The limit on iterations was reached.")

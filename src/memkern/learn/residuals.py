@@ -1,17 +1,26 @@
 """Whether residuals look like noise."""
 
 from dataclasses import dataclass
+from enum import StrEnum, auto
 
 import numpy as np
 
 from memkern._checks import Array
 from memkern.data.trajectories import Trajectories
-from memkern.learn.objective import statistical_weights
+from memkern.learn.observations import autocorrelation, statistical_weights
+from memkern.learn.thresholds import SMALL
 
-NEGLIGIBLE = 1e-3
-"""Residuals with a smaller rms are not called a misfit for being smooth: no noise hides them."""
-
+_INVISIBLE = 10 * SMALL  # a misfit below this is thinner than the line in a plot
 _VISIBLE = 0.05  # the least residual that can be an outlier
+
+
+class Residuals(StrEnum):
+    """What the residuals of a fit look like."""
+
+    NOISE = auto()
+    SMALL = auto()
+    PATTERN = auto()
+    LARGE = auto()
 
 
 @dataclass(frozen=True)
@@ -30,6 +39,9 @@ class ResidualCheck:
         False if they are too large for the errors, or too smooth to be noise.
     verdict : str
         The same in a sentence.
+    code : str
+        The same in a word: ``"noise"``, ``"small"`` (smooth but negligible), ``"pattern"`` or
+        ``"large"``.
     """
 
     rms: float
@@ -37,13 +49,7 @@ class ResidualCheck:
     autocorrelation: float
     fits: bool
     verdict: str
-
-
-def autocorrelation(weighted: Array) -> float:
-    """The correlation of neighbours in time, for residuals (K, N, C) with NaN in the gaps."""
-    series = weighted.swapaxes(1, 2).ravel()
-    series = series[~np.isnan(series)]
-    return float(series[1:] @ series[:-1] / max(series @ series, np.finfo(float).tiny))
+    code: Residuals = Residuals.NOISE
 
 
 def outliers(data: Trajectories, residuals: Array) -> Array:
@@ -75,21 +81,25 @@ def check_residuals(data: Trajectories, residuals: Array, parameters: int) -> Re
     correlation = autocorrelation(weighted)
     large = chi2 is not None and chi2 > max(1.5, 1 + 4 * np.sqrt(2 / freedom))
     smooth = correlation > max(0.25, 4 / np.sqrt(count))
-    hidden = rms < NEGLIGIBLE if chi2 is None else chi2 < 0.25
+    hidden = rms < _INVISIBLE if chi2 is None else chi2 < 0.25
     fits = not large and (hidden or not smooth)
     if smooth and not fits:
+        code = Residuals.PATTERN
         verdict = (
             f"The model does not fit: the residuals (rms {rms:.2g}) follow a pattern in time "
             f"(autocorrelation {correlation:.2f}). Try a larger or less symmetric ansatz, and "
             "check the data for drift."
         )
     elif large:
+        code = Residuals.LARGE
         verdict = (
             f"The residuals are larger than the errors allow (reduced χ² {chi2:.2f}) but show no "
             "pattern in time. Either the errors are understated or the model does not fit."
         )
     elif smooth:
+        code = Residuals.SMALL
         verdict = f"The residuals are smooth but small (rms {rms:.2g})."
     else:
+        code = Residuals.NOISE
         verdict = f"The residuals look like noise (rms {rms:.2g})."
-    return ResidualCheck(rms, chi2, correlation, fits, verdict)
+    return ResidualCheck(rms, chi2, correlation, fits, verdict, code)

@@ -1,9 +1,7 @@
 """The result of a fit."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,10 +9,16 @@ from numpy.typing import ArrayLike
 from memkern._checks import Array, as_times
 from memkern.ansatz.base import Family
 from memkern.data.trajectories import Trajectories
-from memkern.errors import InputError
-from memkern.learn.objective import Objective, first_states, trapezoid_weights
+from memkern.errors import InputError, UndeterminedWarning
+from memkern.learn import summary
+from memkern.learn.bands import Band, Linearised
+from memkern.learn.cautions import Caution
+from memkern.learn.observations import first_states, starts_known, trapezoid_weights
 from memkern.learn.optimise import Status
+from memkern.learn.ranking import Candidate, Ranking
 from memkern.learn.residuals import ResidualCheck, check_residuals
+from memkern.learn.summary import Facts
+from memkern.learn.trial import Settings
 from memkern.model import Model
 from memkern.quantum import (
     from_coordinates,
@@ -22,35 +26,6 @@ from memkern.quantum import (
     least_eigenvalue,
     to_coordinates,
 )
-
-if TYPE_CHECKING:
-    from memkern.analysis.uncertainty import Band
-
-
-@dataclass(frozen=True)
-class Candidate:
-    """One model that an automatic fit considered.
-
-    Attributes
-    ----------
-    description : str
-    parameters : int
-        How many numbers the data had to determine.
-    rms : float
-        Root mean square of the residuals, scaled like Bloch components.
-    score : float
-        The selection criterion, counted from the winner's. Lower is better.
-    chosen : bool
-    remark : str
-        Why it won or lost.
-    """
-
-    description: str
-    parameters: int
-    rms: float
-    score: float
-    chosen: bool = False
-    remark: str = ""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,10 +49,6 @@ class Fit:
         The alternatives that were tried, if there was a choice.
     reason : str
         Why the winner won.
-    undetermined : tuple of str
-        What the data do not determine, in sentences.
-    notes : tuple of str
-        Other cautions, such as a poor fit or a pole.
     settings : dict
         The choices in force, such as the structure.
     """
@@ -89,33 +60,41 @@ class Fit:
     family: Family
     parameters: Array
     degrees_of_freedom: int
-    _objective: Objective
-    _refit: Callable[[Trajectories], tuple[Model, Array]]
-    candidates: tuple[Candidate, ...] = ()
-    reason: str = ""
-    undetermined: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
-    settings: dict[str, Any] = field(default_factory=dict)
-    _alternatives: tuple[tuple[Model, Array], ...] = ()
+    candidates: tuple[Candidate, ...]
+    reason: str
+    settings: Settings
+    _ranking: Ranking
+    _cautions: list[Caution] = field(default_factory=list)
+
+    @property
+    def cautions(self) -> tuple[Caution, ...]:
+        """Every reason not to take the fit at face value, each with a code and a sentence."""
+        return tuple(self._cautions)
+
+    @property
+    def undetermined(self) -> tuple[str, ...]:
+        """What the data do not determine, in sentences."""
+        return tuple(one.text for one in self._cautions if one.category is UndeterminedWarning)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The other cautions, such as a poor fit or a pole, in sentences."""
+        return tuple(one.text for one in self.cautions if one.category is not UndeterminedWarning)
 
     @property
     def converged(self) -> bool:
         """Whether the optimiser converged."""
         return self.status.converged
 
-    def _evolve(self, initial: Array, times: ArrayLike | None) -> Array:
-        maps = self.model.real_maps(self.data.times if times is None else as_times(times))
-        return np.einsum("nij,kj->kni", maps, initial)
-
     def forecast(self, times: ArrayLike) -> Array:
         """The fitted trajectories at any times, (K, N, d, d)."""
-        states = from_coordinates(self._evolve(to_coordinates(self.initial), times))
+        states = from_coordinates(self._ranking.winner.trajectories(as_times(times)))
         return self.model.scope.checked(states, times)
 
     @cached_property
     def residuals(self) -> Array:
         """Data minus fit in real coordinates, (K, N, d²), with NaN where not measured."""
-        fitted = self._evolve(to_coordinates(self.initial), None)
+        fitted = self._ranking.winner.trajectories(self.data.times)
         return np.where(self.data.measured, self.data.coordinates - fitted, np.nan)
 
     @cached_property
@@ -130,8 +109,8 @@ class Fit:
 
     def risk(self, held_out: Trajectories) -> float:
         """The loss on other trajectories, each started from its state at t = 0."""
-        start = self._starts(held_out)
-        return _loss(held_out.times, held_out.coordinates - self._evolve(start, held_out.times))
+        predicted = self._predicted(held_out)
+        return _loss(held_out.times, held_out.coordinates - predicted)
 
     def least_eigenvalue(self, held_out: Trajectories | None = None) -> float:
         """The least eigenvalue of ρ along the fitted trajectories, or those predicted for others.
@@ -141,49 +120,55 @@ class Fit:
         """
         if held_out is None:
             return float(least_eigenvalue(self.forecast(self.data.times)).min())
-        states = from_coordinates(self._evolve(self._starts(held_out), held_out.times))
-        return float(least_eigenvalue(states).min())
+        return float(least_eigenvalue(from_coordinates(self._predicted(held_out))).min())
 
     def least_choi_eigenvalue(self, times: ArrayLike | None = None) -> float:
         """The least Choi eigenvalue of the maps at `times` (the data's by default)."""
         maps = self.model.maps(self.data.times if times is None else times)
         return float(least_choi_eigenvalue(maps).min())
 
-    def _starts(self, data: Trajectories) -> Array:
+    def _predicted(self, data: Trajectories) -> Array:
+        """The coordinates that the model gives for other trajectories, from their own starts."""
         if not isinstance(data, Trajectories) or data.dimension != self.data.dimension:
             raise InputError(f"held_out must be Trajectories of {self.data.dimension} levels.")
-        at_zero = data.times[0] <= 1e-4 * data.times[1] and data.measured[:, 0, 1:].all()
-        if data.initial is None and not at_zero:
+        if not starts_known(data):
             raise InputError(
                 "held_out has no complete sample at t = 0 to start from. "
                 "Give its initial states with Trajectories(..., initial=...)."
             )
-        return first_states(data) if data.initial is None else to_coordinates(data.initial)
+        initial = first_states(data) if data.initial is None else to_coordinates(data.initial)
+        return np.inner(initial, self.model.real_maps(data.times))
 
-    def forecast_band(self, times: ArrayLike, level: float = 0.95) -> "Band":
+    def forecast_band(self, times: ArrayLike, level: float = 0.95) -> Band:
         """A pointwise band on the forecast; see :class:`memkern.analysis.Uncertainty`."""
         return self._uncertainty.forecast(times, level)
 
-    def kernel_band(self, lags: ArrayLike, level: float = 0.95) -> "Band":
+    def kernel_band(self, lags: ArrayLike, level: float = 0.95) -> Band:
         """A pointwise band on the kernel; see :class:`memkern.analysis.Uncertainty`."""
         return self._uncertainty.kernel(lags, level)
 
     @cached_property
-    def _uncertainty(self) -> Any:
-        from memkern.analysis.uncertainty import linearise
+    def _uncertainty(self) -> Linearised:
+        return Linearised(self, self._ranking)
 
-        return linearise(self)
+    def _facts(self) -> Facts:
+        rows = [
+            ("Data", summary.data_text(self.data)),
+            ("Model", summary.model_line(self._ranking.winner)),
+            ("Residuals", summary.residual_line(self.check)),
+            ("Optimiser", "converged" if self.converged else "did not converge"),
+        ]
+        if self.reason:
+            rows.append(("Choice", self.reason))
+        rows += [("Undetermined", text) for text in self.undetermined]
+        return rows + [("Caution", text) for text in self.notes]
 
     def summary(self) -> str:
         """A few lines on the model, the quality of the fit and the cautions."""
-        from memkern.report.summary import fit_text
-
-        return fit_text(self)
+        return summary.fit_text(self._facts(), self.candidates)
 
     def _repr_html_(self) -> str:
-        from memkern.report.summary import fit_html
-
-        return fit_html(self)
+        return summary.fit_html(self._facts(), self.candidates)
 
     def __str__(self) -> str:
         return self.summary()

@@ -10,10 +10,8 @@ from memkern.analysis.modes import Mode
 from memkern.ansatz import PadeModel
 from memkern.data.units import display_unit, frequency_text, inverse_unit, time_text
 from memkern.learn.result import Fit
+from memkern.learn.thresholds import STRONG
 from memkern.quantum import least_eigenvalue
-
-STRONG = 6.0
-"""A lead in the Bayesian information criterion that counts as strong evidence."""
 
 _ROUND_OFF = 1e-9
 

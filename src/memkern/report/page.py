@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 
 from memkern import __version__, plot
 from memkern._files import PathLike, write_files
+from memkern._markup import bullets, folded, html_table, paragraph
 from memkern._parallel import progress_bar
 from memkern.analysis.baseline import evidence, markov_baseline
 from memkern.analysis.memory import backflow
@@ -23,12 +24,13 @@ from memkern.ansatz import PadeModel
 from memkern.data.units import display_unit, inverse_unit, time_text
 from memkern.errors import FitError, InputError, MemkernWarning, SolverError
 from memkern.io.options import listing, printable
+from memkern.learn.residuals import Residuals
 from memkern.learn.result import Fit
+from memkern.learn.summary import candidate_rows, score_text
+from memkern.learn.thresholds import STRONG
 from memkern.plot._panels import check_fit, horizon, trajectory_rms
 from memkern.quantum import coordinate_names
 from memkern.report import findings
-from memkern.report.markup import bullets, folded, html_table, paragraph
-from memkern.report.summary import candidate_rows, facts, score_text
 
 _FAILURES = (FitError, InputError, SolverError)
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -73,9 +75,9 @@ class Report:
                 self.positivity = findings.positivity_verdict(fit, self.end)
             except _FAILURES as error:
                 self.positivity = f"Not checked. {error}"
-        known = dict(facts(fit))
+        known = dict(fit._facts())
         quality = "They look like noise" if fit.check.fits else "The model does not explain them"
-        if fit.check.fits and "smooth" in fit.check.verdict:
+        if fit.check.code is Residuals.SMALL:
             quality = "They are smooth but small"
         self.headlines = [
             ("Data", known["Data"]),
@@ -226,7 +228,7 @@ class Report:
             + _figure(
                 "The data with two curves, this fit and the best fit without memory.",
                 "The trajectory that the Markovian fit matches worst. The score is the Bayesian "
-                f"information criterion: lower is better, and a gap of {findings.STRONG:g} is "
+                f"information criterion: lower is better, and a gap of {STRONG:g} is "
                 "strong evidence. Slow drift of the apparatus also appears as memory.",
                 plot.markov_comparison,
                 fit,
@@ -253,7 +255,7 @@ class Report:
         ending = "converged" if fit.converged else "did not converge"
         html = paragraph(fit.reason) if fit.reason else ""
         if len(fit.candidates) > 1:
-            html += html_table(candidate_rows(fit), bold=1)
+            html += html_table(candidate_rows(fit.candidates), bold=1)
         return html + paragraph(f"Settings: {settings or 'none'}. The optimiser {ending}.")
 
     def _section(self, make: Callable[[], str]) -> str:

@@ -1,221 +1,228 @@
 """The completely positive learner: a Lindblad embedding, with its ancilla sized by the data."""
 
-from collections.abc import Sequence
-from concurrent.futures import Executor
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from memkern._checks import Array, as_count
-from memkern._parallel import progress_bar, run_jobs
-from memkern.ansatz.embedding import Embedding, EmbeddingFamily
+from memkern.ansatz.embedding import Embedding, EmbeddingFamily, describe_ancilla
 from memkern.ansatz.exponential import Exponential
-from memkern.ansatz.structure import Structure, usual_structures
-from memkern.data.trajectories import Trajectories
-from memkern.errors import FitError, InputError
-from memkern.learn.conclude import conclude
-from memkern.learn.embedding.starts import (
-    Trial,
-    ancilla_charges,
-    couple,
-    descend,
-    embedding_objective,
-    enlarge,
-    shake,
-)
-from memkern.learn.exponential.learner import Selection, select_exponential
-from memkern.learn.result import Candidate, Fit
-from memkern.learn.selection import QUIET, SETTLED, rank_entries
+from memkern.ansatz.structure import Structure, as_structure, usual_structures
+from memkern.errors import InputError
+from memkern.learn.embedding.starts import ancilla_charges, coupled, enlarged, perturbed
+from memkern.learn.exponential.learner import ExponentialLearner
+from memkern.learn.objective import Objective
+from memkern.learn.ranking import standing
+from memkern.learn.search import Learner, Search, Start, descend_gradually, descend_roughly
+from memkern.learn.thresholds import SMALL
+from memkern.learn.trial import Flaw, Settings, Trial
 from memkern.quantum.lindblad import nearest_lindblad
 
-_AUTOMATIC_LEVELS = 8  # of system ⊗ ancilla; an iteration costs their eighth power
+# Limits on the levels of system ⊗ ancilla. An iteration costs their eighth power.
+_CONTESTED_LEVELS = 4  # in the default fit of trajectories, where exponentials cover larger ones
+_AUTOMATIC_LEVELS = 8
 _MOST_LEVELS = 12
-_BATCH = 4
+_STARTS = {4: 16, 6: 8, _MOST_LEVELS: 2}  # the most starts, by those levels
+_BATCH = 4  # a third of all starts stall, so four rarely all do
+_FIRST_NOISE = 1e-3  # a rough start needs firm priors, however exact the data are
 
 
-class EmbeddingSearch:
-    """Multi-start searches, guided by the exponential fit to the same data.
+@dataclass(frozen=True)
+class EmbeddingLearner(Learner):
+    """Fits Lindblad embeddings of rising size, with at most `starts` starts for each."""
 
-    That fit is free of the constraint, so it tells the noise level, the symmetry, the time scale,
-    and the misfit at which further starts can gain nothing.
-    """
+    ansatz: Embedding
+    starts: int | None = None
 
-    def __init__(
-        self, data: Trajectories, guide: Selection, seed: int, executor: Executor | None
-    ) -> None:
-        self.data, self.guide = data, guide
-        self.executor, self.rng = executor, np.random.default_rng(seed)
-        self.rate = self.guide.winner.typical_rate / data.times[-1]
-        self.noise = self.guide.winner.noise
-        self.later = np.linspace(1, 3, 60) * data.times[-1]
-        self.decay = 4 * self.guide.winner.typical_decay / self.guide.winner.typical_rate
+    takes_pulses = True
 
-    def good_enough(self, trial: Trial, slack: int = 3) -> bool:
-        """Whether the trial is so near the guide's misfit that a larger model could not pay.
+    def __post_init__(self) -> None:
+        if self.starts is not None:
+            as_count(self.starts, "starts")
 
-        The allowance is the price of `slack` parameters, and what the guide's extra ones absorb.
+    def guides(self) -> Sequence[Learner]:
+        order = 0 if self.ansatz.ancilla == 1 else None
+        return [ExponentialLearner(Exponential(order, self.ansatz.structure))]
+
+    def check(self, dimension: int) -> None:
+        fixed = self.ansatz.ancilla or 1
+        if fixed > 1 and dimension * fixed > _MOST_LEVELS:
+            raise InputError(
+                f"ancilla={fixed} gives {dimension * fixed} levels in all, and the limit is "
+                f"{_MOST_LEVELS}. Use a smaller ancilla, or ansatz='exponential'."
+            )
+
+    def trials(self, search: Search) -> list[Trial]:
+        d, fixed = search.observations.dimension, self.ansatz.ancilla
+        if search.contested:
+            limit = _AUTOMATIC_LEVELS if search.hints.guide is None else _CONTESTED_LEVELS
+            if search.settled():
+                return []
+            return self._ladder(search, limit // d)
+        largest = fixed or max(_AUTOMATIC_LEVELS // d, 1)
+        plain = self._memoryless(search, every_structure=largest == 1)
+        if fixed == 1 or (fixed is None and any(map(search.adequate, plain))):
+            return plain
+        found = plain + self._ladder(search, largest)
+        return [trial for trial in found if fixed in (None, trial.settings["ancilla"])]
+
+    def _structure(self, search: Search) -> Structure:
+        if self.ansatz.structure is None:
+            return search.hints.structure
+        return as_structure(self.ansatz.structure, search.observations.dimension)
+
+    def _trial(
+        self, search: Search, family: EmbeddingFamily, parameters: Array, like: Trial | None
+    ) -> Trial:
+        """A start, with the preparations and the apparatus of `like`.
+
+        The prior pins the redundant parameters. On the jumps it amounts to an exponential prior on
+        their total rate, with a mean of four times the decay seen in the data. That switches off
+        the jumps that the data do not ask for.
         """
-        guide = self.guide.winner
-        allowance = slack * np.log(trial.count) + max(guide.parameters - trial.freedom, 0)
-        limit = guide.squares + allowance * self.noise**2
-        return bool(trial.squares <= max(limit, trial.count * SETTLED**2))
+        hints, structure = search.hints, family.structure
+        widths = np.where(family.dissipative, np.sqrt(2 * hints.decay / family.rate), 2.0)
+        noise = max(hints.noise, _FIRST_NOISE)
+        objective = Objective(family, search.observations, noise, widths, curved=True)
+        name = "markov" if family.levels == 1 else "cp"
+        return Trial(
+            objective,
+            objective.pack(parameters, None if like is None else like.point),
+            f"{structure}, {describe_ancilla(family.levels)}",
+            Settings(ansatz=name, structure=str(structure), ancilla=family.levels),
+            assumed=None if self.ansatz.structure is None else structure.basis,
+            truncated=True,
+        )
 
-    def trial(self, family: EmbeddingFamily, parameters: Array, initial: Array) -> Trial:
-        return Trial(self.data, family, parameters, initial, max(self.noise, 1e-3), self.decay)
+    def _memoryless(self, search: Search, every_structure: bool) -> list[Trial]:
+        """The best plain Lindblad equation of the likely structure, or of each."""
+        structures = [self._structure(search)]
+        if every_structure and self.ansatz.structure is None:
+            structures = usual_structures(search.observations.dimension)
+        found = []
+        for structure in structures:
+            starts = list(self._memoryless_starts(search, structure))
+            found += search.multistart(starts, len(starts), partial(search.converge, iterations=40))
+        search.hints = replace(search.hints, lindblad=min(found, key=lambda trial: trial.score))
+        return found
 
-    def descend(self, jobs: Sequence[tuple[Trial, bool]]) -> list[Trial]:
-        """Descend part of the way from every start. The most promising comes first."""
-        trials = [trial for trial in run_jobs(descend, jobs, self.executor) if trial is not None]
-        if not trials:
-            raise FitError("No start led to a usable Lindblad model. Try another seed.")
-        return sorted(trials, key=lambda trial: trial.cost)
+    def _memoryless_starts(self, search: Search, structure: Structure) -> Iterator[Start]:
+        hints, n = search.hints, search.observations.dimension**2
+        family = EmbeddingFamily(structure, (0,), hints.rate)
+        guides = [one for one in (hints.guide, hints.memoryless.get(structure)) if one is not None]
+        local = nearest_lindblad(np.zeros((n, n)))
+        for guide in guides:
+            local = nearest_lindblad(guide.model.generator / hints.rate)
+            start = self._trial(search, family, perturbed(family, *local, 0.0, search.rng), guide)
+            yield partial(descend_roughly, start)
+            yield partial(descend_gradually, start, hints.rate)
+        # A rotation through an unmeasured component leaves no trace in a guide's A.
+        for _ in range(_BATCH if not guides or search.unmeasured else 0):
+            turned = perturbed(family, *local, 1.0, search.rng)
+            start = self._trial(search, family, turned, guides[-1] if guides else None)
+            yield partial(descend_gradually, start, hints.rate)
 
-    def finish(self, trial: Trial, iterations: int) -> Trial:
-        """Descend until a step gains a small part of one unit of χ², or of the smooth misfit."""
-        for _ in range(4):
-            noise = max(np.sqrt(trial.squares / trial.count), self.noise)
-            tolerance = 0.1 / trial.count if noise < 2 * self.noise else 1e-2
-            trial = replace(trial, noise=noise).advance(iterations, tolerance)
-            if trial.squares / trial.count > (noise / 3) ** 2 or noise <= SETTLED:
-                break
-        return trial
+    def _ladder(self, search: Search, largest: int) -> list[Trial]:
+        """Ancillas of two levels and more, for as long as they pay."""
+        also: list[Trial] = []
 
-    def settle(self, trial: Trial) -> Trial:
-        """Give the winner the iterations that it still needs to converge."""
-        return trial if trial.status.converged else self.finish(trial, 150)
+        def attempt(levels: int, smaller: Trial | None) -> Trial:
+            best, *rest = self._embed(search, levels, smaller)
+            also.extend(rest)
+            return best
 
-    def markov(self, structure: Structure) -> Trial:
-        family = EmbeddingFamily(structure, (0,), self.rate)
-        jobs = []
-        for choice in self.guide.seeds(structure):
-            model, initial = choice.model(self.data.times[-1])
-            local = nearest_lindblad(model.generator / self.rate)
-            start = self.trial(family, shake(family, *local, 0.0, self.rng), initial)
-            jobs += [(start, False), (start, True)]
-        # A rotation through an unmeasured component leaves no trace in the guide's A.
-        for _ in range(0 if self.data.seen[1:].all() else _BATCH):
-            jobs.append((self.trial(family, shake(family, *local, 1.0, self.rng), initial), True))
-        return self.finish(self.descend(jobs)[0], 40)
+        def finished(found: list[Trial]) -> bool:
+            worse = len(found) > 1 and found[-1].score > found[-2].score
+            return self.ansatz.ancilla is None and (worse or search.adequate(found[-1]))
 
-    def _start(self, smaller: Trial, levels: int, index: int) -> tuple[Trial, bool]:
-        """Start number `index`: half grow from the smaller embedding, if it has an ancilla."""
-        structure, window = smaller.family.structure, self.data.times[-1]
+        return search.climb(range(2, largest + 1), attempt, finished) + also
+
+    def _embed(self, search: Search, levels: int, smaller: Trial | None) -> list[Trial]:
+        """The best embedding with this many levels, and then any that fit as well.
+
+        An ancilla can hide a slow mode that costs nothing in the window and spoils the forecast,
+        and which of several such fits has the least misfit is a matter of chance. So the best is
+        the one whose forecast is nearest the guide's, if complete data back that, and otherwise
+        the one nearest the median of their forecasts.
+        """
+        hints, size = search.hints, search.observations.dimension * levels
+        most = self.starts or next(count for limit, count in _STARTS.items() if size <= limit)
+        if search.contested and hints.guide is not None:
+            most //= 2
+        starts = (self._start(search, levels, smaller, index) for index in range(most))
+        finish = partial(search.converge, iterations=40)
+        if hints.guide is None or hints.noise < SMALL:
+            return search.multistart(starts, _BATCH, finish, search.adequate)[:1]
+        later = np.linspace(1, 3, 60) * search.observations.times[-1]
+        reference = hints.guide.trajectories(later)
+
+        def departure(trial: Trial) -> float:
+            return float(np.sqrt(np.mean((trial.trajectories(later) - reference) ** 2)))
+
+        def enough(trial: Trial) -> bool:
+            return search.adequate(trial) and departure(trial) <= hints.noise
+
+        if hints.complete:
+            found = search.multistart(starts, _BATCH, finish, enough)
+        else:
+            found = [finish(trial) for trial in search.multistart(starts, most)]
+        adequate = [trial for trial in found if search.adequate(trial)]
+        if not adequate:
+            return [min(found, key=lambda trial: trial.cost)]
+        if not hints.complete:
+            reference = np.median([trial.trajectories(later) for trial in adequate], axis=0)
+        adequate.sort(key=departure)
+        for trial in adequate[1:]:
+            trial.flaw = Flaw("its forecast is less typical", np.inf)
+        return adequate
+
+    def _start(self, search: Search, levels: int, smaller: Trial | None, index: int) -> Start:
+        """Start number `index`. Half grow from the smaller embedding, if there is one."""
+        hints, structure = search.hints, self._structure(search)
         options = ancilla_charges(structure, levels)
-        inherited = [q for q in options if q[: smaller.family.levels] == smaller.family.charges]
-        if smaller.family.levels > 1 and inherited and index % 4 < 2:
-            family = EmbeddingFamily(structure, inherited[index % len(inherited)], self.rate)
-            return self.trial(family, enlarge(family, smaller, self.rng), smaller.initial), False
-        model, initial = self.guide.winner.model(window)
-        family = EmbeddingFamily(structure, options[index % len(options)], self.rate)
-        return self.trial(family, couple(family, model, window, self.rng), initial), True
-
-    def embed(self, smaller: Trial, levels: int, starts: int) -> Trial:
-        """The best embedding with this many levels, from starts in batches until one is enough."""
-        found: list[Trial] = []
-        for first in range(0, starts, _BATCH):
-            batch = range(first, min(first + _BATCH, starts))
-            jobs = [self._start(smaller, levels, index) for index in batch]
-            found.append(self.finish(self.descend(jobs)[0], 40))
-            least = sorted(trial.squares for trial in found)
-            if self.good_enough(found[-1]):
-                if self._departure(found[-1]) <= self.noise:
-                    break
-            elif len(least) > 1 and least[1] < 1.01 * least[0]:
-                break
-        adequate = [trial for trial in found if self.good_enough(trial)]
-        return min(adequate, key=self._departure) if adequate else min(found, key=lambda t: t.cost)
-
-    def _ahead(self, trial: Trial) -> Array:
-        return trial.family.maps(trial.parameters, self.later) @ trial.initial.T
-
-    def _departure(self, trial: Trial) -> float:
-        """The rms distance from the guide's forecast, where noisy but complete data back that.
-
-        An ancilla can hide a slow mode that costs nothing in the window and spoils the forecast.
-        """
-        guide = self.guide.winner
-        if self.noise < QUIET or not guide.complete:
-            return 0.0
-        model, initial = guide.model(self.data.times[-1])
-        return float(
-            np.sqrt(np.mean((self._ahead(trial) - model.real_maps(self.later) @ initial.T) ** 2))
+        if smaller is not None and index % 4 < 2:
+            old = smaller.family
+            assert isinstance(old, EmbeddingFamily)
+            if inherited := [q for q in options if q[: old.levels] == old.charges]:
+                family = EmbeddingFamily(structure, inherited[index % len(inherited)], hints.rate)
+                parameters = enlarged(family, old, smaller.point.parameters, search.rng)
+                return partial(descend_roughly, self._trial(search, family, parameters, smaller))
+        guide = hints.guide or hints.lindblad
+        assert guide is not None
+        family = EmbeddingFamily(structure, options[index % len(options)], hints.rate)
+        parameters = coupled(family, guide.model, search.observations.times[-1], search.rng)
+        return partial(
+            descend_gradually, self._trial(search, family, parameters, guide), hints.rate
         )
 
-    def consensus(self, smaller: Trial, levels: int, starts: int, slack: int) -> Trial:
-        """Of the embeddings that fit well enough, the one whose forecast is the most typical.
 
-        Sparse data admit several that noise cannot tell apart. The least misfit among them is a
-        matter of chance, while the one nearest their median forecast barely depends on the starts.
-        """
-        trials = self.descend([self._start(smaller, levels, index) for index in range(starts)])
-        finished = [self.finish(trial, 30) for trial in trials]
-        adequate = [trial for trial in finished if self.good_enough(trial, slack)] or finished[:1]
-        forecasts = np.array([self._ahead(trial) for trial in adequate])
-        distances = np.sum((forecasts - np.median(forecasts, axis=0)) ** 2, axis=(1, 2, 3))
-        return adequate[int(np.argmin(distances))]
+@dataclass(frozen=True)
+class MarkovLearner(EmbeddingLearner):
+    """Fits a plain Lindblad equation."""
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.ansatz.ancilla != 1:
+            raise InputError(
+                f"ansatz='markov' has no memory, and so no ancilla, but ancilla="
+                f"{self.ansatz.ancilla} was given. Leave it out, or use ansatz='cp'."
+            )
 
-def conclude_embedding(
-    winner: Trial, imposed: bool, candidates: Sequence[Candidate], reason: str
-) -> Fit:
-    """The :class:`Fit` of a finished trial. `imposed` says that the user chose its structure."""
-    family = winner.family
-    return conclude(
-        winner.data,
-        partial(embedding_objective, family, winner.noise, winner.decay),
-        winner.parameters,
-        winner.initial,
-        winner.status,
-        assumed=family.structure.basis if imposed else None,
-        degrees_of_freedom=winner.freedom,
-        candidates=candidates,
-        reason=reason,
-        settings={
-            "ansatz": "markov" if family.levels == 1 else "cp",
-            "structure": str(family.structure),
-            "ancilla": family.levels,
-        },
-    )
-
-
-def fit_embedding(
-    data: Trajectories,
-    ansatz: Embedding,
-    *,
-    seed: int = 0,
-    executor: Executor | None = None,
-    progress: bool | None = None,
-    starts: int | None = None,
-) -> Fit:
-    """Fit a Lindblad embedding, with at most `starts` starts for each size of ancilla."""
-    d, fixed = data.dimension, ansatz.ancilla
-    if fixed is not None and fixed > 1 and d * fixed > _MOST_LEVELS:
-        raise InputError(
-            f"ancilla={fixed} gives {d * fixed} levels in all, and the limit is {_MOST_LEVELS}. "
-            "Use a smaller ancilla, or ansatz='exponential'."
-        )
-    starts = None if starts is None else as_count(starts, "starts")
-    imposed = ansatz.structure is not None
-    largest = fixed or max(_AUTOMATIC_LEVELS // d, 1)
-    with progress_bar("fitting", 1 + largest, progress) as bar:
-        guide = Exponential(0 if fixed == 1 else None, ansatz.structure)
-        search = EmbeddingSearch(data, select_exponential(data, guide, executor), seed, executor)
-        bar.update()
-        structures = [search.guide.winner.structure]
-        if largest == 1 and not imposed:
-            structures = usual_structures(d)
-        trials = [search.markov(structure) for structure in structures]
-        for levels in range(2, largest + 1):
-            bar.update()
-            if fixed is None and search.good_enough(trials[-1]):
-                break
-            allowed = starts or (16 if d * levels <= 4 else 8 if d * levels <= 6 else 2)
-            trials.append(search.embed(trials[-1], levels, allowed))
-            if fixed is None and levels > 2 and trials[-1].score > trials[-2].score:
-                break
-        first = min((t for t in trials if fixed in (None, t.family.levels)), key=lambda t: t.score)
-        winner = search.settle(first)
-    others = [t.entry() for t in trials if t is not first and fixed in (None, t.family.levels)]
-    candidates, reason = rank_entries(winner.entry(), others) if others else ([], "")
-    return conclude_embedding(winner, imposed, candidates, reason)
+    def trials(self, search: Search) -> list[Trial]:
+        hints = search.hints
+        if not search.contested or hints.guide is None:
+            return self._memoryless(search, every_structure=True)
+        if search.observations.dimension > 2 and hints.complete:
+            return []  # hundreds of parameters, to say what exponentials of order 0 have said
+        # What looks like memory may be no more than a rotation through an unmeasured component.
+        if 0 < int(hints.guide.settings["order"]) <= search.unmeasured:
+            return self._memoryless(search, every_structure=True)
+        # Otherwise a Lindblad equation fits no better than free exponentials without memory.
+        least = min(trial.score for trial in hints.memoryless.values())
+        if hints.noise < SMALL or least > standing(hints.guide) + hints.freedom * np.log(
+            search.observations.count
+        ):
+            return []
+        return self._memoryless(search, every_structure=False)

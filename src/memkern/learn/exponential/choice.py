@@ -9,11 +9,12 @@ import numpy as np
 from memkern._checks import Array
 from memkern.ansatz.exponential import ExponentialModel
 from memkern.ansatz.structure import Structure
-from memkern.learn.conclude import determined_span
+from memkern.learn.diagnostics import determined_span
 from memkern.learn.exponential.modal import ModalFit
 from memkern.learn.exponential.positivity import GROWTH
-from memkern.learn.exponential.realise import Block, assemble, realise
-from memkern.learn.selection import Entry, information
+from memkern.learn.exponential.realise import SectorSystem, assemble, realise
+from memkern.learn.thresholds import SMALL
+from memkern.learn.trial import information
 
 Tables = Sequence[Sequence[ModalFit]]
 
@@ -26,7 +27,7 @@ class Choice:
     fits: tuple[ModalFit, ...]
 
     @cached_property
-    def blocks(self) -> list[Block]:
+    def blocks(self) -> list[SectorSystem]:
         return [realise(fit, self.structure.dimension) for fit in self.fits]
 
     @property
@@ -46,9 +47,12 @@ class Choice:
         return sum(fit.signals.count for fit in self.fits)
 
     @property
+    def aliasing(self) -> float:
+        return sum(fit.aliasing for fit in self.fits)
+
+    @property
     def score(self) -> float:
-        aliasing = sum(fit.aliasing for fit in self.fits)
-        return information(self.squares, self.count, self.parameters) + aliasing
+        return information(self.squares, self.count, self.parameters) + self.aliasing
 
     @property
     def noise(self) -> float:
@@ -92,11 +96,6 @@ class Choice:
         family, parameters, initial = assemble(self.blocks, self.structure.dimension, window)
         return family.model(parameters), initial
 
-    def entry(self) -> Entry:
-        size = f"{self.order} exponential{'s' * (self.order > 1)}" if self.order else "no memory"
-        flaw = "its kernel grows" if self.grows else ""
-        return Entry(f"{self.structure}, {size}", self.parameters, self.squares, self.count, flaw)
-
     def neighbours(self, tables: Tables) -> list["Choice"]:
         """The same with one sector smaller, or larger."""
         found = []
@@ -116,6 +115,7 @@ class Choice:
         """
         fits = []
         for fit, table in zip(self.fits, tables, strict=True):
+            # Three modes fewer, and two digits worse at most: still the same dynamics.
             near = [f for f in table if f.modes.size < fit.modes.size and f.noise < 100 * fit.noise]
             fits.append(
                 min(near, key=lambda f: abs(f.modes.size + 3 - fit.modes.size), default=fit)
@@ -129,9 +129,8 @@ def preferred(structure: Structure, tables: Tables) -> Choice:
     def pick(table: Sequence[ModalFit]) -> ModalFit:
         best = table[0]
         for fit in table:
-            close = fit.score < best.score + 10 or (
-                best.noise < 1e-5 and fit.noise < 10 * best.noise
-            )
+            # Against noise, close is about the price of one mode. Exact data may lose one digit.
+            close = fit.score < best.score + 10 or fit.noise < min(10 * best.noise, SMALL)
             if close and realise(fit, structure.dimension).growth <= GROWTH:
                 return fit
         return best

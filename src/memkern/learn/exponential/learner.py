@@ -1,28 +1,28 @@
-"""The default learner: damped exponentials, with order and structure chosen from the data."""
+"""The learner of damped exponentials, with order and structure chosen from the data."""
 
-from collections.abc import Sequence
-from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import partial
 
-from memkern._checks import Array
-from memkern._parallel import progress_bar, run_jobs
-from memkern.ansatz.exponential import Exponential, ExponentialFamily
-from memkern.ansatz.structure import Sector, Structure, as_structure, usual_structures
+import numpy as np
+
+from memkern._parallel import run_jobs
+from memkern.ansatz.exponential import Exponential
+from memkern.ansatz.structure import Sector, as_structure, usual_structures
 from memkern.data.trajectories import Trajectories
 from memkern.errors import FitWarning
-from memkern.learn.conclude import conclude
+from memkern.learn.cautions import Caution, Code
 from memkern.learn.exponential.choice import Choice, Tables, preferred, within_order
 from memkern.learn.exponential.modal import ModalFit, refine
-from memkern.learn.exponential.positivity import kernel_grows, lean
+from memkern.learn.exponential.positivity import kernel_grows, refit_with_cp_penalty
 from memkern.learn.exponential.realise import assemble
 from memkern.learn.exponential.signals import gather
-from memkern.learn.exponential.sizes import polish, search
-from memkern.learn.objective import free_objective
+from memkern.learn.exponential.sizes import best_of_each_size, polish
+from memkern.learn.objective import Objective
+from memkern.learn.observations import Point, TrajectoryObservations
 from memkern.learn.optimise import Status
-from memkern.learn.result import Fit
-from memkern.learn.selection import QUIET, SETTLED, Entry, rank_entries
-from memkern.model import Model
+from memkern.learn.search import Hints, Learner, Search
+from memkern.learn.thresholds import SMALL
+from memkern.learn.trial import SETTLED, Flaw, Settings, Trial
 
 _GROWING_KERNEL = (
     "The kernel has a growing term, although every trajectory of the model stays bounded. No "
@@ -30,140 +30,152 @@ _GROWING_KERNEL = (
     "to noisy or incomplete data, so do not rely on the kernel at long lags."
 )
 
-
-@dataclass(frozen=True)
-class Selection:
-    """The winner of a search, the best of each structure tried, and the fits of every sector."""
-
-    winner: Choice
-    choices: list[Choice]
-    sectors: dict[Sector, list[ModalFit]]
-
-    def tables(self, structure: Structure) -> Tables:
-        return [self.sectors[sector] for sector in structure.sectors]
-
-    def seeds(self, structure: Structure) -> list[Choice]:
-        """The winner, and the fit with the least memory of this structure if it was tried."""
-        if any(sector not in self.sectors for sector in structure.sectors):
-            return [self.winner]
-        return [self.winner, within_order(structure, self.tables(structure), 0)]
-
-    def rivals(self) -> list[Entry]:
-        """The other structures, the winner's neighbours in size, and the fits without memory."""
-        plain = [within_order(c.structure, self.tables(c.structure), 0) for c in self.choices]
-        neighbours = self.winner.neighbours(self.tables(self.winner.structure))
-        rivals = [*self.choices, *neighbours, *(choice for choice in plain if not choice.order)]
-        return [choice.entry() for choice in rivals]
+# Free exponentials describe only what was measured, and so count fewer parameters than a physical
+# model that has to say something about every state. On incomplete data they are charged this many.
+_UNCOUNTED = 5
 
 
-def _search_sector(data: Trajectories, ansatz: Exponential, sector: Sector) -> list[ModalFit]:
-    optional = ansatz.structure is None and len(sector.indices) < data.dimension**2 - 1
-    return search(gather(data, sector), ansatz.order, optional=optional)
+@dataclass(eq=False)
+class _ModalTrial(Trial):
+    """A trial that remembers its modes, and those of other sizes, until it is finished."""
+
+    choice: Choice | None = None
+    tables: Tables = ()
 
 
-def select_exponential(
-    data: Trajectories,
-    ansatz: Exponential,
-    executor: Executor | None,
-    progress: bool | None = False,
-) -> Selection:
-    """Search every sector of every structure in question, and pick the best whole."""
-    d, order = data.dimension, ansatz.order
-    structures = (
-        usual_structures(d) if ansatz.structure is None else [as_structure(ansatz.structure, d)]
+def _as_trial(choice: Choice, seen: TrajectoryObservations, tables: Tables = ()) -> _ModalTrial:
+    family, parameters, initial = assemble(choice.blocks, seen.dimension, seen.times[-1])
+    objective, structure = Objective(family, seen, choice.noise), str(choice.structure)
+    size = f"{choice.order} exponential{'s' * (choice.order > 1)}" if choice.order else "no memory"
+    trial = _ModalTrial(
+        objective,
+        objective.pack(parameters, Point(parameters, np.zeros(0), initial)),
+        f"{structure}, {size}",
+        Settings(ansatz="exponential", structure=structure, order=choice.order),
+        surcharge=choice.aliasing,
+        truncated=True,
+        choice=choice,
+        tables=tables,
     )
-    sectors: dict[Sector, list[ModalFit]] = {}
-    choices: list[Choice] = []
-    with progress_bar("fitting", len(structures), progress) as bar:
-        for structure in structures:
-            new = [sector for sector in structure.sectors if sector not in sectors]
-            found = run_jobs(partial(_search_sector, data, ansatz), new, executor)
-            sectors.update(zip(new, found, strict=True))
-            tables = [sectors[sector] for sector in structure.sectors]
-            choice = (
-                preferred(structure, tables)
-                if order is None
-                else within_order(structure, tables, order)
-            )
-            choices.append(choice)
-            bar.update()
-            # An exact fit ends the search, unless the states are too few to test a symmetry.
-            if choice.exact and (choice.complete or not choice.order):
-                break
-    allowed = [choice for choice in choices if order is None or choice.order <= order] or choices
-    return Selection(min(allowed, key=lambda choice: choice.score), choices, sectors)
+    # The family has redundant parameters, which the modes do not count.
+    trial.squares, trial.freedom = choice.squares, choice.parameters
+    return trial
 
 
-def _realise(data: Trajectories, choice: Choice) -> tuple[ExponentialFamily, Array, Array]:
-    family, parameters, initial = assemble(choice.blocks, data.dimension, data.times[-1])
-    return family, *lean(data, family, parameters, initial, choice.parameters)
+def _physical(choice: Choice, seen: TrajectoryObservations) -> Trial:
+    trial = _as_trial(choice, seen)
+    trial.x = refit_with_cp_penalty(trial)
+    return trial
 
 
-def _refit(choice: Choice, data: Trajectories) -> tuple[Model, Array]:
+def _refit(choice: Choice, data: Trajectories) -> Trial:
     """Fit other values on the same grid, starting from the chosen modes."""
     fits = []
     for fit in choice.fits:
         signals = gather(data, fit.signals.sector).mixed_by(fit.signals.coefficients)
         signals = replace(signals, fastest=fit.signals.fastest)
         fits.append(polish(refine(signals, fit.modes, fit.noise, 0), 30))
-    family, parameters, initial = _realise(data, replace(choice, fits=tuple(fits)))
-    return family.model(parameters), initial
+    return _physical(replace(choice, fits=tuple(fits)), TrajectoryObservations(data))
 
 
-def fit_exponential(
-    data: Trajectories,
-    ansatz: Exponential,
-    *,
-    seed: int = 0,
-    executor: Executor | None = None,
-    progress: bool | None = None,
-) -> Fit:
-    """Fit a sum of exponentials. The search has no random starts, so `seed` has no effect."""
-    selection = select_exponential(data, ansatz, executor, progress)
-    return conclude_exponential(data, selection, ansatz.structure is not None)
+@dataclass(frozen=True)
+class ExponentialLearner(Learner):
+    """Fits sums of exponentials. The search has no random starts, so the seed has no effect."""
 
+    ansatz: Exponential
 
-def conclude_exponential(
-    data: Trajectories, selection: Selection, imposed: bool, others: Sequence[Entry] = ()
-) -> Fit:
-    """Polish the winner and build its :class:`Fit`. `imposed`: the user chose the structure."""
-    first = selection.winner
-    polished = tuple(
-        fit if fit.noise < SETTLED else polish(fit, 100, final=True) for fit in first.fits
-    )
-    winner = replace(first, fits=polished)
-    if winner.order > first.order or (winner.grows and not first.grows):
-        winner = first
-    candidates, reason = rank_entries(winner.entry(), [*selection.rivals(), *others])
-    family, parameters, initial = _realise(data, winner)
-    unfinished = [
-        fit.status for fit in polished if not (fit.status.converged or fit.noise < SETTLED)
-    ]
-    status = Status(
-        not unfinished,
-        sum(fit.status.iterations for fit in {*first.fits, *polished}),
-        winner.squares,
-        unfinished[0].message if unfinished else "The cost has stopped falling.",
-    )
-    clean = winner.noise < QUIET
-    smaller = first.coarser(selection.tables(first.structure)) if clean else None
-    grows = kernel_grows(family.model(parameters), data.times[-1])
-    return conclude(
-        data,
-        partial(free_objective, family, noise=winner.noise),
-        parameters,
-        initial,
-        status,
-        assumed=winner.structure.basis if imposed else None,
-        degrees_of_freedom=winner.parameters,
-        refit=partial(_refit, winner),
-        candidates=candidates,
-        reason=reason,
-        cautions=[(_GROWING_KERNEL, None if clean and winner.complete else FitWarning)] * grows,
-        alternatives=[smaller.model(data.times[-1])] if smaller else [],
-        settings={
-            "ansatz": "exponential",
-            "structure": str(winner.structure),
-            "order": winner.order,
-        },
-    )
+    def _search_sector(self, data: Trajectories, sector: Sector) -> list[ModalFit]:
+        optional = self.ansatz.structure is None and len(sector.indices) < data.dimension**2 - 1
+        return best_of_each_size(gather(data, sector), self.ansatz.order, optional=optional)
+
+    def _choices(self, search: Search) -> list[tuple[Choice, Tables]]:
+        """The best whole of each structure, with the fits of every size for its sectors."""
+        data, order, imposed = search.trajectories.data, self.ansatz.order, self.ansatz.structure
+        d = data.dimension
+        sectors: dict[Sector, list[ModalFit]] = {}  # structures share some of them
+        found: list[tuple[Choice, Tables]] = []
+        for structure in usual_structures(d) if imposed is None else [as_structure(imposed, d)]:
+            new = [sector for sector in structure.sectors if sector not in sectors]
+            fitted = run_jobs(partial(self._search_sector, data), new, search.executor)
+            sectors.update(zip(new, fitted, strict=True))
+            tables = [sectors[sector] for sector in structure.sectors]
+            if order is None:
+                choice = preferred(structure, tables)
+            else:
+                choice = within_order(structure, tables, order)
+            found.append((choice, tables))
+            search.tick()
+            # An exact fit ends the search, unless the states are too few to test a symmetry.
+            if choice.exact and (choice.complete or not choice.order):
+                break
+        return found
+
+    def trials(self, search: Search) -> list[Trial]:
+        seen, order = search.trajectories, self.ansatz.order
+        found = self._choices(search)
+        allowed = [pair for pair in found if order is None or pair[0].order <= order] or found
+        best, tables = min(allowed, key=lambda pair: pair[0].score)
+        leader = _as_trial(best, seen, tables)
+        plain = [within_order(choice.structure, tables, 0) for choice, tables in found]
+        memoryless = {choice.structure: _as_trial(choice, seen) for choice in plain}
+        complete, window = best.complete and bool(seen.data.seen[1:].all()), seen.times[-1]
+        search.hints = Hints(
+            best.noise,
+            best.squares,
+            best.parameters,
+            best.typical_rate / window,
+            best.typical_decay / window,
+            best.structure,
+            leader,
+            complete,
+            memoryless,
+        )
+        if not complete:
+            # Other learners stop at SETTLED, so a misfit below it is no point in anyone's favour.
+            precision = 2 * seen.count * np.log(max(SETTLED / max(leader.rms, 1e-9), 1))
+            handicap = _UNCOUNTED * np.log(seen.count) + precision
+            leader.flaw = Flaw("need not be physical where the data are incomplete", handicap)
+
+        # The sizes were chosen sector by sector, each against its own noise. The rest are shown.
+        others = [choice for choice, _ in found if choice is not best] + best.neighbours(tables)
+        shown = [_as_trial(choice, seen) for choice in others]
+        shown += [trial for trial in memoryless.values() if not trial.settings["order"]]
+        for trial in shown:
+            grows = trial.choice is not None and trial.choice.grows
+            text = "its kernel grows" if grows else "gains too little in the parts it changes"
+            trial.flaw = Flaw(text if complete or leader.flaw is None else leader.flaw.text, np.inf)
+        return [leader, *shown]
+
+    def finish(self, trial: Trial, search: Search) -> Trial:
+        assert isinstance(trial, _ModalTrial) and trial.choice is not None
+        first, seen = trial.choice, search.trajectories
+        polished = tuple(
+            fit if fit.noise < SETTLED else polish(fit, 100, final=True) for fit in first.fits
+        )
+        choice = replace(first, fits=polished)
+        if choice.order > first.order or (choice.grows and not first.grows):
+            choice = first
+        winner = _physical(choice, seen)
+        winner.refit = partial(_refit, choice)
+        stuck = [fit.status for fit in polished if not fit.status.converged and fit.noise > SETTLED]
+        winner.status = Status(
+            not stuck,
+            sum(fit.status.iterations for fit in {*first.fits, *polished}),
+            choice.squares,
+            stuck[0].message if stuck else "The cost has stopped falling.",
+        )
+        if self.ansatz.structure is not None:
+            winner.assumed = choice.structure.basis
+        exact = choice.noise < SMALL
+        if exact and (coarser := first.coarser(trial.tables)):
+            winner.coarser = _as_trial(coarser, seen)
+        if kernel_grows(winner.model, seen.times[-1]):
+            category = None if exact and choice.complete else FitWarning
+            winner.cautions += (Caution(Code.KERNEL_GROWS, _GROWING_KERNEL, category),)
+        if self.ansatz.order is not None and choice.order > self.ansatz.order:
+            text = (
+                f"order={self.ansatz.order} was asked for, but the model has order {choice.order}: "
+                "fewer exponentials cannot tell these trajectories apart. Measure every component."
+            )
+            winner.cautions += (Caution(Code.ORDER_EXCEEDED, text, FitWarning),)
+        return winner

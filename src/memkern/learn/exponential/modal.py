@@ -8,9 +8,11 @@ from scipy.linalg import lapack
 
 from memkern._checks import Array
 from memkern.learn.exponential.signals import Signals
+from memkern.learn.normal import NormalEquations
+from memkern.learn.observations import autocorrelation
 from memkern.learn.optimise import LeastSquares, Status, minimise
-from memkern.learn.residuals import autocorrelation
-from memkern.learn.selection import PRECISION, information
+from memkern.learn.thresholds import EXACT
+from memkern.learn.trial import information
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +101,7 @@ class ModalFit:
 
     @property
     def exact(self) -> bool:
-        return self.squares <= self.signals.count * PRECISION**2
+        return self.squares <= self.signals.count * EXACT**2
 
     @cached_property
     def correlation(self) -> float:
@@ -193,7 +195,7 @@ class _Projected(LeastSquares):
         inputs = amplitudes @ self.chain.reshape(-1, self.chain.shape[2])
         return np.hstack([local[..., :size].sum(axis=0), inputs])
 
-    def normal_equations(self, x: Array, residuals: Array) -> tuple[Array, Array]:
+    def normal_equations(self, x: Array, residuals: Array) -> NormalEquations:
         """Kaufman's approximation, assembled from one small Gram matrix for each trajectory."""
         modes, waves, states, bases, _ = self.solve(x)
         size, (count, length) = self.size, states.shape[:2]
@@ -216,7 +218,7 @@ class _Projected(LeastSquares):
         diagonal[size:] += self.ridge**2
         slope[size:] += self.ridge**2 * x[size:]
         across = np.vstack(absorbed)
-        return hessian - across.T @ across + np.diag(diagonal), slope
+        return NormalEquations(hessian - across.T @ across + np.diag(diagonal), slope)
 
 
 def refine(
@@ -236,7 +238,7 @@ def refine(
         method="normal",
         max_iterations=iterations,
         tolerance=tolerance,
-        floor=0.25 * signals.count * PRECISION**2,
+        floor=0.25 * signals.count * EXACT**2,
     )
     return ModalFit(signals, problem.solve(x)[0], status)
 

@@ -1,4 +1,4 @@
-"""Leaning an exponential fit towards physics, as far as the data allow.
+"""Nudging an exponential fit towards physics, as far as the data allow.
 
 Noise leaves some combinations of parameters loose, a relaxation time longer than the window for
 one. Least squares fixes them by chance, although a quantum map has to be completely positive (for
@@ -6,18 +6,18 @@ a qubit, T₂ ≤ 2T₁). Here each negative Choi eigenvalue counts as one more 
 of the kernel are held to decay. The result is kept only if the data do not object.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 
 from memkern._checks import Array
 from memkern.ansatz.exponential import ExponentialFamily, ExponentialModel
-from memkern.data.trajectories import Trajectories
 from memkern.errors import FitError
-from memkern.learn.objective import free_objective
-from memkern.learn.optimise import minimise
-from memkern.learn.selection import QUIET
+from memkern.learn.optimise import cost
+from memkern.learn.thresholds import SMALL
+from memkern.learn.trial import Trial
+from memkern.model import Model
 from memkern.quantum import from_real, to_choi
 
 GROWTH = 1e-6
@@ -25,6 +25,7 @@ GROWTH = 1e-6
 
 _BUDGET = 2e10  # of arithmetic; the largest fits, with thousands of parameters, go without
 _HORIZON = 2.0  # windows over which positivity is asked for
+_MOST_TIMES = 160  # at which it is checked; the eigenvalues are as smooth as the maps
 
 
 @cache
@@ -56,43 +57,39 @@ class _Negativity:
         return (slopes @ change.transpose(1, 2, 0)).reshape(count * n, -1)
 
 
-def kernel_grows(model: ExponentialModel, window: float) -> bool:
-    return bool(model.rates.min(initial=0.0) * window < -GROWTH)
+def kernel_grows(model: Model, window: float) -> bool:
+    """Whether the kernel is a sum of exponentials, one of which grows."""
+    slowest = model.rates.min(initial=0.0) if isinstance(model, ExponentialModel) else 0.0
+    return bool(slowest * window < -GROWTH)
 
 
-def lean(
-    data: Trajectories, family: ExponentialFamily, parameters: Array, initial: Array, freedom: int
-) -> tuple[Array, Array]:
-    """Parameters and initial coordinates that are more physical and fit as well, or those given.
-
-    `freedom` is the number of parameters that the data determine. Constraints that the truth obeys
-    raise χ² by about half of that at most, so a rise well beyond it rejects them.
-    """
-    window, count = data.times[-1], int(data.measured.sum())
-    iterations = int(min(_BUDGET / (count * (family.size + initial.size) ** 2), 40))
-    if iterations < 4:
-        return parameters, initial
-    misfit = free_objective(family, data, 0.0)
-    before = float(np.sum(misfit.residuals(misfit.pack(parameters, initial)) ** 2))
-    variance = before / max(count - freedom, 1)
+def refit_with_cp_penalty(trial: Trial) -> Array:
+    """Unknowns that are more physical than the trial's and fit as well, or else the trial's own."""
+    family, seen, noise = trial.family, trial.observations, trial.noise
+    assert isinstance(family, ExponentialFamily)
+    iterations = int(min(_BUDGET / (seen.count * len(trial.x) ** 2), 40))
+    if noise < SMALL or iterations < 4:
+        return trial.x
+    window, parameters = seen.times[-1], trial.x[: family.size]
     grows = kernel_grows(family.model(parameters), window)
-    times = np.linspace(0, _HORIZON * window, min(2 * len(data.times), 160))[1:]
-    penalty = _Negativity(family, times)
-    noisy = variance > QUIET**2
-    unphysical = noisy and np.sum(penalty.residuals(parameters) ** 2) > variance
-    attempts = [penalty] * bool(unphysical) + [None] * (grows and noisy)
-    for attempt in attempts:
-        objective = free_objective(family, data, np.sqrt(variance))
-        objective.penalty, objective.ceiling = attempt, family.ceiling
-        start = objective.pack(np.minimum(parameters, family.ceiling), initial)
+    times = np.linspace(0, _HORIZON * window, min(2 * len(seen.times), _MOST_TIMES))[1:]
+    negativity = _Negativity(family, times)
+    penalties: list[_Negativity | None] = []
+    if np.sum(negativity.residuals(parameters) ** 2) > noise**2:
+        penalties.append(negativity)
+    if grows:  # failing that, hold the kernel to decay and ask no more
+        penalties.append(None)
+    # Constraints that the truth obeys raise χ² by half the number of parameters at most. A rise
+    # of ten beyond that rejects them.
+    limit = cost(trial.misfit, trial.x) + (10 + trial.freedom / 2) * noise**2
+    for penalty in penalties:
+        objective = replace(trial.objective, penalty=penalty, limits=(-np.inf, family.ceiling))
         try:
-            x, _ = minimise(
-                objective, start, method="normal", max_iterations=iterations, tolerance=0.02 / count
-            )
+            refit = Trial(objective, trial.x).descend(iterations, 0.02 / seen.count)
         except FitError:  # damping the kernel made the trajectories overflow
             continue
-        model = family.model(objective.unpack(x)[0])
+        model = family.model(refit.point.parameters)
         stable = model.dynamical_rates.min() >= 0 and (grows or not kernel_grows(model, window))
-        if stable and np.sum(misfit.residuals(x) ** 2) - before < (10 + freedom / 2) * variance:
-            return objective.unpack(x)
-    return parameters, initial
+        if stable and refit.squares < limit:
+            return refit.x
+    return trial.x

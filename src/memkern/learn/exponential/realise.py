@@ -14,7 +14,7 @@ from memkern.learn.exponential.modal import ModalFit, Modes
 
 
 @dataclass(frozen=True)
-class Block:
+class SectorSystem:
     """One sector's matrix ``[[A, C], [D, F]]``, complex if the sector rotates.
 
     Its first rows are the trace (if driven) and the sector's coordinates, `shown` in all.
@@ -73,7 +73,7 @@ def _unmeasured_starts(fit: ModalFit, known: Array) -> Array:
     return starts
 
 
-def realise(fit: ModalFit, dimension: int) -> Block:
+def realise(fit: ModalFit, dimension: int) -> SectorSystem:
     """The Volterra equation whose solutions are the fitted modes.
 
     The modes form a linear system with state z and output r = out·z. A right inverse `into` of
@@ -112,7 +112,7 @@ def realise(fit: ModalFit, dimension: int) -> Block:
     system = _damp_kernel(
         system, shown, null_space(first.conj().T) if first.size else np.eye(shown)
     )
-    return Block(sector, _tidy(system, shown), shown, signals.coefficients @ first.T)
+    return SectorSystem(sector, _tidy(system, shown), shown, signals.coefficients @ first.T)
 
 
 def _damp_kernel(system: Array, shown: int, open_directions: Array) -> Array:
@@ -171,7 +171,7 @@ def _units(
 
 
 def assemble(
-    blocks: Sequence[Block], dimension: int, window: float
+    blocks: Sequence[SectorSystem], dimension: int, window: float
 ) -> tuple[ExponentialFamily, Array, Array]:
     """The family that holds the blocks, their parameters in it, and the initial coordinates."""
     n = dimension**2

@@ -9,7 +9,7 @@ from scipy.interpolate import make_interp_spline
 from memkern._checks import Array
 from memkern.ansatz.structure import Sector
 from memkern.data.trajectories import Trajectories
-from memkern.learn.objective import PREPARATION_ERROR, relative_weights
+from memkern.learn.observations import PREPARATION_ERROR, relative_weights
 from memkern.quantum import to_coordinates
 
 _LONGEST_GRID = 1500

@@ -9,7 +9,7 @@ from memkern.errors import FitError
 from memkern.learn.exponential.modal import ModalFit, Modes, refine, remix
 from memkern.learn.exponential.seeds import Dictionary, Hankel, no_modes, reduce
 from memkern.learn.exponential.signals import Signals, with_rank
-from memkern.learn.selection import PRECISION, QUIET
+from memkern.learn.thresholds import EXACT, SMALL
 
 _BUDGET = 4e10
 """The arithmetic after which a search stops widening. It is not a time, so results repeat."""
@@ -33,7 +33,7 @@ def polish(fit: ModalFit, iterations: int, *, final: bool = False) -> ModalFit:
     return replace(fit, status=replace(fit.status, iterations=used))
 
 
-class _Search:
+class _Table:
     """Keeps the best fit of each size, and improves the table by local moves."""
 
     def __init__(self, signals: Signals, order: int | None) -> None:
@@ -81,7 +81,7 @@ class _Search:
         """Rank the Hankel estimates of all sizes, and refine the promising ones."""
         signals = self.signals if guide is None else guide.signals
         hankel = Hankel(signals, self.largest, guide)
-        noise = min(signals.roughness, PRECISION if signals.roughness < QUIET else np.inf)
+        noise = min(signals.roughness, EXACT if signals.roughness < SMALL else np.inf)
         starts: list[ModalFit] = []
         size, top = max(self.smallest, self.stride), min(self.largest, hankel.largest)
         while size <= top:
@@ -126,7 +126,7 @@ class _Search:
             self.offer(grown if grown.modes.size >= self.smallest else None)
         for _ in range(0 if signals.regular else 5):
             before = self.best
-            if before.correlation < 0.3 and before.noise > QUIET:
+            if before.correlation < 0.3 and before.noise > SMALL:
                 break  # interpolation was not the limit: noise is
             self.ladder(before, every=False)
             if before.exact or self.best.noise > 0.5 * before.noise:
@@ -159,12 +159,12 @@ def _with_stiff_modes(fits: list[ModalFit]) -> list[ModalFit]:
     needed = [
         fit
         for fit in freed
-        if fit.score < best.score - 10 and (best.noise > QUIET or fit.noise < best.noise / 30)
+        if fit.score < best.score - 10 and (best.noise > SMALL or fit.noise < best.noise / 30)
     ]
     return sorted([*needed, *fits], key=lambda fit: fit.score)
 
 
-def search(signals: Signals, order: int | None, *, optional: bool) -> list[ModalFit]:
+def best_of_each_size(signals: Signals, order: int | None, *, optional: bool) -> list[ModalFit]:
     """The best fit found at each size, the best first.
 
     Without `order`, sizes far from the best are left out. With it, all are tried that could give
@@ -176,10 +176,10 @@ def search(signals: Signals, order: int | None, *, optional: bool) -> list[Modal
         return [refine(signals, no_modes(signals), 0.0, 0)]
     ranked, fits = with_rank(signals, signals.roughness), list[ModalFit]()
     if optional and ranked.asymmetric:
-        return sorted(_Search(ranked, 0).run(every=False).values(), key=lambda fit: fit.score)
+        return sorted(_Table(ranked, 0).run(every=False).values(), key=lambda fit: fit.score)
     while True:
         fits = sorted(
-            _Search(ranked, order).run(every=order is not None).values(), key=lambda f: f.score
+            _Table(ranked, order).run(every=order is not None).values(), key=lambda f: f.score
         )
         # Coarse sampling passes for noise, and can hide a response. The residuals know better.
         white = fits[0].noise * np.sqrt(max(1 - fits[0].correlation, 0))

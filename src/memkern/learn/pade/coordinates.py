@@ -1,13 +1,50 @@
 """Coordinates in which the search for a rational kernel converges several times faster."""
 
+from abc import ABC, abstractmethod
+
 import numpy as np
+from scipy.linalg import block_diag
 
 from memkern._checks import Array
 from memkern.ansatz.pade.family import PadeFamily
+from memkern.learn.normal import NormalEquations
 from memkern.learn.optimise import LeastSquares
 
 
-class Nodal(LeastSquares):
+class Coordinates(LeastSquares, ABC):
+    """Another problem, with new coordinates for its first unknowns, the family's parameters."""
+
+    problem: LeastSquares
+
+    def enter(self, x: Array) -> Array:
+        """A point of the other problem in the new coordinates."""
+        return x
+
+    def leave(self, y: Array) -> Array:
+        """The same point in the unknowns of the other problem."""
+        return y
+
+    @abstractmethod
+    def change(self, x: Array) -> Array:
+        """The derivatives of the family's parameters by their new coordinates."""
+
+    def residuals(self, x: Array) -> Array:
+        return self.problem.residuals(self.leave(x))
+
+    def jacobian(self, x: Array) -> Array:
+        inner = self.leave(x)
+        jacobian, change = self.problem.jacobian(inner), self.change(inner)
+        return np.hstack([jacobian[:, : len(change)] @ change, jacobian[:, len(change) :]])
+
+    def normal_equations(self, x: Array, residuals: Array) -> NormalEquations:
+        inner = self.leave(x)
+        equations, change = self.problem.normal_equations(inner, residuals), self.change(inner)
+        return equations.in_terms_of(
+            block_diag(change, np.eye(len(equations.shared) - len(change)))
+        )
+
+
+class Nodal(Coordinates):
     """Another problem, with each numerator replaced by the function's values at q + 1 lags.
 
     When a pole moves, the numerator's coefficients must all change to keep the function in place,
@@ -42,6 +79,7 @@ class Nodal(LeastSquares):
         knee = family.window
         if family.form == "shared" and family.r:
             knee = family.unit * np.exp(np.clip(x[family.size - 1], -20, 20))
+        # Chebyshev nodes, crowded towards zero as far as the pole is near.
         u = (1 - np.cos(np.pi * (np.arange(family.q + 1) + 0.5) / (family.q + 1))) / 2
         self.nodes = end * u / (1 + (1 - u) * end / knee)
 
@@ -56,7 +94,6 @@ class Nodal(LeastSquares):
         return y
 
     def leave(self, y: Array) -> Array:
-        """The same point in the unknowns of the other problem."""
         if self._last is not None and np.array_equal(self._last[0], y):
             return self._last[1]
         x = y[self.source]
@@ -65,46 +102,22 @@ class Nodal(LeastSquares):
         self._last = y.copy(), x
         return x
 
-    def _change(self, x: Array) -> Array:
-        """The derivatives of :meth:`leave`."""
-        change = np.eye(self.source.max() + 1)[self.source]
+    def change(self, x: Array) -> Array:
+        source = self.source[: self.family.size]
+        change = np.eye(source.max() + 1)[source]
         values = self._values_jacobian(x)
         wanted = change[self.numerators]
         change[self.numerators] = 0
-        wanted -= values @ change[: self.family.size]
+        wanted -= values @ change
         change[self.numerators] = np.linalg.solve(values[:, self.numerators], wanted)
         return change
 
-    def residuals(self, x: Array) -> Array:
-        return self.problem.residuals(self.leave(x))
 
-    def jacobian(self, x: Array) -> Array:
-        inner = self.leave(x)
-        return self.problem.jacobian(inner) @ self._change(inner)
+class FixedPole(Coordinates):
+    """Another problem, with a shared denominator's pole held where it starts."""
 
-    def normal_equations(self, x: Array, residuals: Array) -> tuple[Array, Array]:
-        inner = self.leave(x)
-        curvature, slope = self.problem.normal_equations(inner, residuals)
-        change = self._change(inner)
-        return change.T @ curvature @ change, slope @ change
+    def __init__(self, problem: LeastSquares, family: PadeFamily) -> None:
+        self.problem, self.size = problem, family.size
 
-
-class Held(LeastSquares):
-    """Another problem, with the unknown at `index` held where it starts."""
-
-    def __init__(self, problem: LeastSquares, index: int) -> None:
-        self.problem, self.index = problem, index
-
-    def enter(self, x: Array) -> Array:
-        """The same point: the unknowns are those of the other problem."""
-        return x
-
-    leave = enter
-
-    def residuals(self, x: Array) -> Array:
-        return self.problem.residuals(x)
-
-    def jacobian(self, x: Array) -> Array:
-        jacobian = self.problem.jacobian(x)
-        jacobian[:, self.index] = 0
-        return jacobian
+    def change(self, x: Array) -> Array:
+        return np.diag(np.arange(self.size) < self.size - 1).astype(float)

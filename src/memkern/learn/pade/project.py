@@ -12,8 +12,8 @@ from memkern.ansatz.base import Family
 from memkern.ansatz.pade.family import PadeFamily
 from memkern.ansatz.pade.model import PadeModel, on_the_lags
 from memkern.errors import FitError, InputError, SolverError
-from memkern.learn.objective import trapezoid_weights
-from memkern.learn.optimise import LeastSquares, minimise
+from memkern.learn.observations import trapezoid_weights
+from memkern.learn.optimise import LeastSquares, cost, minimise
 from memkern.learn.pade.coordinates import Nodal
 from memkern.model import Model
 from memkern.quantum import to_real
@@ -99,16 +99,6 @@ def pole_guesses(family: PadeFamily, rng: np.random.Generator) -> Iterator[Array
         exponents = rng.normal(-1, 1.2, (len(family.groups), 1))
         exponents = exponents + rng.normal(0, 1, (len(family.groups), family.r))
         yield family.blank(family.window * np.exp(exponents))
-
-
-def cost(problem: LeastSquares, x: Array) -> float:
-    """The sum of squares, or infinity where the model breaks down."""
-    try:
-        with np.errstate(all="ignore"):
-            residuals = problem.residuals(x)
-            return float(np.nan_to_num(residuals @ residuals, nan=np.inf, posinf=np.inf))
-    except (SolverError, np.linalg.LinAlgError):
-        return np.inf
 
 
 def crossed(problem: LeastSquares, points: Sequence[Array], blocks: Array) -> Array:

@@ -10,8 +10,8 @@ from memkern.ansatz.pade.family import PadeFamily
 from memkern.ansatz.pade.model import as_positive
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
-from memkern.learn.objective import first_states
-from memkern.learn.pade.penalty import Tikhonov
+from memkern.learn.observations import first_states
+from memkern.learn.pade.loss import Tikhonov
 from memkern.learn.pade.project import solve_normal
 
 _RIDGES = (1e-10, 1e-7, 1e-4, 1e-2)

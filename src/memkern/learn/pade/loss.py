@@ -10,13 +10,13 @@ from memkern.ansatz.pade.family import PadeFamily
 from memkern.ansatz.pade.model import grid_for
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
-from memkern.learn.objective import (
-    PREPARATION_ERROR,
-    Objective,
-    first_states,
-    relative_weights,
-    trapezoid_weights,
-)
+from memkern.learn.objective import Objective
+from memkern.learn.observations import TrajectoryObservations, trapezoid_weights
+from memkern.learn.thresholds import SMALL
+from memkern.learn.trial import Settings, Trial
+
+HORIZON = 4.0
+"""The number of windows over which an automatic fit penalises the kernel and checks for growth."""
 
 _LOCAL_SHARE = 1e-2  # the weight of A beside B: enough to settle what the data leave free
 
@@ -69,64 +69,73 @@ class Tikhonov:
 
 
 @dataclass(frozen=True, eq=False)
-class Setup:
-    """Everything that defines the objective but the data; called on data, it makes the objective.
+class Loss:
+    """Makes the objective for any Padé family and α.
 
     Attributes
     ----------
-    integral : bool
-        Whether the loss is the paper's trapezoidal integral, averaged over trajectories. If not,
-        it is a weighted sum, and the penalty is scaled so that α means nearly the same.
-    horizon : float or None
-        If given, the penalty reaches to this many windows grows with the lag, and takes in A.
+    automatic : bool
+        Whether α is chosen from the data. The penalty then reaches to :data:`HORIZON` windows,
+        grows with the lag, and takes in A.
     """
 
-    family: PadeFamily
-    alpha: float
+    observations: TrajectoryObservations
     beta: float
-    pinned: bool
-    integral: bool
-    horizon: float | None = None
+    automatic: bool
 
-    @cached_property
-    def lags(self) -> Array:
+    def lags(self, family: PadeFamily) -> Array:
         """Where the penalty samples the kernel."""
-        family = self.family
-        if self.horizon is not None:
-            return self.horizon * family.window * np.linspace(0, 1, 24 + 3 * family.q) ** 2.5
+        if self.automatic:  # densest near zero, where a kernel changes fastest
+            return HORIZON * family.window * np.linspace(0, 1, 24 + 3 * family.q) ** 2.5
         grid = grid_for(family.window, family.step)
         return grid[grid < family.window + family.step / 2]
 
-    def penalty(self, weight: float) -> Tikhonov:
-        """J_reg times `weight`."""
-        return Tikhonov(self.family, self.lags, weight, self.beta, self.horizon is not None)
-
-    def penalty_weight(self, data: Trajectories) -> float:
-        """The factor on J_reg in the sum of squares."""
-        if self.integral:
-            return self.alpha
-        samples = len(data) * len(data.times) * self.family.unit / self.family.window
-        return self.alpha / (1 - self.alpha) * samples
-
-    def weights(self, data: Trajectories) -> Array:
-        """The factors on the residuals, (K, N, d²)."""
-        weights = relative_weights(data)
-        if not self.integral:
-            return weights
-        spans = trapezoid_weights(data.times / self.family.unit)
-        return weights * np.sqrt((1 - self.alpha) * spans / len(data))[:, None]
-
-    def __call__(self, data: Trajectories, penalised: bool = True) -> Objective:
-        weights, used = self.weights(data), penalised and self.alpha > 0
+    def objective(self, family: PadeFamily, alpha: float) -> Objective:
+        """With errors or an automatic α, a weighted sum stands for the paper's integral."""
+        seen, data = self.observations, self.observations.data
+        if self.automatic or data.errors is not None:
+            # Scaled so that α means nearly the same as with the integral.
+            weight = alpha / (1 - alpha) * len(data) * len(data.times) * family.unit / family.window
+        else:
+            spans = (1 - alpha) * trapezoid_weights(data.times / family.unit) / len(data)
+            seen = TrajectoryObservations(data, seen.readout, seen.pinned, np.sqrt(spans))
+            weight = alpha
+        penalty = Tikhonov(family, self.lags(family), weight, self.beta, self.automatic)
         return Objective(
-            self.family,
-            data,
-            weights,
-            first_states(data),
-            pinned=self.pinned,
-            prior=0.0 if self.pinned else _prior(data, weights),
-            penalty=self.penalty(self.penalty_weight(data)) if used else None,
+            family, seen, self._noise * seen.emphasis, penalty=penalty if alpha else None
         )
+
+    @cached_property
+    def _noise(self) -> float:
+        return max(noise_level(self.observations.data), SMALL)
+
+    def trial(self, family: PadeFamily, alpha: float, x: Array | None = None) -> Trial:
+        """A start at the unknowns `x`, or else at zero."""
+        objective, ansatz = self.objective(family, alpha), family.ansatz
+        name = f"{ansatz.order} with α = {alpha:.1g}" if family.groups else "no memory"
+        settings = Settings(
+            order=ansatz.order if family.groups else "no memory",
+            structure=str(ansatz.structure),
+            denominator=family.form,
+            alpha=alpha,
+            beta=self.beta,
+            time_scale=family.unit,
+            scheme=ansatz.scheme,
+        )
+        x = objective.centre if x is None else x
+        return Trial(objective, x, f"{name}, {ansatz.structure}", settings)
+
+
+def family_of(trial: Trial) -> PadeFamily:
+    """The family of a trial that :meth:`Loss.trial` made."""
+    assert isinstance(trial.family, PadeFamily)
+    return trial.family
+
+
+def last_lag(trial: Trial) -> float:
+    """The last lag at which the kernel matters to the objective."""
+    penalty = trial.objective.penalty
+    return float(penalty.lags[-1] if isinstance(penalty, Tikhonov) else family_of(trial).window)
 
 
 def noise_level(data: Trajectories) -> float:
@@ -135,19 +144,8 @@ def noise_level(data: Trajectories) -> float:
         return float(np.median(data.errors[data.measured]))
     rough = np.abs(np.diff(data.coordinates[..., 1:], 4, axis=1))
     rough = rough[~np.isnan(rough)]
+    # Unit noise has fourth differences of variance 70, and |noise| has the median 0.6745.
     return float(np.median(rough) / (0.6745 * np.sqrt(70))) if rough.size else 0.01
-
-
-def _prior(data: Trajectories, weights: Array) -> Array:
-    """How firmly each initial coordinate is held, (K, d² − 1).
-
-    One that is measured at t = 0 needs no prior, and one that is never measured stays as assumed.
-    """
-    typical, noise = np.sqrt(np.mean(weights[data.measured] ** 2)), noise_level(data)
-    spread = 1.0 if data.initial is None else PREPARATION_ERROR
-    at_zero = data.measured[:, 0] & (data.times[0] == 0)
-    firmness = np.where(data.measured.any(axis=1), max(noise, 1e-4) / spread * ~at_zero, 1.0)
-    return typical * firmness[:, 1:]
 
 
 def first_step(data: Trajectories, scheme: str) -> float:
@@ -174,4 +172,5 @@ def first_step(data: Trajectories, scheme: str) -> float:
     faint = (0.01 * len(times) / 4) ** 2  # the power of a tone of amplitude 0.01
     loud = np.flatnonzero(power > max(1e-3 * power.max(), 20 * np.quantile(power, 0.25), faint))
     cycles = loud.max(initial=0) * times[-1] / (times[-1] - times[0])
+    # Fourteen steps a cycle give the sixth-order scheme about five digits.
     return float(times[-1] / np.clip(np.ceil(14 * cycles), 64, 16 * len(times) + 64))

@@ -5,7 +5,6 @@ from scipy.linalg import block_diag, orth
 
 from memkern._checks import Array
 from memkern.ansatz.exponential import ExponentialModel, SystemFamily
-from memkern.learn.result import Fit
 
 
 class Extension(SystemFamily):
@@ -15,13 +14,12 @@ class Extension(SystemFamily):
     more than its standard error. Any smooth addition, once the fitted parameters have absorbed what
     they can, has much the shape of what was dropped. B₂ is B with its decay rates halved, so it
     suits any rotating frame and reaches the lags at which B has died out. The parameters are the
-    coefficients of S; the fit itself is at zero.
+    coefficients of S; the fit itself is at zero. The matrices `allowed` span the symmetry.
     """
 
-    def __init__(self, fit: Fit, model: ExponentialModel) -> None:
+    def __init__(self, model: ExponentialModel, allowed: Array) -> None:
         n, m = model.dimension**2, model.order
-        allowed = fit.family.generator_jacobian(fit.parameters).reshape(-1, n * n)
-        matrices = orth(allowed.T, rcond=1e-9).T.reshape(-1, n, n)
+        matrices = orth(allowed.reshape(-1, n * n).T, rcond=1e-9).T.reshape(-1, n, n)
         values, vectors = np.linalg.eig(model.system[n:, n:])
         slower = (vectors * (values - values.real / 2) @ np.linalg.inv(vectors)).real
         self.dimension, self.size = model.dimension, len(matrices)

@@ -1,20 +1,23 @@
 """A fit in a few lines, for a terminal or a notebook."""
 
 import textwrap
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
 
 import numpy as np
 
+from memkern._markup import html_table, text_table
 from memkern.data.trajectories import Trajectories
 from memkern.data.units import time_text
+from memkern.learn.ranking import Candidate
+from memkern.learn.residuals import ResidualCheck
+from memkern.learn.trial import Trial
 from memkern.quantum import coordinate_names
-from memkern.report.markup import html_table, text_table
-
-if TYPE_CHECKING:
-    from memkern.learn.result import Fit
 
 _WIDTH = 80
-_LISTED = 6
+_LISTED = 6  # candidates, to keep a summary within one screen
+
+Facts = list[tuple[str, str]]
+"""The heading and the text of each line of a summary."""
 
 
 def data_text(data: Trajectories) -> str:
@@ -32,22 +35,16 @@ def data_text(data: Trajectories) -> str:
     return ", ".join(parts if data.errors is None else [*parts, "with errors"])
 
 
-def facts(fit: "Fit") -> list[tuple[str, str]]:
-    """The heading and text of each line of the summary."""
-    check = fit.check
-    chi2 = "" if check.reduced_chi2 is None else f", reduced χ² {check.reduced_chi2:.2f}"
-    structure = fit.settings.get("structure", "None")
+def model_line(trial: Trial) -> str:
+    """The kind, symmetry and size of a fitted model, in one line."""
+    structure = trial.settings.get("structure", "None")
     symmetry = {"None": "", "general": ", no symmetry"}.get(structure, f", {structure}")
-    rows = [
-        ("Data", data_text(fit.data)),
-        ("Model", f"{fit.model.describe()}{symmetry}; {fit.degrees_of_freedom} parameters"),
-        ("Residuals", f"rms {check.rms:.2g}{chi2}"),
-        ("Optimiser", "converged" if fit.converged else "did not converge"),
-    ]
-    if fit.reason:
-        rows.append(("Choice", fit.reason))
-    rows += [("Undetermined", text) for text in fit.undetermined]
-    return rows + [("Caution", text) for text in fit.notes]
+    return f"{trial.model.describe()}{symmetry}; {trial.freedom} parameters"
+
+
+def residual_line(check: ResidualCheck) -> str:
+    chi2 = "" if check.reduced_chi2 is None else f", reduced χ² {check.reduced_chi2:.2f}"
+    return f"rms {check.rms:.2g}{chi2}"
 
 
 def score_text(score: float) -> str:
@@ -55,9 +52,11 @@ def score_text(score: float) -> str:
     return f"{round(score, 1) + 0:+.1f}" if abs(score) < 1e5 else f"{score:+.1e}"
 
 
-def candidate_rows(fit: "Fit", most: int | None = None) -> list[tuple[str, ...]]:
+def candidate_rows(
+    candidates: Sequence[Candidate], most: int | None = None
+) -> list[tuple[str, ...]]:
     """A header and then the candidates: the winner first, and the rest by score."""
-    ranked = sorted(fit.candidates, key=lambda one: (not one.chosen, one.score))[:most]
+    ranked = sorted(candidates, key=lambda one: (not one.chosen, one.score))[:most]
     rows = [
         (
             one.description,
@@ -71,7 +70,7 @@ def candidate_rows(fit: "Fit", most: int | None = None) -> list[tuple[str, ...]]
     return [("Candidate", "Parameters", "rms", "Score", "Remark"), *rows]
 
 
-def wrap_facts(rows: list[tuple[str, str]]) -> str:
+def wrap_facts(rows: Facts) -> str:
     """Headed lines, wrapped to the width of a terminal."""
     indent = max(len(heading) for heading, _ in rows) + 2
     return "\n".join(
@@ -87,26 +86,26 @@ def wrap_facts(rows: list[tuple[str, str]]) -> str:
     )
 
 
-def _caption(fit: "Fit", shown: int) -> str:
-    count = len(fit.candidates)
+def _caption(count: int, shown: int) -> str:
     which = f"The best {shown} of {count}" if shown < count else f"All {count}"
     return f"{which} candidates (a lower score is better)"
 
 
-def fit_text(fit: "Fit") -> str:
+def fit_text(facts: Facts, candidates: Sequence[Candidate]) -> str:
     """The model, the quality of the fit, the cautions and the best candidates, as plain text."""
-    text = wrap_facts(facts(fit))
-    if len(fit.candidates) > 1:
-        text += f"\n{_caption(fit, _LISTED)}:\n{text_table(candidate_rows(fit, _LISTED))}"
+    text = wrap_facts(facts)
+    if len(candidates) > 1:
+        table = text_table(candidate_rows(candidates, _LISTED))
+        text += f"\n{_caption(len(candidates), _LISTED)}:\n{table}"
     return text
 
 
-def fit_html(fit: "Fit") -> str:
+def fit_html(facts: Facts, candidates: Sequence[Candidate]) -> str:
     """The same as a table, with every candidate in a second table that unfolds."""
-    html = html_table(facts(fit), headed=False)
-    if len(fit.candidates) > 1:
+    html = html_table(facts, headed=False)
+    if (count := len(candidates)) > 1:
         html += (
-            f"\n<details><summary>{_caption(fit, len(fit.candidates))}</summary>\n"
-            f"{html_table(candidate_rows(fit), bold=1)}</details>"
+            f"\n<details><summary>{_caption(count, count)}</summary>\n"
+            f"{html_table(candidate_rows(candidates), bold=1)}</details>"
         )
     return f'<div class="memkern-fit">\n{html}\n</div>'

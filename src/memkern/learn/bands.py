@@ -1,0 +1,200 @@
+"""Pointwise bands on the kernel and on forecasts."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import stdtrit
+
+from memkern._checks import Array, as_times
+from memkern._parallel import one_thread
+from memkern.ansatz.base import Family
+from memkern.errors import InputError
+from memkern.learn.posterior import Posterior
+from memkern.learn.ranking import Ranking
+from memkern.learn.trial import Trial
+from memkern.model import Model
+from memkern.quantum import from_coordinates, from_real, to_coordinates
+from memkern.quantum.states import as_states
+
+_CHUNK = 4_000_000  # entries of an array of derivatives or samples held at once
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """An estimate, and limits that hold the truth with probability `level` at each point.
+
+    Attributes
+    ----------
+    centre : complex array
+        The estimate, shaped like the forecast or the kernel.
+    lower : complex array
+        The lower limits. Real and imaginary parts have their own.
+    upper : complex array
+        The upper limits.
+    real_centre : real array
+        The estimate in the basis :func:`memkern.quantum.hermitian_basis`.
+    real_lower : real array
+        The lower limits in that basis.
+    real_upper : real array
+        The upper limits in that basis.
+    level : float
+    """
+
+    centre: Array
+    lower: Array
+    upper: Array
+    real_centre: Array
+    real_lower: Array
+    real_upper: Array
+    level: float
+
+
+class Fitted(Protocol):
+    """What a band needs of a fit."""
+
+    @property
+    def model(self) -> Model: ...
+
+    @property
+    def family(self) -> Family: ...
+
+    def forecast(self, times: ArrayLike) -> Array: ...
+
+
+class Uncertainty(ABC):
+    """The uncertainty of a fit, from :func:`~memkern.analysis.linearise` or
+    :func:`~memkern.analysis.bootstrap`.
+
+    Bands are pointwise, and describe the effect of noise on models like the one fitted. They cannot
+    show dynamics that leave no trace in the window, such as an echo that has yet to return.
+    """
+
+    def __init__(self, fit: Fitted) -> None:
+        self.fit = fit
+
+    @abstractmethod
+    def _kernels(self, lags: Array) -> Array:
+        """Deviations of the kernel, (S, N, n, n)."""
+
+    @abstractmethod
+    def _states(self, initial: Array | None, times: Array) -> Array:
+        """Deviations (S, K, N, n) of the states from `initial`, or of the fitted trajectories."""
+
+    @abstractmethod
+    def _reach(self, deviations: Array, level: float) -> tuple[Array, Array]:
+        """How far the band extends down and up, given real deviations along the first axis."""
+
+    def kernel(self, lags: ArrayLike, level: float = 0.95) -> Band:
+        """A band on the kernel, (N, d², d²)."""
+        lags = as_times(lags, "lags")
+        return self._band(
+            self.fit.model.real_kernel(lags), self._kernels, from_real, lags, 0, level
+        )
+
+    def forecast(self, times: ArrayLike, level: float = 0.95) -> Band:
+        """A band on the fitted trajectories, (K, N, d, d). It leaves out the noise of new data."""
+        times = as_times(times)
+        centre = to_coordinates(self.fit.forecast(times))
+        return self._band(centre, partial(self._states, None), from_coordinates, times, 1, level)
+
+    def predict(self, rho0: ArrayLike | str, times: ArrayLike, level: float = 0.95) -> Band:
+        """A band on ``model.predict(rho0, times)``, for an initial state that is known exactly."""
+        times, model = as_times(times), self.fit.model
+        centre = to_coordinates(model.predict(rho0, times))
+        start = to_coordinates(as_states(rho0, model.dimension))
+
+        def deviations(some: Array) -> Array:
+            moved = self._states(np.atleast_2d(start), some)
+            return moved[:, 0] if start.ndim == 1 else moved
+
+        return self._band(centre, deviations, from_coordinates, times, start.ndim - 1, level)
+
+    def _band(
+        self,
+        centre: Array,
+        deviations: Callable[[Array], Array],
+        convert: Callable[[Array], Array],
+        times: Array,
+        axis: int,
+        level: float,
+    ) -> Band:
+        if not (isinstance(level, float | np.floating) and 0 < level < 1):
+            raise InputError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}.")
+        # The 200 allows for the samples of a bootstrap, or the parameters of rival models.
+        pieces = min(1 + centre.size * (self.fit.family.size + 200) // _CHUNK, len(times))
+        reaches = []
+        with one_thread():
+            for some in np.array_split(times, pieces):
+                real = deviations(some)
+                entries = convert(real)
+                parts = [self._reach(part, level) for part in (entries.real, entries.imag, real)]
+                reaches.append([*(np.array(parts[0]) + 1j * np.array(parts[1])), *parts[2]])
+        down, up, real_down, real_up = (
+            np.concatenate(part, axis) for part in zip(*reaches, strict=True)
+        )
+        middle = convert(centre)
+        return Band(
+            middle, middle + down, middle + up, centre, centre + real_down, centre + real_up, level
+        )
+
+
+def states_of(trial: Trial, initial: Array | None, times: Array) -> Array:
+    """The states (K, N, d²) that follow from `initial`, or else the fitted trajectories."""
+    if initial is None:
+        return trial.trajectories(times)
+    return np.inner(initial, trial.model.real_maps(times))
+
+
+class Linearised(Uncertainty):
+    """Bands from the posteriors of every plausible model, about the winner.
+
+    Attributes
+    ----------
+    members : list of (share, Posterior)
+        The winner's comes first.
+    """
+
+    def __init__(self, fit: Fitted, ranking: Ranking) -> None:
+        super().__init__(fit)
+        self.winner = ranking.winner
+        with one_thread():
+            self.members = [(share, Posterior(trial)) for share, trial in ranking.plausible]
+
+    def deviations(
+        self, value: Callable[[Trial], Array], changes: Callable[[Posterior], Array]
+    ) -> Array:
+        """Rows whose squares sum to the expected squared error of the winner's `value`.
+
+        If a model is right, that error is the model's own variance plus the square of its distance
+        from the winner. The sum weighs each model by its share.
+        """
+        centre = value(self.winner)
+        rows = []
+        for share, posterior in self.members:
+            rows.append(np.sqrt(share) * changes(posterior))
+            if posterior.trial is not self.winner:
+                rows.append([np.sqrt(share) * (value(posterior.trial) - centre)])
+        if self.winner.coarser is not None:
+            rows.append([value(self.winner.coarser) - centre])
+        return np.concatenate(rows)
+
+    def _kernels(self, lags: Array) -> Array:
+        return self.deviations(
+            lambda one: one.model.real_kernel(lags), lambda one: one.kernel(lags)
+        )
+
+    def _states(self, initial: Array | None, times: Array) -> Array:
+        return self.deviations(
+            lambda one: states_of(one, initial, times),
+            lambda one: one.trajectories(times) if initial is None else one.states(initial, times),
+        )
+
+    def _reach(self, deviations: Array, level: float) -> tuple[Array, Array]:
+        spare = max(self.winner.count - self.winner.freedom, 1)
+        half = stdtrit(spare, (1 + level) / 2) * np.linalg.norm(deviations, axis=0)
+        return -half, half

@@ -1,0 +1,42 @@
+"""What a fit has to say against itself. Programs read the code; people read the sentence."""
+
+from dataclasses import dataclass
+from enum import StrEnum, auto
+
+from memkern.errors import MemkernWarning
+
+
+class Code(StrEnum):
+    """The kinds of caution. Each compares equal to its name in lower case."""
+
+    INCOMPLETE_STATES = auto()
+    UNMEASURED = auto()
+    NOT_CONVERGED = auto()
+    MISFIT = auto()
+    OUTLIERS = auto()
+    LATE_START = auto()
+    KERNEL_UNCERTAIN = auto()
+    KERNEL_GROWS = auto()
+    FORECAST_GROWS = auto()
+    POLE = auto()
+    UNRESOLVED = auto()
+    ORDER_EXCEEDED = auto()
+
+
+@dataclass(frozen=True)
+class Caution:
+    """One reason not to take a fit at face value.
+
+    Attributes
+    ----------
+    code : str
+        What kind of reason it is, such as ``"misfit"`` or ``"kernel_uncertain"``.
+    text : str
+        The reason and the remedy, in sentences.
+    category : type or None
+        The warning that the fit gave with it, if any.
+    """
+
+    code: Code
+    text: str
+    category: type[MemkernWarning] | None = None

@@ -1,0 +1,187 @@
+"""A trial: one family fitted to the observations, and its score."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self, TypedDict
+
+import numpy as np
+
+from memkern._checks import Array
+from memkern.ansatz.base import Family
+from memkern.data.trajectories import Trajectories
+from memkern.errors import InputError
+from memkern.learn.cautions import Caution
+from memkern.learn.objective import Objective
+from memkern.learn.observations import Observations, Point, TrajectoryObservations
+from memkern.learn.optimise import Status, cost, minimise
+from memkern.learn.thresholds import EXACT, SMALL
+from memkern.model import Model
+
+SETTLED = SMALL / 100
+"""The residual at which a descent stops, though on exact data it could creep on for ever."""
+
+_NOT_STARTED = Status(False, 0, np.inf, "It has not started.")
+
+
+class Settings(TypedDict, total=False):
+    """The choices behind a trial, as :attr:`Fit.settings <memkern.Fit>` shows them."""
+
+    ansatz: str
+    structure: str
+    order: int | str  # a count of exponentials, or Padé degrees such as "[2/2]"
+    ancilla: int
+    baths: int
+    terms: int
+    depth: int
+    denominator: str
+    alpha: float
+    beta: float
+    time_scale: float
+    scheme: str
+    method: str
+
+
+def information(squares: float, count: int, parameters: int) -> float:
+    """The Bayesian information criterion of a fit to `count` values. Lower is better.
+
+    The noise level is profiled out, so it need not be known, and error bars need be right only in
+    proportion. The last factor raises the price of a parameter when there are few values to spare.
+    """
+    spare = max(count - parameters - 1, 0.5)
+    price = np.log(max(count, 8)) * count / spare  # ln 8 ≈ 2: never cheaper than Akaike's price
+    return float(count * np.log(max(squares / max(count, 1), EXACT**2)) + parameters * price)
+
+
+@dataclass(frozen=True)
+class Flaw:
+    """Why a trial should lose though it scores best, and by what lead it wins all the same."""
+
+    text: str
+    handicap: float
+
+
+@dataclass(eq=False)
+class Trial:
+    """An objective and a point on the way to its minimum.
+
+    :attr:`squares` and :attr:`freedom` are computed when first needed. A learner that knows them
+    better assigns them.
+
+    Attributes
+    ----------
+    x : array
+        The unknowns of the objective.
+    description : str
+        Its name in the table of candidates.
+    surcharge : float
+        An addition to the score, for freedom that the count of parameters misses.
+    assumed : (S, d², d²) array or None
+        A basis of the structure that the user imposed. A structure chosen from the data vouches
+        for no direction that the data did not visit, so it does not belong here.
+    truncated : bool
+        Whether the kernel is a few terms of a longer sum, so that the bands allow for one more.
+    coarser : Trial or None
+        For exact data, a smaller fit whose distance from this one gauges the error of truncation.
+    refit : callable or None
+        Fits resampled data, if the learner has a better way than a descent from `x`.
+    """
+
+    objective: Objective
+    x: Array
+    description: str = ""
+    settings: Settings = field(default_factory=lambda: Settings())
+    status: Status = _NOT_STARTED
+    surcharge: float = 0.0
+    flaw: Flaw | None = None
+    cautions: tuple[Caution, ...] = ()
+    assumed: Array | None = None
+    truncated: bool = False
+    coarser: "Trial | None" = None
+    refit: Callable[[Trajectories], "Trial"] | None = None
+
+    @property
+    def family(self) -> Family:
+        return self.objective.family
+
+    @property
+    def observations(self) -> Observations:
+        """What is fitted, weighted by the errors alone."""
+        return self.objective.observations.statistical
+
+    @property
+    def count(self) -> int:
+        return self.observations.count
+
+    @cached_property
+    def point(self) -> Point:
+        return self.objective.unpack(self.x)
+
+    @cached_property
+    def model(self) -> Model:
+        return self.family.model(self.point.parameters)
+
+    @cached_property
+    def misfit(self) -> Objective:
+        """The objective without its priors and penalty."""
+        return Objective(self.family, self.observations)
+
+    @cached_property
+    def squares(self) -> float:
+        """The sum of squared residuals."""
+        return cost(self.misfit, self.x)
+
+    @cached_property
+    def cost(self) -> float:
+        """The misfit and the priors together."""
+        return cost(self.objective, self.x)
+
+    @property
+    def rms(self) -> float:
+        return float(np.sqrt(self.squares / self.count))
+
+    @cached_property
+    def freedom(self) -> int:
+        """The number of combinations of unknowns that the data determine."""
+        equations = self.misfit.normal_equations(self.x, self.misfit.residuals(self.x))
+        return max(round(equations.determined(self.rms**2)), 1)
+
+    @property
+    def noise(self) -> float:
+        """The size of the residuals, corrected for the unknowns fitted."""
+        return float(np.sqrt(self.squares / max(self.count - self.freedom, 1)))
+
+    @cached_property
+    def correlation(self) -> float:
+        """Of each residual with the next in time: near 0 for noise, near 1 for a misfit."""
+        return self.observations.correlation(self.family, self.point)
+
+    @property
+    def score(self) -> float:
+        return information(self.squares, self.count, self.freedom) + self.surcharge
+
+    def trajectories(self, times: Array) -> Array:
+        """The fitted trajectories in real coordinates, (K, N, d²), as the detector reports them."""
+        if not isinstance(self.observations, TrajectoryObservations):
+            raise InputError("This needs a fit to trajectories. For runs, use fit.predict(plan).")
+        return self.observations.predict(self.model.real_maps(times), self.point)
+
+    def descend(self, iterations: int, tolerance: float, until: float = np.inf) -> Self:
+        """Run the optimiser from here, on what was measured by the time `until`."""
+        objective = self.objective
+        if until < objective.observations.times[-1]:
+            objective = replace(objective, observations=objective.observations.until(until))
+        x, status = minimise(
+            objective,
+            np.clip(self.x, *objective.bounds()),
+            method="normal",
+            max_iterations=iterations,
+            tolerance=tolerance,
+            floor=self.count * (SETTLED / 2) ** 2,
+        )
+        total = self.status.iterations + status.iterations
+        return replace(self, x=x, status=replace(status, iterations=total))
+
+    def weighed_against(self, noise: float) -> Self:
+        """The same point, with the priors weighed against this size of residual."""
+        return replace(self, objective=replace(self.objective, noise=noise))
