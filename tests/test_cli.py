@@ -2,6 +2,7 @@ import io
 import os
 import subprocess
 import sys
+import warnings
 from contextlib import redirect_stdout
 from pathlib import Path
 
@@ -174,3 +175,22 @@ def test_a_hardware_file_needs_no_options(tmp_path, capsys):
     assert "Never measured: Z" in capsys.readouterr().out
     assert memkern.load_model(tmp_path / "model.json").scope.time_unit == "s"
     assert "could not be computed" not in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_only_our_own_warnings_are_shown_as_ours(monkeypatch, capsys, recwarn):
+    def noisy(_):
+        warnings.warn("oneOf is deprecated", DeprecationWarning, stacklevel=1)
+        warnings.warn("a font is missing", UserWarning, stacklevel=1)
+        warnings.warn("mind the gap", memkern.MemkernWarning, stacklevel=1)
+
+    monkeypatch.setattr("memkern.cli.example.run", noisy)
+    assert run("example", "unused") == 0
+    assert capsys.readouterr().err == "memkern: warning: mind the gap\n"
+    assert [str(warning.message) for warning in recwarn] == ["a font is missing"]
+
+
+def test_signs_that_a_console_lacks_are_spelled_out(monkeypatch):
+    monkeypatch.setattr("sys.stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    monkeypatch.setattr("memkern.cli.example.run", lambda _: print("2P − 1, ω/2π ≈ 3 µs", end=""))
+    assert run("example", "unused") == 0
+    assert console.buffer.getvalue().decode("cp1252") == "2P - 1, omega/2pi ~ 3 µs"

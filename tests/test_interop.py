@@ -3,12 +3,14 @@ import sys
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 import memkern
 from memkern import InputError, interop
 from memkern.ansatz import ExponentialModel
 from memkern.ansatz.embedding import LindbladModel
-from memkern.quantum import complete_states
+from memkern.errors import DataWarning
+from memkern.quantum import complete_states, to_bloch
 
 qutip = pytest.importorskip("qutip")
 
@@ -130,3 +132,79 @@ def test_misuse(call, message):
 def test_qutip_is_not_imported_until_needed():
     code = "import sys, memkern.interop; sys.exit('qutip' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+@pytest.mark.parametrize("e_ops", [None, [qutip.sigmax(), qutip.sigmay(), qutip.sigmaz()]])
+def test_sigma_is_the_error_of_the_entries_for_results_too(e_ops):
+    data = interop.from_qutip(solve(3, e_ops=e_ops), sigma=0.01)
+    np.testing.assert_allclose(np.sqrt(2) * data.errors[..., 1:], 0.02)  # X = 2 Re ρ01
+    maps = interop.from_qutip(MAPS, TIMES, sigma=0.01)
+    np.testing.assert_allclose(np.sqrt(2) * maps.errors[..., 1:], 0.02)
+
+
+def test_e_ops_are_read_or_named():
+    e_ops = [qutip.sigmax(), lambda t, rho: 0.0, qutip.QobjEvo(qutip.sigmaz())]
+    with pytest.warns(DataWarning, match=r"e_ops\[1\] was left out"):
+        data = interop.from_qutip(solve(3, e_ops=e_ops))
+    np.testing.assert_allclose(data.bloch[0, :, ::2], to_bloch(EXPECTED[3])[:, ::2], atol=1e-9)
+
+
+@pytest.mark.parametrize("position", [0, 1])
+def test_e_ops_on_a_subsystem(position):
+    dims = [3, 2] if position else [2, 3]
+    h = qutip.rand_herm(dims, seed=1)
+    paulis = (qutip.sigmax(), qutip.sigmay(), qutip.sigmaz())
+    e_ops = [qutip.expand_operator(one, dims, position) for one in paulis]
+    states = qutip.sesolve(h, qutip.basis(dims), TIMES, options=TIGHT).states
+    with pytest.warns(DataWarning, match="subsystem"):
+        data = interop.from_qutip(qutip.sesolve(h, states[0], TIMES, e_ops=e_ops, options=TIGHT))
+    np.testing.assert_allclose(
+        data.states[0], [s.ptrace(position).full() for s in states], atol=1e-9
+    )
+
+
+def test_unitary_propagators_and_chi_matrices():
+    unitaries = [(-1j * H * t).expm() for t in TIMES]
+    expected = [u.full() @ complete_states(2)[3] @ u.dag().full() for u in unitaries]
+    np.testing.assert_allclose(interop.from_qutip(unitaries, TIMES).states[3], expected, atol=1e-12)
+    chi = [qutip.to_chi(one) for one in MAPS]
+    np.testing.assert_allclose(interop.from_qutip(chi, TIMES).states, EXPECTED, atol=1e-8)
+
+
+@pytest.mark.parametrize("form", ["ket", "matrix", "vector"])
+@pytest.mark.parametrize("constant", [False, True])
+def test_solve_takes_qutip_objects(form, constant):
+    free, loss = qutip.liouvillian(H), qutip.lindblad_dissipator(JUMPS[0])
+    ket = qutip.Qobj([0.6, 0.8j])
+    vector = qutip.operator_to_vector(ket.proj())
+    joint = np.block([[free.full(), loss.full()], [np.eye(4), (constant - 1) * np.eye(4)]])
+    start = {"ket": ket, "matrix": ket.proj(), "vector": vector}[form]
+    found = memkern.solve(free, loss if constant else lambda lag: np.exp(-lag) * loss, start, [1])
+    np.testing.assert_allclose(
+        found.values[0], expm(joint)[:4, :4] @ vector.full().ravel(), atol=1e-8
+    )
+
+
+@pytest.mark.parametrize("kind", ["SuperOp", "Choi", "Kraus", "PTM", "Chi", "Stinespring"])
+@pytest.mark.parametrize("positive", [True, False])
+def test_real_qiskit_channels(kind, positive):
+    info = pytest.importorskip("qiskit.quantum_info")
+    transpose = np.eye(4) if positive else np.eye(4)[[0, 2, 1, 3]]
+    channels = [getattr(info, kind)(info.SuperOp(transpose @ one.full())) for one in MAPS]
+    expected = EXPECTED if positive else EXPECTED.swapaxes(-1, -2)
+    np.testing.assert_allclose(interop.from_qiskit(TIMES, channels).states, expected, atol=1e-7)
+    np.testing.assert_allclose(interop.from_kraus(TIMES, channels).states, expected, atol=1e-7)
+
+
+def test_real_qiskit_states():
+    info = pytest.importorskip("qiskit.quantum_info")
+    kets = [info.random_statevector(2, seed=n) for n in range(len(TIMES))]
+    matrices = [info.DensityMatrix(ket) for ket in kets]
+    for data in (
+        interop.from_qiskit(TIMES, kets, initial=kets[0]),
+        interop.from_qiskit(TIMES, [matrices], initial=matrices[:1]),
+        interop.from_kets(TIMES, kets, initial=kets[:1]),
+        memkern.Trajectories(TIMES, [kets], initial=kets[:1]),
+    ):
+        np.testing.assert_allclose(data.states[0], [one.data for one in matrices], atol=1e-14)
+        np.testing.assert_allclose(data.initial[0], matrices[0].data, atol=1e-14)

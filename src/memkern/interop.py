@@ -219,6 +219,7 @@ def from_qutip(source: Any, times: ArrayLike | None = None, **details: Any) -> T
     coordinates = np.full((len(parts), len(union), parts[0].shape[1]), np.nan)
     for k, (grid, part) in enumerate(zip(grids, parts, strict=True)):
         coordinates[k, np.searchsorted(union, grid)] = part
+    coordinates[..., 0] = coordinates.shape[-1] ** -0.25  # the trace
     if (sigma := details.pop("sigma", None)) is not None:  # that of the entries, as for states
         sigma = entries_to_coordinates(quantum.from_coordinates(np.nan_to_num(coordinates)), sigma)[
             1

@@ -10,7 +10,7 @@ import memkern
 from memkern import InputError
 from memkern.data import limits
 from memkern.errors import DataWarning
-from memkern.quantum import complete_states, entry_order, to_bloch
+from memkern.quantum import complete_states, entry_order, sample_states, to_bloch
 
 TIMES = np.linspace(0, 2, 7)
 PAULI = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
@@ -196,3 +196,77 @@ def test_arrays_of_any_shape_are_read_or_refused(save):
             except InputError:
                 outcomes.add(False)
     assert outcomes == {True, False}
+
+
+def precession(count, times):
+    """States (K, N, 2, 2) that turn slowly about z, from random starts."""
+    phases = np.exp(0.2j * np.multiply.outer(np.arange(times), [[0, 1], [-1, 0]]))
+    return sample_states(count)[:, None] * phases
+
+
+@pytest.mark.parametrize("axes", [(0, 1, 2, 3), (1, 0, 2, 3), (2, 3, 0, 1), (2, 3, 1, 0)])
+@pytest.mark.parametrize(("count", "timed"), [(16, True), (16, False), (50, False), (5, False)])
+def test_times_are_told_from_trajectories(save, recwarn, axes, count, timed):
+    states = precession(count, 16)
+    path = save(rho=states.transpose(axes), **({"t": np.arange(16)} if timed else {}))
+    options = {} if timed else {"time_step": 1}
+    np.testing.assert_allclose(memkern.load(path, **options).states, states, atol=1e-14)
+    assert all("--time-axis" in str(warning.message) for warning in recwarn)
+
+
+def test_an_open_choice_of_the_time_axis_is_named_and_can_be_made(save):
+    states = sample_states(36).reshape(6, 6, 2, 2)
+    path = save(t=np.arange(6), rho=states)
+    with pytest.warns(DataWarning, match="Axis 1 .* the custom"):
+        np.testing.assert_allclose(memkern.load(path).states, states)
+    np.testing.assert_allclose(memkern.load(path, time_axis=0).states, states.swapaxes(0, 1))
+
+
+def test_square_series_are_turned_too(save):
+    x = to_bloch(precession(16, 16))[..., 0]
+    with pytest.warns(DataWarning, match="Axis 0"):
+        np.testing.assert_allclose(memkern.load(save(t=np.arange(16), X=x.T)).bloch[..., 0], x)
+
+
+@pytest.mark.parametrize("shape", ["N", "KN", "NK", "K"])
+@pytest.mark.parametrize("name", ["bloch", "rho", "Z"])
+def test_errors_and_shots_for_each_time_or_trajectory(save, shape, name):
+    states = channel(2)[1]
+    bloch, sizes = to_bloch(states), {"K": 4, "N": 7}
+    values = {"bloch": bloch, "rho": states, "Z": bloch[..., 2]}[name]
+    given = np.random.default_rng(0).integers(100, 900, [sizes[letter] for letter in shape])
+    each = np.broadcast_to(
+        given.T if shape == "NK" else given[:, None] if shape == "K" else given, (4, 7)
+    )
+    data = memkern.load(save(t=TIMES, sigma=1 / given, **{name: values}))
+    scale = 2 if name == "rho" else 1  # Z = 2 ρ00 − 1
+    np.testing.assert_allclose(np.sqrt(2) * data.errors[..., 3], scale / each)
+    data = memkern.load(save(t=TIMES, shots=given, **{name: values}))
+    binomial = np.sqrt((1 - bloch[:, 3:, 2] ** 2) / each[:, 3:])
+    np.testing.assert_allclose(np.sqrt(2) * data.errors[:, 3:, 3], binomial, rtol=0.05)
+
+
+def test_errors_of_an_unknown_shape_are_refused(save):
+    with pytest.raises(InputError, match=r"sigma must hold.*\(5,\)"):
+        memkern.load(save(t=TIMES, rho=channel(2)[1], sigma=np.ones(5)))
+
+
+def test_each_array_of_records_is_a_trajectory(tmp_path, qubit):
+    records = [np.rec.fromarrays([qubit.times, *one.T], names="t,X,Y,Z") for one in qubit.bloch]
+    np.savez(tmp_path / "a.npz", **dict(zip(("0", "1", "+", "+i"), records, strict=True)))
+    np.testing.assert_allclose(memkern.load(tmp_path / "a.npz").bloch, qubit.bloch, atol=1e-14)
+
+
+def test_text_stored_as_bytes(tmp_path):
+    labels = [name.encode() for name in "αβγδ"]
+    np.savez(tmp_path / "a.npz", t=TIMES, rho=channel(2)[1], time_unit="µs".encode(), labels=labels)
+    data = memkern.load(tmp_path / "a.npz")
+    assert (data.time_unit, data.labels) == ("us", tuple("αβγδ"))
+
+
+@pytest.mark.parametrize(
+    ("name", "shape"), [("rho", (7, 17, 17)), ("a", (7, 17, 17)), ("maps", (7, 289, 289))]
+)
+def test_too_many_levels_are_named(save, name, shape):
+    with pytest.raises(InputError, match="17 levels are more than the limit of 16"):
+        memkern.load(save(t=TIMES, **{name: np.broadcast_to(np.eye(shape[-1]) / 17, shape)}))

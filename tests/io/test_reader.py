@@ -1,3 +1,4 @@
+import io
 from functools import reduce
 from itertools import product
 from pathlib import Path
@@ -295,3 +296,36 @@ def test_no_time_is_guessed_among_several_or_from_other_quantities(write, names)
 def test_error_columns_renamed_by_pandas_keep_their_owners(write):
     data = memkern.load(write("t,X,err,Y,err.1 / 0,1,.1,0,.2 / 1,.5,.1,.5,.2 / 2,-.4,.1,.3,.2"))
     assert np.allclose(np.sqrt(2) * data.errors[0, :, 1:3], [0.1, 0.2])
+
+
+@pytest.mark.parametrize(
+    ("header", "cell"), [("counts_1,shots", "{n},20"), ("P1", "{p}"), ("n1,n0", "{n},{m}")]
+)
+def test_repeats_that_agree_by_chance_all_count(write, header, cell):
+    counts = np.random.default_rng(0).binomial(20, 0.03, (10, 6))
+    counts[0] = 0
+    cells = [[cell.format(n=n, m=20 - n, p=n / 20) for n in row] for row in counts]
+    data = memkern.load(
+        write(f"t,{header}" + "".join(f"\n{t},{c}" for t in range(10) for c in cells[t]))
+    )
+    np.testing.assert_allclose((1 - data.bloch[0, :, 2]) / 2, counts.mean(axis=1) / 20, atol=1e-14)
+    if header != "P1":  # all 120 shots at the first time count, though the six repeats agree
+        assert np.sqrt(2) * data.errors[0, 0, 3] == pytest.approx(np.sqrt(2) / 120, rel=0.02)
+
+
+def test_a_file_pasted_twice_keeps_its_errors(write):
+    rows = " / 0,90,100 / 1,50,100 / 2,30,100"
+    once, twice = (memkern.load(write("t,n0,shots" + rows * n)) for n in (1, 2))
+    np.testing.assert_allclose(twice.errors, once.errors)
+
+
+def test_control_characters_reach_no_unit_or_label(write):
+    data = memkern.load(write("t (a\x1bcb),Z,state / 0,1,x\x07y / 1,.5,xy / 2,.2,xy"))
+    assert (data.time_unit, data.labels) == ("acb", ("xy",))
+
+
+def test_the_account_can_be_printed_in_a_legacy_encoding(write, monkeypatch):
+    data = memkern.load(write("t,P_X,P1 / 0,1,.5 / 1,.5,.4 / 2,.2,.3"))
+    monkeypatch.setattr("sys.stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    print(data.account, flush=True)
+    assert b"2P - 1" in console.buffer.getvalue() and b"rho11" in console.buffer.getvalue()

@@ -317,6 +317,14 @@ def array_blocks(whole: Arrays, options: Options, account: Account) -> list[Bloc
             before = stored.shape[: options.time_axis % stored.ndim]
             options = replace(options, time_axis=sum(n > 1 for n in before))
         blocks, used = _state_blocks(arrays, main, options, account)
+    for name, reason in arrays.unread.items():
+        # Only what is named like a measurement is missed; settings are often stored in odd ways.
+        if getattr(read_name(name.rpartition(".")[2]), "role", None) not in (
+            None,
+            "time",
+            "ignore",
+        ):
+            account.doubt(f"{arrays.source}: {name} was not read. It {reason}.")
     used |= _add_details(blocks, [one for one in arrays.variables if one.path not in used], account)
     if rest := [one.path for one in arrays.variables if one.path not in used] + list(arrays.unread):
         account.say(f"  {listing(rest, 20)}  not read")

@@ -18,7 +18,8 @@ from memkern.io.table import Table
 
 _HOW = (
     'Say what a column holds with columns={"its name": "X"} (--column "its name=X"), using a name '
-    "such as t_us, state, X, P_X, P0, re_rho01, X_err, shots, signal or ignore."
+    "such as t_us, state, X, P_X, P0, re_rho01, X_err, shots, signal or ignore. Or name all of "
+    "them in order with columns= (--columns)."
 )
 _MOST_LABELS = 10  # a column with more different fractions than this does not label trajectories
 _SPREADS = ("error", "std", "variance")

@@ -55,7 +55,13 @@ def split_name(name: str) -> tuple[list[str], str | None, str]:
         rf"(.+?)(?:\s+in)?[\s_/]+((?i:{_UNITS}))", text
     )
     text, unit = (found[1], found[2].strip() or None) if found else (text, None)
-    if unit and re.fullmatch(r"(?i)real|re|imag|im|abs|phase", unit):  # as in "Signal (real)"
+    words_not_units = rf"(?i){'|'.join(_WORDS.values())}|{_NOT_MEASURED}|q[0-9]+"
+    if (
+        unit
+        and re.fullmatch(words_not_units, unit)
+        and not re.fullmatch("(?i)counts?|cts|volts?", unit)
+    ):
+        # As in "Signal (real)" or "Re(S21)".
         text, unit = f"{text} {unit}", None
     words = re.findall(r"[^\W_]+", re.sub(r"in[\s_-]phase", "inphase", text.casefold()))
     for role, spellings in _SPREADS.items():

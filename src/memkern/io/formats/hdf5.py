@@ -17,6 +17,7 @@ from memkern.io.headers import read_name
 from memkern.io.variables import ATTRIBUTES, Arrays, Variable, as_text, described, mark_swept
 
 ELSEWHERE = "points to another file, which is never opened. Copy its data into this file"
+_LINK = "is a link, which is not followed in case it points to another file. Name its target"
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 _STRING_BYTES = 64  # the room counted for each string or reference, whose length is not declared
 # Attributes of a group that say what a variable of that name would.
@@ -31,7 +32,8 @@ def members(group: h5py.Group, path: tuple[str, ...], arrays: Arrays) -> Iterato
             yield as_text(name), group[name]
         elif isinstance(link, h5py.ExternalLink):
             arrays.unread[".".join((*path, str(name)))] = ELSEWHERE
-        # A soft link is passed over: what it names is met anyway, unless that is in another file.
+        else:  # what a soft link names is met anyway, unless that lies in another file
+            arrays.unread[".".join((*path, str(name)))] = _LINK
 
 
 def stored_values(dataset: h5py.Dataset, path: tuple[str, ...], arrays: Arrays) -> Array | None:

@@ -185,3 +185,11 @@ def test_limits(load, monkeypatch):
             patch.setattr(limits, name, 10)
             with pytest.raises(InputError, match=message):
                 load(text)
+
+
+@pytest.mark.parametrize("mark", ["\t", " "])
+@pytest.mark.parametrize("remark", ["Pulses to skip: []", "time of day", "counts are summed"])
+def test_a_sentence_among_the_comments_is_no_header(load, mark, remark):
+    rows = [["#tau(s)", "Signal", "Error"], *([t, 1 + 0.5**t, 0.01] for t in range(4))]
+    data = load(f"#{remark}\n#=====\n" + "\n".join(mark.join(map(str, row)) for row in rows))
+    assert (data.time_unit, data.signal.offset) == ("s", (2 + 1.125) / 2)
