@@ -18,7 +18,7 @@ from memkern.data import limits, objects
 from memkern.data.entries import entries_to_coordinates
 from memkern.data.trajectories import Trajectories
 from memkern.errors import DataWarning, InputError, warn
-from memkern.io.merge import solve_coordinates
+from memkern.io.coordinates import solve_coordinates
 from memkern.io.options import ORDERS, Account
 from memkern.model import Model
 from memkern.quantum.states import as_states

@@ -12,7 +12,7 @@ def test_groups_of_rows_load_and_fail_separately(tmp_path):
         (tmp_path / f"{name}.csv").write_text("\n".join(["qubit,t,Z", *rows, "3,4,broken"]))
     groups = split(tmp_path / "zero.csv", tmp_path / "one.csv", by="Qubit", time_unit="us")
     assert list(groups) == ["2", "1", "3"]
-    with pytest.raises(InputError, match="line 11.*'broken'"):
+    with pytest.raises(InputError, match=r"line 11.*'broken'"):
         groups["3"]()
     data = groups["2"]()
     assert_allclose(data.bloch[..., 2], [[1, 1 / 4, 1 / 16], [-1, -1 / 4, -1 / 16]])

@@ -9,7 +9,7 @@ import pytest
 import memkern
 from memkern import InputError
 from memkern.errors import DataWarning
-from memkern.quantum import named_state
+from memkern.quantum import named_state, to_bloch
 
 SHARED = Path(__file__).parents[3] / "shared" / "data"
 outside = pytest.mark.skipif(not SHARED.is_dir(), reason="the outside data are not here")
@@ -329,3 +329,15 @@ def test_the_account_can_be_printed_in_a_legacy_encoding(write, monkeypatch):
     monkeypatch.setattr("sys.stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252"))
     print(data.account, flush=True)
     assert b"2P - 1" in console.buffer.getvalue() and b"rho11" in console.buffer.getvalue()
+
+
+def test_local_paulis_give_the_state_of_each_qubit(write):
+    rho = random_states(4).reshape(-1, 2, 2, 2, 2)
+    first, second = np.einsum("naibi->nab", rho), np.einsum("niaib->nab", rho)
+    names = ["XI", "YI", "ZI", "IX", "IY", "IZ"]
+    path = write(
+        as_text(dict(zip(names, np.hstack([to_bloch(first), to_bloch(second)]).T, strict=True)))
+    )
+    with pytest.warns(DataWarning, match=r"XI, YI, ZI were read as one qubit.*--variable IX"):
+        np.testing.assert_allclose(memkern.load(path).states[0], first)
+    np.testing.assert_allclose(memkern.load(path, variable="IX").states[0], second)

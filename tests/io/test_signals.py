@@ -80,7 +80,7 @@ def test_assumptions_are_named(load, raw_values, header, columns, message):
 
 def test_several_signals_need_a_choice(load, raw_values):
     table = ("I_q0,Q_q0,I_q1,Q_q1", -RAW, RAW, IQ.real, IQ.imag)
-    with pytest.raises(InputError, match="'q0', 'q1'. Choose"):
+    with pytest.raises(InputError, match=r"'q0', 'q1'. Choose"):
         load(*table)
     assert_allclose(raw_values(load(*table, variable="q1")), [RAW])
 

@@ -1,5 +1,6 @@
 """From a file, or an object in memory, to its parts: each a table or a set of named arrays."""
 
+import gc
 import io
 import os
 import re
@@ -70,6 +71,18 @@ def _reading(source: str) -> Iterator[None]:
         raise
     except Exception as error:
         raise InputError(f"{source} is damaged or cut short ({error}). Save it again.") from None
+
+
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """Pause the search for reference cycles, which on a million new rows doubles the time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _read_hdf5(content: bytes, arrays: Arrays) -> None:
@@ -192,4 +205,5 @@ def open_file(path: str | os.PathLike, options: Options, shared: Account) -> lis
             "text, rename it to .txt."
         )
     account = Account(doubts=shared.doubts)
-    return [Part(read_text(content, source, options, account), account)]
+    with _no_collection():
+        return [Part(read_text(content, source, options, account), account)]

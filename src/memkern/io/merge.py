@@ -10,9 +10,9 @@ from memkern._checks import Array
 from memkern.data import limits
 from memkern.data.units import SECONDS, si_unit
 from memkern.errors import InputError
+from memkern.io.coordinates import solve_coordinates
 from memkern.io.options import Account, Options, listing, option
 from memkern.io.quantities import Block, Quantity
-from memkern.quantum import to_coordinates
 
 _SAME_TIME = 1e-11  # relative; far above the rounding of a change of unit
 
@@ -138,6 +138,11 @@ def _average(
     """
     values, errors, shots = samples
     repeats = np.bincount(at, minlength=count)
+    if repeats.max() <= 1:  # the usual case, in which nothing is averaged
+        placed = np.full((2, count), np.nan)
+        errors = np.where(errors > 0, errors, _shot_error(values, shots, quantity))
+        placed[:, at] = values, errors if weighted else np.ones(len(at))
+        return placed[0], placed[1], np.empty(0)
 
     def total(terms: Array) -> Array:
         return np.where(repeats > 0, np.bincount(at, terms, count), np.nan)
@@ -190,67 +195,6 @@ def average_blocks(
             account.doubt(f"{message} They were averaged.")
     values, errors = (np.column_stack([result[i] for result in results]) for i in (0, 1))
     return list(found), values, errors
-
-
-def solve_coordinates(
-    quantities: list[Quantity], values: Array, errors: Array, d: int, source: str, account: Account
-) -> tuple[Array, Array]:
-    """The coordinates (N, d²) that the quantities determine, and their errors.
-
-    Quantities that say the same, such as ρ01 and ρ10, or all populations, are reconciled by least
-    squares. They come from the same shots, so the redundancy does not shrink the error: each
-    variance is divided by its leverage.
-    """
-    rows = to_coordinates(np.array([quantity.operator(d) for quantity in quantities]))
-    design, centred = rows[:, 1:], values - rows[:, 0] / np.sqrt(d)
-    coordinates, sigma = np.full((2, len(values), d * d), np.nan)
-    misses, lost = np.full(values.shape, np.nan), set()
-    patterns, which = np.unique(~np.isnan(values), axis=0, return_inverse=True)
-    for number, pattern in enumerate(patterns):
-        if not pattern.any():
-            continue
-        at = np.flatnonzero(which.ravel() == number)
-        part, cells = design[pattern], np.ix_(at, pattern)
-        inverse = np.linalg.pinv(part, rcond=1e-9)
-        fixed = np.abs(np.diag(inverse @ part) - 1) < 1e-9
-        leverage = np.diag(part @ inverse)
-        target = np.ix_(at, 1 + np.flatnonzero(fixed))
-        coordinates[target] = centred[cells] @ inverse[fixed].T
-        sigma[target] = np.sqrt(
-            errors[cells] ** 2 / np.maximum(leverage, 1e-9) @ inverse[fixed].T ** 2
-        )
-        misses[cells] = centred[cells] @ (np.eye(len(part)) - part @ inverse)
-        idle = (np.abs(inverse[fixed]).sum(axis=0) < 1e-9) & (leverage > 1e-9)
-        lost |= {str(quantities[c]) for c in np.flatnonzero(pattern)[idle]}
-    _check_agreement(quantities, misses, source, account)
-    if lost:
-        message = (
-            f"{source}: {listing(sorted(lost))} cannot be used at times where related quantities "
-            "are missing. A matrix entry needs all the Pauli strings that enter it, and a "
-            "population needs those of the levels below it, or all the others."
-        )
-        if np.isnan(coordinates).all():
-            raise InputError(message)
-        account.doubt(message)
-    return coordinates, sigma
-
-
-def _check_agreement(
-    quantities: list[Quantity], misses: Array, source: str, account: Account
-) -> None:
-    sizes = np.sqrt(np.nansum(misses**2, axis=0) / np.maximum((~np.isnan(misses)).sum(axis=0), 1))
-    if sizes.max() > 0.03:
-        names = [
-            str(q) for q, size in zip(quantities, sizes, strict=True) if size > sizes.max() / 3
-        ]
-        message = (
-            f"{source}: {listing(names)} disagree with any Hermitian matrix of trace 1 (by "
-            f"{sizes.max():.2g}, rms). Check their names, order and normalisation, and whether a "
-            f"level is missing ({option('levels')})."
-        )
-        if sizes.max() > 0.125:
-            raise InputError(message)
-        account.doubt(f"{message} The nearest such matrices are used.")
 
 
 def merge_blocks(

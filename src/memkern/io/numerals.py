@@ -95,7 +95,9 @@ def to_numbers(cells: Sequence[str], file_marks: set[str], place: Callable[[int]
     mark = "," if file_marks == {","} else "."
     if re.fullmatch(f"[0-9eE{mark}+-]*", "".join(cells)):
         with suppress(ValueError):
-            return np.array([cell.replace(mark, ".") or "nan" for cell in cells], dtype=float)
+            if mark == "," or "" in cells:
+                return np.array([float(cell.replace(mark, ".") or "nan") for cell in cells])
+            return np.fromiter(map(float, cells), float, len(cells))
     marks = decimal_marks(cells) or file_marks
     numbers = []
     for row, cell in enumerate(cells):

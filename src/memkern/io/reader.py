@@ -16,6 +16,7 @@ from memkern.data.signal import Signal
 from memkern.data.trajectories import Trajectories
 from memkern.errors import DataWarning, InputError, warn
 from memkern.io.arrays import array_blocks
+from memkern.io.coordinates import keep_one_qubit
 from memkern.io.files import Part, open_file, open_object
 from memkern.io.formats.memory import is_data
 from memkern.io.headers import read_name
@@ -204,6 +205,7 @@ def assemble(
     for block in blocks:
         block.unit = block.unit or unit
     unit = common_unit(blocks, options, account)
+    keep_one_qubit(blocks, options, account)
     signal = signal_as_z(blocks, account)
     groups, labels = group_blocks(blocks, options.combine or shared is not None)
     if len(groups) == 1 and len(parts) > 1:

@@ -142,7 +142,7 @@ def _group_rows(
                 f"{table.source} holds a raw signal in several bases. Calibrate it to P0 or P1, or "
                 f"keep one basis with {option('where')}."
             )
-    return labels, bases, codes([(keys[a], b) for a, b in zip(labels, bases, strict=True)])
+    return labels, bases, codes([keys[one] for one in labels]) * len(paulis) + codes(bases)
 
 
 def table_blocks(table: Table, options: Options, account: Account) -> list[Block]:

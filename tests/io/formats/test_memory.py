@@ -61,7 +61,7 @@ def test_several_qubits_are_chosen_or_split(stored, qubit, raw_values):
     volts, dims = np.array([[2.0], [-5.0]]) + qubit.bloch[2:, :, 0], ("qubit", "idle_time")
     variables = {"I": (dims, volts), "Q": (dims, 0.75 * volts), "amplitude": ("qubit", [1, 2.0])}
     source = stored(xr.Dataset(variables, {"qubit": ["q1", "q2"], "idle_time": qubit.times}))
-    with pytest.raises(InputError, match="'qubit'.*--where"):
+    with pytest.raises(InputError, match=r"'qubit'.*--where"):
         memkern.load(source)
     assert_allclose(raw_values(memkern.load(source, where={"qubit": "q2"})), 1.25 * volts[1:])
     groups = split(source, by="qubit")

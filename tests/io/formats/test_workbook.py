@@ -87,5 +87,5 @@ def test_a_cell_without_a_value_is_no_gap(save, cell, message):
 def test_limits(save, monkeypatch, name, size):
     path = save(data=[ROWS[0], *([n, 0.5] for n in range(1000))])
     monkeypatch.setattr(limits, name, size)
-    with pytest.raises(InputError, match="unpacks to|more than"):
+    with pytest.raises(InputError, match=r"unpacks to|more than"):
         memkern.load(path)

@@ -3,7 +3,6 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, replace
-from itertools import zip_longest
 
 import numpy as np
 
@@ -130,8 +129,10 @@ def _body(rows: list[Row], header: Row | None, source: str, account: Account) ->
             f"{source}, line {listing(short)}: fewer than {needed} cells. The missing ones were "
             "taken to be the last, and empty; check that the line is not cut short."
         )
-    columns = zip_longest([""] * width, *(row.cells[:width] for row in rows), fillvalue="")
-    return [list(column[1:]) for column in columns]
+    cells: list[str] = []
+    for row in rows:
+        cells += row.cells if len(row.cells) == width else (row.cells + [""] * width)[:width]
+    return [cells[i::width] for i in range(width)]
 
 
 def grid_table(

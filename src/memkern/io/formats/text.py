@@ -59,7 +59,8 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 def _sniff(lines: list[str]) -> str:
     """The delimiter that turns the largest share of cells into numbers."""
-    filled = [line for line in lines if re.search("[0-9]", line)]
+    filled = [line for line in lines if line]
+    filled = [line for line in filled[:: len(filled) // 2000 + 1] if re.search("[0-9]", line)]
     sample = filled[:: len(filled) // 40 + 1]
 
     def share(delimiter: str) -> float:
@@ -125,7 +126,7 @@ def read_text(content: bytes, source: str, options: Options, account: Account) -
     text, encoding = decode(content, source, options.encoding)
     if max(text.count("\n"), text.count("\r")) > limits.LINES:
         raise InputError(f"{source} has more than {limits.LINES:,} lines. Keep fewer samples.")
-    lines = re.split(r"\r*\n|\r", text.replace("\r\r\n", "\n"))
+    lines = (re.sub(r"\r*\n|\r", "\n", text) if "\r" in text else text).split("\n")
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(
         options.delimiter or "", options.delimiter
     )
@@ -134,7 +135,7 @@ def read_text(content: bytes, source: str, options: Options, account: Account) -
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise InputError(f"delimiter must be one character, tab or space, but is {delimiter!r}.")
     comments = {}
-    for i, line in enumerate(lines):
+    for i, line in enumerate(lines if any(mark in text for mark in "#%/!") else ()):
         if found := COMMENT.match(line):
             comments[i + 1], lines[i] = line[found.end() :], ""
     delimiter = delimiter or _sniff(lines)

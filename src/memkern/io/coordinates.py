@@ -1,0 +1,134 @@
+"""From measured quantities to the coordinates of the state that they determine."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from memkern._checks import Array
+from memkern.errors import InputError
+from memkern.io.headers import pauli_string
+from memkern.io.options import Account, Options, listing, option
+from memkern.io.quantities import Block, Quantity
+from memkern.io.repeats import codes, rows_by_code
+from memkern.quantum import to_coordinates
+
+_ZERO = 1e-9  # round-off, in matrices whose entries are near 1
+# Redundant quantities that disagree by more than this, rms, get a warning or are refused.
+_DOUBTFUL, _REFUSED = 0.03, 0.125
+
+
+@dataclass(frozen=True)
+class _Inversion:
+    """The linear maps from Q values, less their `offsets`, to the coordinates that are `fixed`."""
+
+    offsets: Array
+    fixed: Array
+    to_values: Array
+    to_variances: Array
+    to_misses: Array
+    idle: tuple[str, ...]  # the quantities that help to fix no coordinate
+
+
+@lru_cache(maxsize=16)  # most trajectories measure the same quantities
+def _invert(quantities: tuple[Quantity, ...], d: int) -> _Inversion:
+    rows = to_coordinates(np.array([quantity.operator(d) for quantity in quantities]))
+    design = rows[:, 1:]
+    inverse = np.linalg.pinv(design, rcond=_ZERO)
+    fixed = np.abs(np.diag(inverse @ design) - 1) < _ZERO
+    leverage = np.diag(design @ inverse)
+    idle = (np.abs(inverse[fixed]).sum(axis=0) < _ZERO) & (leverage > _ZERO)
+    return _Inversion(
+        rows[:, 0] / np.sqrt(d),
+        1 + np.flatnonzero(fixed),
+        inverse[fixed].T,
+        inverse[fixed].T ** 2 / np.maximum(leverage, _ZERO)[:, None],
+        np.eye(len(design)) - design @ inverse,
+        tuple(str(quantities[c]) for c in np.flatnonzero(idle)),
+    )
+
+
+def solve_coordinates(
+    quantities: list[Quantity], values: Array, errors: Array, d: int, source: str, account: Account
+) -> tuple[Array, Array]:
+    """The coordinates (N, d²) that the quantities determine, and their errors.
+
+    Quantities that say the same, such as ρ01 and ρ10, or all populations, are reconciled by least
+    squares. They come from the same shots, so the redundancy does not shrink the error: each
+    variance is divided by its leverage.
+    """
+    coordinates, sigma = np.full((2, len(values), d * d), np.nan)
+    misses, lost = np.full(values.shape, np.nan), set()
+    known = ~np.isnan(values)
+    packed = np.ascontiguousarray(np.packbits(known, axis=1))
+    patterns = codes(packed.view(f"S{packed.shape[1]}").ravel())
+    for at in rows_by_code(patterns, np.arange(len(values))):
+        columns = np.flatnonzero(known[at[0]])
+        if not columns.size:
+            continue
+        inversion = _invert(tuple(quantities[c] for c in columns), d)
+        cells, target = (at[:, None], columns), (at[:, None], inversion.fixed)
+        centred = values[cells] - inversion.offsets
+        coordinates[target] = centred @ inversion.to_values
+        sigma[target] = np.sqrt(errors[cells] ** 2 @ inversion.to_variances)
+        misses[cells] = centred @ inversion.to_misses
+        lost.update(inversion.idle)
+    _check_agreement(quantities, misses, source, account)
+    if lost:
+        message = (
+            f"{source}: {listing(sorted(lost))} cannot be used at times where related quantities "
+            "are missing. A matrix entry needs all the Pauli strings that enter it, and a "
+            "population needs those of the levels below it, or all the others."
+        )
+        if np.isnan(coordinates).all():
+            raise InputError(message)
+        account.doubt(message)
+    return coordinates, sigma
+
+
+def keep_one_qubit(blocks: list[Block], options: Options, account: Account) -> None:
+    """Reduce blocks that hold only local Paulis of several qubits, as XI and IZ, to one qubit.
+
+    These fix no entry of the joint state, but they do fix the state of each qubit by itself.
+    """
+    strings = list(dict.fromkeys(q.pauli for block in blocks for q in block.quantities))
+    local = all(len(one) == len(strings[0]) > 1 == len(one.replace("I", "")) for one in strings)
+    if not local:
+        return
+    places = {one: len(one.rstrip("I")) - 1 for one in strings}
+    chosen = pauli_string(options.variable or "")
+    place = places.get(chosen or "", min(places.values()))
+    for block in blocks:
+        kept = [c for c, q in enumerate(block.quantities) if places[q.pauli] == place]
+        block.quantities = [
+            replace(block.quantities[c], pauli=block.quantities[c].pauli[place]) for c in kept
+        ]
+        block.values, block.errors = block.values[:, kept], block.errors[:, kept]
+        block.shots, block.name = block.shots[:, kept], None  # the name is that of a joint state
+    blocks[:] = [block for block in blocks if block.quantities]
+    read, left = ([one for one in strings if (places[one] == place) == same] for same in (1, 0))
+    account.say(f"{listing(read)} were read as one qubit, with the rest as its environment.")
+    if left and chosen not in places:
+        account.doubt(
+            f"{blocks[0].source}: only single qubits were measured, which fixes no entry of their "
+            f"joint state. So {listing(read)} were read as one qubit, with the rest as its "
+            f"environment. For another qubit, give {option('variable', left[0])}."
+        )
+
+
+def _check_agreement(
+    quantities: list[Quantity], misses: Array, source: str, account: Account
+) -> None:
+    sizes = np.sqrt(np.nansum(misses**2, axis=0) / np.maximum((~np.isnan(misses)).sum(axis=0), 1))
+    if sizes.max() > _DOUBTFUL:
+        names = [
+            str(q) for q, size in zip(quantities, sizes, strict=True) if size > sizes.max() / 3
+        ]
+        message = (
+            f"{source}: {listing(names)} disagree with any Hermitian matrix of trace 1 (by "
+            f"{sizes.max():.2g}, rms). Check their names, order and normalisation, and whether a "
+            f"level is missing ({option('levels')})."
+        )
+        if sizes.max() > _REFUSED:
+            raise InputError(message)
+        account.doubt(f"{message} The nearest such matrices are used.")
