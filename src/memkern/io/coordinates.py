@@ -58,7 +58,8 @@ def solve_coordinates(
     variance is divided by its leverage.
     """
     coordinates, sigma = np.full((2, len(values), d * d), np.nan)
-    misses, lost = np.full(values.shape, np.nan), set()
+    misses = np.full(values.shape, np.nan)
+    lost: set[str] = set()
     known = ~np.isnan(values)
     packed = np.ascontiguousarray(np.packbits(known, axis=1))
     patterns = codes(packed.view(f"S{packed.shape[1]}").ravel())

@@ -100,5 +100,5 @@ def option(name: str, value: str | int | None = None) -> str:
 
 def listing(items: Sequence[Any] | Array, most: int = 8) -> str:
     """The first few items, separated by commas."""
-    shown = ", ".join(str(item)[:60] for item in items[:most])
+    shown = ", ".join(str(item)[:200] for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
