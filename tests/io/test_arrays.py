@@ -246,8 +246,8 @@ def test_errors_and_shots_for_each_time_or_trajectory(save, shape, name):
     np.testing.assert_allclose(np.sqrt(2) * data.errors[:, 3:, 3], binomial, rtol=0.05)
 
 
-def test_errors_of_an_unknown_shape_are_refused(save):
-    with pytest.raises(InputError, match=r"sigma must hold.*\(5,\)"):
+def test_errors_of_an_unknown_shape_are_named(save):
+    with pytest.warns(DataWarning, match=r"sigma was not used.*\(5,\)"):
         memkern.load(save(t=TIMES, rho=channel(2)[1], sigma=np.ones(5)))
 
 
@@ -270,3 +270,16 @@ def test_text_stored_as_bytes(tmp_path):
 def test_too_many_levels_are_named(save, name, shape):
     with pytest.raises(InputError, match="17 levels are more than the limit of 16"):
         memkern.load(save(t=TIMES, **{name: np.broadcast_to(np.eye(shape[-1]) / 17, shape)}))
+
+
+def test_arrays_as_simulation_scripts_save_them(save, qubit):
+    t, bloch = qubit.times, qubit.bloch[2]
+    populations = np.diagonal(qubit.states[1].real, axis1=1, axis2=2)
+    with pytest.warns(DataWarning, match="taken for X, Y and Z"):
+        data = memkern.load(save(tlist=t, expect=bloch.T, sx=PAULI[1]))
+    np.testing.assert_allclose(data.bloch[0], bloch, atol=1e-14)
+    for array in (populations, populations.T):
+        data = memkern.load(save(tlist=t, populations=array, sz=PAULI[3]))
+        np.testing.assert_allclose(data.bloch[0, :, 2], qubit.bloch[1, :, 2], atol=1e-14)
+    with pytest.raises(InputError, match="no sheet, array or column 'Y'"):
+        memkern.load(save(t=t, X=bloch[:, 0]), variable="Y")

@@ -149,3 +149,8 @@ def test_quantify():
     ramsey = memkern.load(QUANTIFY / "ramsey_magnitude.hdf5", time_unit="us")
     found = curve_fit(fringe, ramsey.times, ramsey.bloch[0, :, 2], [0, 1, 0.1, 0.25, 0])
     assert found[0][3] == pytest.approx(0.260, abs=0.003)
+
+
+def test_rows_of_photon_counts_are_not_outcomes(raw_values):
+    counts = np.random.default_rng(0).poisson(1e6 + 1e4 * RAW, (3, 40))
+    assert_allclose(raw_values(memkern.load({"t": T, "counts": counts})), counts)

@@ -9,6 +9,7 @@ SHEET_ROWS = 1 << 20  # all that Excel allows
 VARIABLES = 100_000
 COLUMNS = 1_000
 LEVELS = 16
+LEAST_TIMES = 3  # with fewer, no rate can be told from an offset
 TRAJECTORIES = 10_000
 VALUES = 20_000_000
 

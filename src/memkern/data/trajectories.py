@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from memkern._checks import Array, as_array, as_square, as_times, levels
+from memkern.data import limits
 from memkern.data.entries import as_errors, entries_to_coordinates
 from memkern.data.objects import channel_map, density_matrices, is_channel
 from memkern.data.signal import Signal, scale_signal
@@ -23,7 +24,6 @@ from memkern.quantum import (
 )
 from memkern.quantum.states import as_states
 
-_LEAST_TIMES = 3
 _LARGEST_COORDINATE = 2.5  # a state's coordinates are below 1; the margin is for heavy noise
 
 
@@ -107,9 +107,9 @@ class Trajectories:
         signal: Signal | None = None,
     ) -> None:
         count, d = len(coordinates), levels(coordinates.shape[-1], "coordinates")
-        if len(times) < _LEAST_TIMES:
+        if len(times) < limits.LEAST_TIMES:
             raise InputError(
-                f"Too few points: a trajectory needs at least {_LEAST_TIMES} times, but has "
+                f"Too few points: a trajectory needs at least {limits.LEAST_TIMES} times, but has "
                 f"{len(times)}. Measure at more times."
             )
         empty = np.isnan(coordinates[..., 1:]).all(axis=(1, 2))

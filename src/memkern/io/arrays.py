@@ -1,42 +1,24 @@
 """From named arrays to blocks of samples: which is which, and what the main one holds."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from memkern._checks import Array, as_array, as_times
+from memkern.data import limits
 from memkern.errors import InputError
-from memkern.io.axes import spread_over
-from memkern.io.groups import HINTS, is_hinted, is_raw
+from memkern.io.groups import is_hinted, is_raw
 from memkern.io.headers import read_name
-from memkern.io.layouts import MAPS, Layout, find_layout
-from memkern.io.matrices import matrix_blocks
 from memkern.io.options import Account, Options, listing, option
 from memkern.io.preparations import label_key, stated_states
 from memkern.io.quantities import Block
-from memkern.io.samples import given_times, table_blocks
-from memkern.io.series import matrix_table, series_table
+from memkern.io.samples import table_blocks
+from memkern.io.series import is_operator, series_table
+from memkern.io.states import state_blocks
 from memkern.io.table import Table
-from memkern.io.variables import Arrays, Variable
+from memkern.io.variables import Arrays, Variable, only
 
 _INITIAL = r"(?:initial|init)(?:states?)?|rho0s?"
-_LEAST_TIMES = 3
-
-
-def _only(found: list[Variable], what: str, source: str, remedy: str) -> Variable | None:
-    if len(found) > 1:
-        names = listing([one.path for one in found])
-        raise InputError(f"{source}: each of {names} could hold the {what}. {remedy}.")
-    return found[0] if found else None
-
-
-def _is_time(column: Array) -> bool:
-    """Whether a column rises from zero or above, as times do."""
-    steps = np.diff(column.real)
-    rising = (steps >= 0).all() and np.count_nonzero(steps) > len(steps) / 10
-    return bool(not column.imag.any() and column[0].real >= 0 and rising)
 
 
 def _is_matrices(variable: Variable, options: Options) -> bool:
@@ -54,38 +36,30 @@ def find_results(arrays: Arrays, options: Options) -> tuple[list[Variable], bool
 
     Otherwise each is an array of states or maps, or a table without a header.
     """
-    numeric = [one for one in arrays.variables if one.numeric and one.values.size >= _LEAST_TIMES]
-    if chosen := [one for one in numeric if options.variable in one.aliases]:
-        numeric = chosen[:1]
-    numeric = [one for one in numeric if not one.swept or one in chosen]
+    numeric = [one for one in arrays.variables if one.numeric and not is_operator(one)]
+    numeric = [one for one in numeric if one.values.size >= limits.LEAST_TIMES]
+    chosen = [one for one in numeric if options.variable in one.aliases][:1]
+    numeric = chosen or [one for one in numeric if not one.swept]
+    has_basis = any(one.role(options) == "basis" for one in arrays.variables)
+    unnamed = [one for one in numeric if one.is_generic(options) and not one.is_called(_INITIAL)]
     flat = [one for one in numeric if one.dims or one.values.ndim <= 2]
-    rest = [one for one in numeric if one.role(options) is None and not one.is_called(_INITIAL)]
-    listed = options.columns is not None and not isinstance(options.columns, Mapping)
+    values = [one for one in flat if one.role(options) == "value"]
+    most_axes = 2 if numeric and numeric[0].dims and not options.layout else 1  # of a mere series
+    # The first of these that the file has is taken: the more a name says, the earlier it comes.
     tiers = (
         ([one for one in numeric if _is_matrices(one, options)], False),
-        ([one for one in flat if one.role(options) == "value"], True),
+        ([one for one in values if has_basis or one not in unnamed], True),
         ([one for one in flat if is_raw(one) or one.is_called("state")], True),
-        (
-            [
-                one
-                for one in rest
-                if one.values.ndim > (2 if one.dims and not options.layout else 1)
-            ],
-            False,
-        ),
-        (rest or chosen, True),
+        ([one for one in unnamed if one.values.ndim > most_axes], False),
+        ([one for one in unnamed or chosen if one in flat], True),
+        (chosen, False),
     )
     found, series = next((tier for tier in tiers if tier[0]), tiers[-1])
-    return found, series and not (listed and len(options.columns or ()) != _width(arrays, found))
-
-
-def _width(arrays: Arrays, results: list[Variable]) -> int:
-    """The number of columns in the table of the series `results`."""
-    return (
-        sum(one.values.shape == results[0].values.shape for one in arrays.variables)
-        if results
-        else 0
-    )
+    if found and options.columns is not None and not isinstance(options.columns, Mapping):
+        # A list names either all the series, or the columns of one array.
+        alike = sum(one.values.shape == found[0].values.shape for one in arrays.variables)
+        series = series and alike == len(options.columns) > 1
+    return found, series
 
 
 def _refuse_empty(arrays: Arrays, options: Options) -> InputError:
@@ -169,118 +143,6 @@ def _add_details(blocks: list[Block], variables: list[Variable], account: Accoun
     return used
 
 
-def _per_value(
-    variable: Variable, main: Variable, layout: Layout, source: str, account: Account
-) -> Array:
-    """Errors or shots, repeated to the shape (K, N, ...) of the arranged data."""
-    values = as_array(variable.values, f"{source}: {variable.path}", real=True, missing=True)
-    shape = layout.arrange(main.values).shape
-    entries = layout.name not in ("kets", *MAPS)  # whether the numbers are those that are fitted
-    if variable.dims and set(variable.dims) <= set(main.dims):
-        order = [variable.dims.index(dim) for dim in main.dims if dim in variable.dims]
-        sizes = [n if d in variable.dims else 1 for d, n in zip(main.dims, main.values.shape)]  # noqa: B905
-        values = np.broadcast_to(values.transpose(order).reshape(sizes), main.values.shape)
-    if values.shape == main.values.shape:
-        ways = [layout.arrange(values)]
-    else:
-        ways = spread_over(values, shape)
-    if (values < 0).any() or not ways:
-        raise InputError(
-            f"{source}: {variable.path} must hold numbers that are not negative: one, one for each "
-            f"time, or one for each value of shape {main.values.shape}. It has shape "
-            f'{values.shape}. To leave it out, give columns={{"{variable.path}": "ignore"}}.'
-        )
-    if any(not np.array_equal(way, ways[0], equal_nan=True) for way in ways[1:]):
-        account.doubt(
-            f"{source}: {variable.path} fits the data in more than one way, and was taken to run "
-            f"along the times. To be sure, give it the shape {main.values.shape}."
-        )
-    if entries:
-        return layout.matrices(ways[0])
-    # A state is a product of kets, or a sum over a map's entries, so it takes their mean.
-    typical = ways[0].reshape(*shape[:2], -1).mean(axis=-1)
-    return typical[..., None, None]
-
-
-def _clock(arrays: Arrays, main: Variable, options: Options) -> Variable | None:
-    if options.times is not None or options.time_step is not None:
-        return None
-    others = [one for one in arrays.variables if one is not main and one.numeric]
-    clocks = [one for one in others if one.role(options) == "time"]
-    clocks = clocks or [
-        one
-        for one in others
-        if one.swept and read_name(f"t ({one.unit})") and (one.unit or "").endswith("s")
-    ]
-    clock = _only(
-        clocks, "times", arrays.source, 'Leave one out with columns={"its name": "ignore"}'
-    )
-    if clock is not None and clock.values.ndim == 2:  # a copy for each trajectory
-        for grid in (clock.values, clock.values.T):
-            if (grid == grid[0]).all():
-                return replace(clock, values=grid[0], dims=())
-    return clock
-
-
-def _state_blocks(
-    arrays: Arrays, main: Variable, options: Options, account: Account
-) -> tuple[list[Block], set[str]]:
-    source, times, unit = arrays.source, options.times, None
-    array = as_array(main.values, f"{source}: {main.path or 'the array'}", missing=True)
-    used = {main.path}
-    if (clock := _clock(arrays, main, options)) is not None:
-        times = as_times(clock.values, f"{source}: {clock.path}")
-        unit = getattr(clock.meaning(options), "unit", None) or clock.unit
-        account.say(f"  {clock.path}  time{f', in {unit}' if unit else ''}")
-        used.add(clock.path)
-        if len(clock.dims) == 1 and clock.dims[0] in main.dims:
-            options = replace(options, time_axis=main.dims.index(clock.dims[0]))
-    if options.columns is not None and not isinstance(options.columns, Mapping):
-        if array.ndim > 2:
-            raise InputError(
-                f"{source}: columns names those of a table, but the array has shape {array.shape}."
-            )
-        table = matrix_table(array, arrays, len(options.columns))
-        blocks = table_blocks(table, replace(options, times=times), account)
-        return [replace(block, unit=block.unit or unit) for block in blocks], used
-    shape = array.shape
-    if times is None and options.time_step is None:
-        turned = array.ndim == 2 and shape[0] < shape[1] and _is_time(array[0])
-        array = array.T if turned else array
-        if array.ndim != 2 or not _is_time(array[:, 0]):
-            raise InputError(
-                f"{source}: the array of shape {shape} comes without times. Give {option('times')} "
-                f"or {option('time_step')}, or if it is a table, {option('columns')}."
-            )
-        times, array = array[:, 0].real, array[:, 1:]
-        options = replace(options, time_axis=0)
-        account.say(f"  first {'row' if turned else 'column'}  time")
-    hint = next((kind for kind, words in HINTS.items() if main.is_called(words)), None)
-    layout, array = find_layout(array, times, hint, arrays, options, account)
-    main = replace(main, values=array)
-    account.say(f"  {main.path or 'array'} {array.shape}  {layout.describe()}")
-    if times is None:
-        times = given_times(options, layout.arrange(array).shape[1], source)
-    stem = re.escape(re.sub(r"[\s_-]", "", main.name.lower()))
-    others = [one for one in arrays.variables if one.numeric and one.role(options) != "ignore"]
-    found = {
-        "standard errors": [
-            one
-            for one in others
-            if one.is_called(rf"(?:{stem})?(?:sigma|std|stderr|sem|errors?|err)")
-        ],
-        "number of shots": [one for one in others if one.role(options) == "shots"],
-    }
-    companions: list[Array | float] = [np.nan, options.shots or np.nan]
-    for i, (what, candidates) in enumerate(found.items()):
-        if (one := _only(candidates, what, source, "Save only one of them")) is not None:
-            companions[i] = _per_value(one, main, layout, source, account)
-            account.say(f"  {one.path}  {what}")
-            used.add(one.path)
-    blocks = matrix_blocks(layout, array, times, arrays, *companions)
-    return [replace(block, unit=unit) for block in blocks], used
-
-
 def as_table(arrays: Arrays, options: Options, account: Account) -> tuple[Table, set[str]] | None:
     """The table of a file with one array for each quantity, and the variables in it; else None."""
     results, series = find_results(arrays, options)
@@ -302,7 +164,7 @@ def array_blocks(whole: Arrays, options: Options, account: Account) -> list[Bloc
     else:
         arrays = select_entries(arrays, options, account)
         results = find_results(arrays, options)[0]
-        main = _only(results, "data", arrays.source, f"Choose one with {option('variable')}")
+        main = only(results, "data", arrays.source, f"Choose one with {option('variable')}")
         if main is None or options.variable not in (None, *main.aliases):
             raise _refuse_empty(arrays, options)
         if main.values.ndim < 2 and options.columns is None:
@@ -314,9 +176,14 @@ def array_blocks(whole: Arrays, options: Options, account: Account) -> list[Bloc
         if stored.ndim == 4 and options.layout == "kraus":
             main = replace(main, values=stored, dims=())  # a single Kraus operator keeps its axis
         elif options.time_axis is not None:
-            before = stored.shape[: options.time_axis % stored.ndim]
+            if not -stored.ndim <= options.time_axis < stored.ndim:
+                raise InputError(
+                    f"time_axis is {options.time_axis}, but the array in {arrays.source} has "
+                    f"shape {stored.shape}."
+                )
+            before = stored.shape[: options.time_axis]
             options = replace(options, time_axis=sum(n > 1 for n in before))
-        blocks, used = _state_blocks(arrays, main, options, account)
+        blocks, used = state_blocks(arrays, main, options, account)
     for name, reason in arrays.unread.items():
         # Only what is named like a measurement is missed; settings are often stored in odd ways.
         if getattr(read_name(name.rpartition(".")[2]), "role", None) not in (

@@ -5,18 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from memkern._checks import Array
+from memkern.data import limits
 from memkern.io.options import Account, option
 
 _CLEARLY_SMOOTHER = 0.5  # a ratio of roughness that chance does not give two unordered axes
-_LEAST_TIMES = 3
 
 
 def _roughness(array: Array, axis: int, times: Array | None) -> float:
     """Squared steps along `axis` over the variance along it: 2 for values in random order."""
     values = np.moveaxis(array, axis, 0).reshape(array.shape[axis], -1)
     values = values if times is None else values[np.argsort(times, kind="stable")]
-    complete = values[:, ~np.isnan(values).any(axis=0)]
-    if len(values) < _LEAST_TIMES:
+    complete = values[:, np.isfinite(values).all(axis=0)] + 0.0
+    complete = complete / (np.abs(complete).max(initial=0) or 1)
+    if len(values) < limits.LEAST_TIMES:
         return np.inf
     if not complete.size or not (variance := complete.var(axis=0).mean()):
         return 2.0
@@ -31,7 +32,7 @@ def choose_time_axis(
     A choice that rests on smoothness alone, or on custom alone, gets a warning.
     """
     axes = list(dict.fromkeys(axes))
-    axes = [axis for axis in axes if array.shape[axis] >= _LEAST_TIMES] or axes[:1]
+    axes = [axis for axis in axes if array.shape[axis] >= limits.LEAST_TIMES] or axes[:1]
     if len(axes) == 1:
         return axes[0]
     rough = {axis: _roughness(array, axis, times) for axis in axes}
@@ -55,7 +56,7 @@ def spread_over(values: Array, shape: tuple[int, ...]) -> list[Array]:
 
     They may be one number, or be given for each time, sample, trajectory or component.
     """
-    tail = tuple(range(2, len(shape)))
+    tail = (2,) if len(shape) == 3 else ()  # a lone matrix is more likely an operator than errors
     ways = []
     for axes in ((), (1,), (0, 1), (1, 0), (0,), tail, (1, *tail), (0, *tail)):
         if tuple(shape[axis] for axis in axes) == values.shape:

@@ -72,8 +72,10 @@ def _choose_channel(plan: Plan, table: Table, options: Options, account: Account
     channels = find_channels(plan, table)
     wanted = (options.variable or "").casefold()
     for name, columns in channels.items():
-        if len(channels) == 1 or (wanted and wanted in (name, plan.names[columns[0]].casefold())):
+        if (wanted == name or table.find(wanted) in columns) if wanted else len(channels) == 1:
             return columns
+    if wanted and (column := table.find(wanted)) is not None:
+        return [column] if channels else []
     others = [i for name, columns in channels.items() if name for i in columns]
     if "" in channels and not wanted:
         account.doubt(
@@ -82,8 +84,12 @@ def _choose_channel(plan: Plan, table: Table, options: Options, account: Account
         )
         return channels[""]
     if channels:
+        names = [
+            plan.names[columns[0]] if len(columns) == 1 or not name else name
+            for name, columns in channels.items()
+        ]
         raise InputError(
-            f"{table.source} holds several raw signals: {listing([repr(n) for n in channels])}. "
+            f"{table.source} holds the raw signals {listing([repr(name) for name in names])}. "
             f"Choose one with {option('variable')}."
         )
     return []

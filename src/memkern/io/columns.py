@@ -224,6 +224,16 @@ def plan_columns(table: Table, options: Options, account: Account) -> Plan:
         )
     _find_readout(plan, table, account)
     _choose_values(plan, table)
+    if (
+        plan.values
+        and table.word != "line"
+        and options.variable is not None
+        and table.find(options.variable) is None
+    ):
+        raise InputError(
+            f"{table.source} has no sheet, array or column {options.variable!r}, only the columns "
+            f"{listing(plan.names, 20)}."
+        )
     if not plan.values:
         plan_signal(plan, table, options, account)
     if not plan.values:

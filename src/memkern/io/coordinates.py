@@ -14,6 +14,7 @@ from memkern.io.repeats import codes, rows_by_code
 from memkern.quantum import to_coordinates
 
 _ZERO = 1e-9  # round-off, in matrices whose entries are near 1
+_HUGE = 1e30  # an error that switches its value off, and can still be squared
 # Redundant quantities that disagree by more than this, rms, get a warning or are refused.
 _DOUBTFUL, _REFUSED = 0.03, 0.125
 
@@ -71,7 +72,7 @@ def solve_coordinates(
         cells, target = (at[:, None], columns), (at[:, None], inversion.fixed)
         centred = values[cells] - inversion.offsets
         coordinates[target] = centred @ inversion.to_values
-        sigma[target] = np.sqrt(errors[cells] ** 2 @ inversion.to_variances)
+        sigma[target] = np.sqrt(np.minimum(errors[cells], _HUGE) ** 2 @ inversion.to_variances)
         misses[cells] = centred @ inversion.to_misses
         lost.update(inversion.idle)
     _check_agreement(quantities, misses, source, account)

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from memkern.data import limits
 from memkern.io.headers import read_name
 from memkern.io.options import Options
 from memkern.io.signals import signal_name
@@ -21,7 +22,9 @@ HINTS = {
     "kraus": r"kraus(?:ops|operators)?",
     "": r"data|trajector(?:y|ies)",
 }
-_LEAST_TIMES = 3
+_MEANS = "expect.*|expvals?|values?|means?"
+_SPREADS = ("error", "std", "variance")
+_LEAK = 0.02  # by which a complete set of populations may miss 1
 Group = tuple[str, ...]
 
 
@@ -80,7 +83,7 @@ def _stack_steps(variables: list[Variable], options: Options) -> list[Variable]:
             shapes = frozenset((name, one.values.shape) for name, one in found.items())
             families[group[:-1], shapes].append(group)
     for (parent, _), groups in families.items():
-        if len(groups) >= _LEAST_TIMES:
+        if len(groups) >= limits.LEAST_TIMES:
             steps = [members.pop(group) for group in groups]
             group = (*parent, re.sub(r"[\W_]*[0-9][\W0-9]*$", "", groups[0][-1]) or "steps")
             for name, one in steps[0].items():
@@ -89,38 +92,71 @@ def _stack_steps(variables: list[Variable], options: Options) -> list[Variable]:
     return [one for found in members.values() for one in found.values()]
 
 
+def _slices(variable: Variable, axis: int, names: list[str]) -> list[Variable]:
+    dims = variable.dims[:axis] + variable.dims[axis + 1 :]
+    return [
+        replace(variable, name=name, values=values, dims=dims, titles=())
+        for name, values in zip(names, np.moveaxis(variable.values, axis, 0), strict=True)
+    ]
+
+
 def _unstack(variables: list[Variable], options: Options) -> list[Variable]:
-    """Split a variable along an axis that is labelled with quantities, such as x, y, z or I, Q."""
+    """Split variables along an axis that is labelled with quantities, such as x, y, z or I, Q."""
     for axis in [one for one in variables if len(one.dims) == 1 and not one.numeric]:
         labels, (dim,) = axis.values.tolist(), axis.dims
-        quantities = all(getattr(read_name(label), "role", None) == "value" for label in labels)
-        along = [one for one in variables if dim in one.dims and len(one.dims) > 1]
-        if axis.role(options) == "state" or not (quantities or all(map(signal_name, labels))):
+        along = [
+            v for v in variables if dim in v.dims and len(v.dims) > 1 and v.group == axis.group
+        ]
+        if axis.role(options) == "state" or len(set(labels)) < len(labels):
             continue
-        unnamed = [one for one in along if one.role(options) is None and one.group == axis.group]
-        if len(unnamed) != 1 or len(set(labels)) < len(labels):
+        if sorted(getattr(signal_name(label), "part", "") for label in labels) == ["I", "Q"]:
+            suffixes = {one: f" {one.name}" for one in along}
+        elif all(getattr(read_name(label), "role", None) == "value" for label in labels):
+            # Beside an axis called basis, a name such as P says what the numbers are, and stays.
+            results = [one for one in along if one.is_generic(options)]
+            means = all(one.is_called(_MEANS) or one.role(options) is None for one in results)
+            if len(results) != 1 or not means:
+                continue
+            suffixes = {v: f"_{v.role(options)}" for v in along if v.role(options) in _SPREADS}
+            suffixes[results[0]] = ""
+        else:
             continue
-        spreads = [one for one in along if one.role(options) in ("error", "std", "variance")]
-        variables = [one for one in variables if one not in (axis, *unnamed, *spreads)]
-        for one in (*unnamed, *spreads):
-            suffix = f"_{one.role(options)}" if one in spreads else ""
-            slices = np.moveaxis(one.values, one.dims.index(dim), 0)
-            dims = tuple(other for other in one.dims if other != dim)
-            variables += [
-                replace(one, name=label + suffix, values=values, dims=dims, titles=())
-                for label, values in zip(labels, slices, strict=True)
-            ]
+        variables = [one for one in variables if one is not axis and one not in suffixes]
+        for one, suffix in suffixes.items():
+            variables += _slices(one, one.dims.index(dim), [label + suffix for label in labels])
     return variables
+
+
+def _split_levels(variable: Variable, variables: list[Variable]) -> list[Variable]:
+    """Split populations, or counts, along the axis over which they add up to 1, or to the shots."""
+    counted = variable.is_called("counts")
+    named = counted or variable.is_called("pop(?:ulation)?s?|prob(?:ability|abilities|s)?")
+    if not named or not variable.numeric or not np.isfinite(variable.values).all():
+        return [variable]
+    for axis, length in enumerate(variable.values.shape):
+        totals = variable.values.sum(axis=axis)
+        # Repeats of a photon count have nearly equal totals too, so these must be exact.
+        complete = np.ptp(totals) == 0 if counted else np.allclose(totals, 1, 0, _LEAK)
+        if 2 <= length <= 10 and totals.size > 1 and complete:
+            dims = variable.dims[axis : axis + 1]
+            given = [v.values.tolist() for v in variables if dims and v.dims == dims and v.swept]
+            labels = [
+                f"{v:g}" if isinstance(v, float) else v for v in (given or [range(length)])[0]
+            ]
+            names = [f"{'counts' if counted else 'P'}_{label}" for label in labels]
+            if all(map(read_name, names)):
+                return _slices(variable, axis, names)
+    return [variable]
 
 
 def _data_groups(variables: list[Variable], options: Options) -> list[Group]:
     """The groups that hold measurements. Those with telling names are preferred."""
     lengths = {n for one in variables if one.role(options) == "time" for n in one.values.shape}
-    lengths = {n for n in lengths if n >= _LEAST_TIMES}
+    lengths = {n for n in lengths if n >= limits.LEAST_TIMES}
     series = [
         one
         for one in variables
-        if one.numeric and one.values.size >= _LEAST_TIMES and one.role(options) != "ignore"
+        if one.numeric and one.values.size >= limits.LEAST_TIMES and one.role(options) != "ignore"
         if not lengths or lengths & set(one.values.shape)
     ]
     tiers = (
@@ -140,6 +176,7 @@ def split_groups(arrays: Arrays, options: Options) -> list[tuple[str | None, Arr
     """
     variables = _join_parts([_lift(one) for one in arrays.variables if one.values.size])
     variables = _unstack(_stack_steps(variables, options), options)
+    variables = [part for one in variables for part in _split_levels(one, variables)]
     groups = _data_groups(variables, options)
     if len(groups) < 2:
         name = groups[0][-1] if groups and groups[0] else None
@@ -176,8 +213,8 @@ def _nearest(variables: list[Variable], groups: list[Group], options: Options) -
 
     # A single number or a date called "time" is no rival to a series of times.
     clocks = [one for one in variables if key(one) == "the time"]
-    if any(one.numeric and one.values.size >= _LEAST_TIMES for one in clocks):
-        stray = {one for one in clocks if not one.numeric or one.values.size < _LEAST_TIMES}
+    if any(one.numeric and one.values.size >= limits.LEAST_TIMES for one in clocks):
+        stray = {one for one in clocks if not one.numeric or one.values.size < limits.LEAST_TIMES}
         variables = [one for one in variables if one not in stray]
     best: dict[str, int] = {}
     for one in variables:

@@ -29,6 +29,11 @@ def matrix_table(array: Array, arrays: Arrays, width: int | None = None) -> Tabl
     return Table(arrays.source, arrays.stem, None, list(matrix.T), lines, "row")
 
 
+def is_operator(variable: Variable) -> bool:
+    """Whether a variable is shaped like the matrix σx, which may be saved under the name sx."""
+    return variable.values.shape == (2, 2)
+
+
 def _is_labels(variable: Variable, options: Options) -> bool:
     return variable.role(options) == "state" or variable.is_called("labels|names|initialstates")
 
@@ -58,7 +63,7 @@ def _name_axes(
         own = next((c for c in choices if tuple(lengths[d] for d in c) == one.values.shape), None)
         if one.dims or own is not None:
             named.append(replace(one, dims=one.dims or own or ()))
-        elif one.role(options) in ("time", "value", *_COMPANIONS):
+        elif one.role(options) in ("time", "value", *_COMPANIONS) and not is_operator(one):
             raise InputError(
                 f"{source}: {one.path} has shape {one.values.shape}, but {lead.path} has {shape}."
             )
@@ -67,10 +72,7 @@ def _name_axes(
 
 def _spread(variable: Variable, lengths: dict[str, int]) -> list[str] | Array:
     """The column of a variable in the table whose rows run over the axes `lengths`."""
-    order = [variable.dims.index(dim) for dim in lengths if dim in variable.dims]
-    sizes = [length if dim in variable.dims else 1 for dim, length in lengths.items()]
-    values = variable.values.transpose(order).reshape(sizes)
-    cells = np.broadcast_to(values, tuple(lengths.values())).ravel()
+    cells = variable.along(lengths).ravel()
     return cells + 0 if variable.numeric else cells.tolist()
 
 
@@ -78,7 +80,7 @@ def _time_dim(variables: list[Variable], lead: Variable, options: Options) -> st
     """The axis of the clock, or else of a setting in a unit of time, or else the last."""
     lines = [one for one in variables if len(one.dims) == 1 and one.dims[0] in lead.dims]
     clocks = [one for one in lines if one.role(options) == "time"]
-    clocks += [one for one in lines if one.swept and (one.unit or "").endswith("s")]
+    clocks += [one for one in lines if one.is_swept_time]
     if _TIME in lead.dims or not clocks:
         return _TIME if _TIME in lead.dims else lead.dims[-1]
     return clocks[0].dims[0]

@@ -71,6 +71,8 @@ def drop_calibration(block: Block, options: Options, account: Account) -> Block:
     else:
         account.say(f"  left out, as calibration: the last {count} points of {block.label}")
     kept = place <= place.max() - count
+    if not kept.any():
+        raise InputError(f"{block.source}: {count} calibration points leave nothing of the trace.")
     parts = ("times", "values", "errors", "shots")
     return replace(block, **{name: getattr(block, name)[kept] for name in parts})
 
@@ -94,12 +96,12 @@ def signal_as_z(blocks: list[Block], account: Account) -> Signal | None:
         scaled, signal = scale_signal(values if paired else values.real, first.name, first.unit)
     except InputError as error:
         raise InputError(f"{blocks[0].source}: {error}") from None
-    shares = np.array([np.cos(signal.angle or 0), np.sin(signal.angle or 0)])[: 1 + paired] ** 2
+    shares = np.array([np.cos(signal.angle or 0), np.sin(signal.angle or 0)])[: 1 + paired]
     ends = np.cumsum([len(block.times) for block in blocks])
     for block, z in zip(blocks, np.split(scaled, ends[:-1]), strict=True):
         # An error given for only one of I and Q serves both.
         errors = np.where(np.isnan(block.errors), block.errors[:, ::-1], block.errors)
-        block.errors = np.sqrt(errors**2 @ shares)[:, None] / signal.gain
+        block.errors = np.hypot.reduce(errors * shares, axis=1)[:, None] / signal.gain
         block.quantities, block.values = [Quantity("mean", "Z")], z[:, None]
         block.shots = np.full(block.values.shape, np.nan)
     if signal.angle is not None:

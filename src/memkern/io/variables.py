@@ -13,7 +13,7 @@ from memkern.data import limits
 from memkern.data.units import si_unit
 from memkern.errors import InputError
 from memkern.io.headers import Meaning, read_name, tidy
-from memkern.io.options import Options
+from memkern.io.options import Options, listing
 from memkern.io.signals import signal_name
 
 # The attributes in which netCDF, Quantify, QCoDeS and plottr put a name or a unit.
@@ -65,7 +65,7 @@ class Variable:
         placeholder = re.fullmatch(r"[xyz][0-9]*|data|values?", self.name)
         names = [*self.titles, self.name] if placeholder else [self.name, *self.titles]
         headings = [tidy(f"{name} ({self.unit})" if self.unit else name) for name in names]
-        known = [one for one in headings if read_name(one) or signal_name(one)]
+        known = [one for one in headings if read_name(one) or (signal_name(one) and not self.swept)]
         if self.unit and si_unit(self.unit) is None and not signal_name(headings[0]):
             # A unit such as "probability" must not hide a name such as P1.
             known += [n for n in names if getattr(read_name(n), "role", "time") != "time"]
@@ -85,9 +85,27 @@ class Variable:
         meaning = self.meaning(options)
         return meaning.role if meaning else None
 
+    def is_generic(self, options: Options) -> bool:
+        """Whether it has no name with a meaning, or one such as ``value`` that needs a basis."""
+        meaning = self.meaning(options)
+        if meaning is None:
+            return True
+        return meaning.role == "value" and getattr(meaning.quantity, "pauli", "") == "?"
+
+    @property
+    def is_swept_time(self) -> bool:
+        """Whether it is a setting in a unit of time, whatever its name."""
+        return self.swept and si_unit(self.unit or "") is not None
+
     def is_called(self, pattern: str) -> bool:
         """Whether its name matches `pattern`, apart from letter case and word breaks."""
         return re.fullmatch(pattern, re.sub(r"[\s_-]", "", self.name.lower())) is not None
+
+    def along(self, lengths: Mapping[str, int]) -> Array:
+        """Its values, repeated and arranged to run along the named axes `lengths`."""
+        order = [self.dims.index(dim) for dim in lengths if dim in self.dims]
+        sizes = [length if dim in self.dims else 1 for dim, length in lengths.items()]
+        return np.broadcast_to(self.values.transpose(order).reshape(sizes), tuple(lengths.values()))
 
     def squeezed(self) -> "Variable":
         """Without its axes of length 1."""
@@ -208,3 +226,11 @@ def mark_swept(variables: list[Variable], coordinates: set[str]) -> list[Variabl
         replace(one, swept=True) if one.name in coordinates or one.dims == (one.name,) else one
         for one in variables
     ]
+
+
+def only(found: list[Variable], what: str, source: str, remedy: str) -> Variable | None:
+    """The one variable that was found to hold `what`, if any. Several are refused."""
+    if len(found) > 1:
+        names = listing([one.path for one in found])
+        raise InputError(f"{source}: each of {names} could hold the {what}. {remedy}.")
+    return found[0] if found else None

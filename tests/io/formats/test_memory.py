@@ -73,3 +73,20 @@ def test_discriminated_readout_called_state(stored, qubit):
     dataset = xr.Dataset({"state": (("qubit", "time"), excited)}, {"time": qubit.times})
     with pytest.warns(DataWarning, match="read as P1"):
         assert_allclose(memkern.load(stored(dataset)).bloch[..., 2], qubit.bloch[1:2, :, 2])
+
+
+def test_axes_of_outcomes_and_of_quadratures(stored, qubit, raw_values):
+    ones = np.round(500 * (1 - qubit.bloch[1, :, 2]))
+    counts = xr.DataArray([ones, 1000 - ones], {"outcome": ["1", "0"], "t": qubit.times})
+    assert_allclose(memkern.load(stored(counts.rename("counts"))).bloch[0, :, 2], 1 - ones / 500)
+    iq = xr.DataArray([0.75 * ones, ones], {"mixer": ["Q", "I"], "t": qubit.times})
+    data = memkern.load(stored(xr.Dataset({"q0": -iq, "q1": iq})), variable="q1")
+    assert_allclose(raw_values(data), [1.25 * ones], atol=1e-9)
+
+
+def test_a_swept_parameter_is_not_silently_one_system(stored, qubit):
+    coords, dims = {"gamma": [1, 2, 3, 4], "t": qubit.times}, ("gamma", "t", "i", "j")
+    source = stored(xr.Dataset({"rho": (dims, qubit.states.real)}, coords))
+    with pytest.warns(DataWarning, match="along gamma were read as trajectories"):
+        memkern.load(source)
+    assert_allclose(memkern.load(source, where={"gamma": 3}).states[0], qubit.states[2].real)
