@@ -69,7 +69,7 @@ def load(tmp_path, document):
 
 
 def test_a_newer_file(tmp_path, document):
-    for change in ({"format": 2}, {"kind": "neural"}):
+    for change in ({"format": 3}, {"kind": "neural"}):
         with pytest.raises(InputError, match="upgrade memkern"):
             load(tmp_path, document | change)
 

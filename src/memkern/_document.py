@@ -13,7 +13,7 @@ import numpy as np
 
 from memkern import __version__
 
-FORMAT = 1
+FORMAT = 2  # format 1 lacks the uncertainty, and whether the data had pulses
 TYPE = "memkern model"
 
 
@@ -43,24 +43,32 @@ def decode(value: Any) -> Any:
 
 def checksum(document: dict[str, Any]) -> str:
     """A digest of the model's values that ignores how the JSON is laid out."""
-    values = json.dumps([document[key] for key in ("kind", "fields", "scope")])
+    keys = ["kind", "fields", "scope"] + ["uncertainty"] * ("uncertainty" in document)
+    values = json.dumps([document[key] for key in keys])
     plain = json.loads(values, parse_int=lambda x: float(x) + 0, parse_float=lambda x: float(x) + 0)
     return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()
 
 
 def _layout(value: Any, indent: str = "") -> str:
-    """JSON with one row of a matrix to a line."""
+    """JSON with one row of a matrix to a line, and one member of a list of objects."""
     inner = indent + " "
     if isinstance(value, dict) and value:
         lines = [f"{inner}{json.dumps(key)}: {_layout(one, inner)}" for key, one in value.items()]
         return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
     if isinstance(value, list) and value and isinstance(value[0], list):
         return "[\n" + ",\n".join(inner + _layout(one, inner) for one in value) + f"\n{indent}]"
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        lines = [inner + json.dumps(one, allow_nan=False, separators=(",", ":")) for one in value]
+        return "[\n" + ",\n".join(lines) + f"\n{indent}]"
     return json.dumps(value, allow_nan=False)
 
 
 def document_text(
-    kind: str, description: str, scope: Mapping[str, object], fields: Mapping[str, object]
+    kind: str,
+    description: str,
+    scope: Mapping[str, object],
+    fields: Mapping[str, object],
+    uncertainty: Mapping[str, object] | None,
 ) -> str:
     """The content of the file for a model of this kind."""
     document = {
@@ -72,4 +80,6 @@ def document_text(
         "scope": {name: encode(value) for name, value in scope.items()},
         "fields": {name: encode(value) for name, value in fields.items()},
     }
-    return _layout(document | {"checksum": checksum(document)}) + "\n"
+    # The uncertainty is long and not for reading, so it comes last.
+    rest = {} if uncertainty is None else {"uncertainty": uncertainty}
+    return _layout(document | {"checksum": checksum(document | rest)} | rest) + "\n"

@@ -2,8 +2,9 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -13,7 +14,8 @@ from numpy.typing import ArrayLike
 from memkern._checks import Array, as_array, as_times
 from memkern._document import document_text
 from memkern._files import write_files
-from memkern.data.sequence import Steps, duration, has_pulses, parse
+from memkern.band import Bands
+from memkern.data.sequence import Segment, Steps, duration, has_pulses, interrupts, parse
 from memkern.errors import FitWarning, InputError, UndeterminedWarning, warn
 from memkern.quantum import (
     complete_names,
@@ -25,12 +27,18 @@ from memkern.quantum import (
 )
 from memkern.quantum.states import as_states
 
+_CHECKED_TIMES = 8  # an even selection of this many stands for a whole trajectory
 _UNPHYSICAL = 0.25  # a negative eigenvalue that noise does not explain
 
 NO_PULSES = (
     "A Padé kernel or a free sum of exponentials describes the undriven qubit only: a pulse "
     "changes the kernel, and such a form does not say how. Fit with ansatz='bath' or 'cp', which "
     "model the environment itself."
+)
+
+FREE_ONLY = (
+    "The data hold free evolution only, and environments that agree on that can answer a pulse "
+    "very differently."
 )
 
 OUTSIDE_SPAN = 0.1
@@ -55,12 +63,15 @@ class Scope:
         None means all.
     unmeasured : tuple of str
         The components that were never measured.
+    driven : bool
+        Whether pulses acted during the evolution.
     """
 
     window: float | None = None
     time_unit: str | None = None
     span: Array | None = None
     unmeasured: tuple[str, ...] = ()
+    driven: bool = False
 
     def distance(self, coordinates: Array) -> Array:
         """How far each state (..., d²) lies from the span."""
@@ -126,6 +137,8 @@ class Model(ABC):
     controllable: ClassVar[bool] = False
     """Whether the model says what a pulse does, which takes a physical picture of the memory."""
 
+    _find_uncertainty: Callable[[], Bands | None] | None = None
+
     def __init_subclass__(cls) -> None:
         # The first class to claim a kind keeps it, so a subclass cannot change how a file opens.
         if "kind" in vars(cls):
@@ -152,6 +165,11 @@ class Model(ABC):
     def fields(self) -> dict[str, Any]:
         """Arrays and plain values from which ``type(self)(**fields)`` rebuilds the model."""
 
+    @cached_property
+    def uncertainty(self) -> Bands | None:
+        """Bands on this model's predictions, if a fit made it. It is saved with the model."""
+        return None if self._find_uncertainty is None else self._find_uncertainty()
+
     @property
     def generator(self) -> Array:
         """The time-local part A, (d², d²)."""
@@ -174,8 +192,11 @@ class Model(ABC):
         matrices gives (K, N, d, d). If the data did not determine how `rho0` evolves, an
         :class:`~memkern.errors.UndeterminedWarning` names the initial states to add.
         """
-        start = self._start(rho0)
-        maps = self.real_maps(as_times(times))
+        start, times = self._start(rho0), as_times(times)
+        maps = self.real_maps(times)
+        if self.scope.driven:  # runs need not hold free evolution at all
+            waits = np.sort(times)[:: -(len(times) // _CHECKED_TIMES + 1)]
+            self._check_determined(start, [(Segment(wait),) for wait in waits])
         return self.scope.checked(
             from_coordinates(np.einsum("nij,...j->...ni", maps, start)), times
         )
@@ -184,11 +205,24 @@ class Model(ABC):
         """The state (d, d) that a pulse sequence, such as ``"(2us X180 2us)^8"``, makes of `rho0`.
 
         The pulses are ideal. A stack of K initial states gives (K, d, d). Only a qubit's Lindblad
-        embedding or bath says what a pulse does; other models accept nothing but waits.
+        embedding or bath says what a pulse does; other models accept nothing but waits. If the data
+        leave the answer open, an :class:`~memkern.errors.UndeterminedWarning` names runs to add.
         """
         start, steps = self._start(rho0), parse(sequence, self.scope.time_unit)
         starts = start.reshape(-1, start.shape[-1])
-        return from_coordinates(self.real_after(starts, [steps] * len(starts)).reshape(start.shape))
+        states = self.real_after(starts, [steps] * len(starts))
+        if self.scope.driven or interrupts(steps):
+            self._check_determined(start, [steps])
+        return from_coordinates(states.reshape(start.shape))
+
+    def _check_determined(self, start: Array, sequences: list[Steps]) -> None:
+        starts = start.reshape(-1, start.shape[-1])
+        if self.uncertainty is not None:
+            self.uncertainty.check(
+                np.repeat(starts, len(sequences), axis=0), sequences * len(starts)
+            )
+        elif self.scope.window is not None and not self.scope.driven:
+            warn(f"{FREE_ONLY} Measure an echo and this sequence too.", UndeterminedWarning)
 
     def real_after(self, initial: Array, sequences: Sequence[Steps]) -> Array:
         """The coordinates (M, d²) after each of M sequences, from the coordinates (M, d²)."""
@@ -244,4 +278,5 @@ def model_text(model: Model) -> str:
         raise InputError(
             f"Only memkern's own models can be saved, such as fit.model, not {model!r}."
         )
-    return document_text(model.kind, model.describe(), vars(model.scope), model.fields())
+    spread = None if model.uncertainty is None else model.uncertainty.document()
+    return document_text(model.kind, model.describe(), vars(model.scope), model.fields(), spread)

@@ -2,22 +2,32 @@
 
 An array carries its derivatives with it. Matrices are (1 + P, rows, M): the value, then its change
 along P tangents. Stacks of vectors are (count, 1 + P, M). Only matrix products are used, so the
-matrix may be as far from normal as a bath's hierarchy is.
+matrix may be as far from normal as a bath's hierarchy is. Arrays in single precision get
+shorter series, and results good to about 1e-4 in a third of the time.
 """
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from memkern._checks import Array
 from memkern.errors import SolverError
 
-# Within half a step of norm 1/16, the series to order 6 leaves (1/32)⁷/7! = 6e-15.
-_STEP_NORM = 1 / 16
-_SHORT_ORDER = 6
-# Within a step of norm 1, the series to order 17 leaves 1/18! = 2e-16.
-_LONG_ORDER = 17
+
+class _Series(NamedTuple):
+    """Where to cut the exponential series, for one precision."""
+
+    step_norm: float  # of L times the shortest step
+    short_order: int  # for half such a step
+    long_order: int  # for a step of norm 1
+
+
+# The first terms left out are (1/32)⁷/7! = 6e-15 and 1/18! = 2e-16.
+_DOUBLE = _Series(1 / 16, 6, 17)
+# They are (1/8)⁵/5! = 3e-7 and 1/10! = 3e-7.
+_SINGLE = _Series(1 / 4, 4, 9)
 _MOST_DOUBLINGS = 60  # the number of steps must fit a 64-bit integer
 # What a call into NumPy costs, in multiplications inside a large matrix product.
 _CALL_COST = 200_000
@@ -101,20 +111,21 @@ class Exponentials:
 
     def __init__(self, generator: Array, times: Array, tick: float) -> None:
         self._generator = generator
+        self._series = _SINGLE if generator.dtype == np.float32 else _DOUBLE
         self._norm = float(np.abs(generator[0]).sum(axis=0).max())
-        if not self._norm * times.max() < _STEP_NORM * 2.0**_MOST_DOUBLINGS:
+        if not self._norm * times.max() < self._series.step_norm * 2.0**_MOST_DOUBLINGS:
             raise SolverError(
                 f"A step of {times.max():g} is too long to follow at rates of {self._norm:g}. "
                 "Check the unit of time."
             )
-        halvings = math.ceil(math.log2(max(self._norm * tick / _STEP_NORM, 1)))
-        self._step = tick / 2**halvings
+        halvings = math.ceil(math.log2(max(self._norm * tick / self._series.step_norm, 1)))
+        self._step = float(tick) / 2**halvings
         self._doublings: list[Array] = []
         # A generator that acts only briefly, like a sample of a shaped pulse, is cheaper to apply
         # to its few vectors term by term than to exponentiate.
         one_vector = generator.size
-        products = _SHORT_ORDER + math.log2(max(times.max() / self._step, 1))
-        terms = _LONG_ORDER * np.ceil(self._norm * times).sum()
+        products = self._series.short_order + math.log2(max(times.max() / self._step, 1))
+        terms = self._series.long_order * np.ceil(self._norm * times).sum()
         self._directly = bool(
             terms * (one_vector + _CALL_COST)
             < products * (one_vector * generator.shape[1] + _CALL_COST)
@@ -123,10 +134,12 @@ class Exponentials:
     def _prepare(self) -> None:
         """The terms (Lh)ᵏ/k! of the series, from k = 1, and the exponential of the step h."""
         terms = [self._generator * self._step]
-        for order in range(2, _SHORT_ORDER + 1):
+        for order in range(2, self._series.short_order + 1):
             terms.append(multiply(terms[-1], terms[0]) / order)
-        self._terms = np.stack(terms, axis=1)
-        half = np.tensordot(0.5 ** np.arange(1, _SHORT_ORDER + 1), self._terms, axes=(0, 1))
+        self._terms = terms
+        half = terms[0] / 2
+        for order, term in enumerate(terms[1:], 2):
+            half += term / 2**order
         half[0] += np.eye(half.shape[1])
         self._doublings.append(multiply(half, half))
 
@@ -142,25 +155,29 @@ class Exponentials:
         if not self._doublings:
             self._prepare()
         route, filled = requests.route(self._step, len(vectors)), len(vectors)
-        pool = np.empty((filled + sum(len(m) for _, m in route.moves), *vectors.shape[1:]))
+        total = filled + sum(len(members) for _, members in route.moves)
+        pool = np.empty((total, *vectors.shape[1:]), vectors.dtype)
         pool[:filled] = vectors
         for digit, members in route.moves:
             pool[filled : filled + len(members)] = apply(self._doubling(digit), pool[members])
             filled += len(members)
         result = pool[route.ends, :, :rows]
         if (uneven := np.flatnonzero(route.rests)).size:
-            stacked = self._terms[:, :, :rows].reshape(len(self._terms), -1, pool.shape[-1])
-            terms = apply(stacked, pool[route.ends[uneven]])
-            powers = route.rests[uneven, None] ** np.arange(1, _SHORT_ORDER + 1)
-            terms = terms.reshape(*terms.shape[:2], _SHORT_ORDER, rows)
-            result[uneven] += (powers[:, None, None] @ terms)[:, :, 0]
+            reached = pool[route.ends[uneven]]
+            rests = route.rests[uneven, None, None].astype(pool.dtype)
+            further = apply(self._terms[-1][:, :rows], reached) * rests
+            for term in self._terms[-2::-1]:  # Horner's rule
+                further += apply(term[:, :rows], reached)
+                further *= rests
+            result[uneven] += further
         return result
 
     def _by_series(self, vectors: Array, times: Array) -> Array:
         pieces = max(math.ceil(self._norm * times.max()), 1)
+        lengths = (times / pieces).astype(vectors.dtype)[:, None, None]
         for _ in range(pieces):
             term = vectors
-            for order in range(1, _LONG_ORDER + 1):
-                term = apply(self._generator, term) * (times / (pieces * order))[:, None, None]
+            for order in range(1, self._series.long_order + 1):
+                term = apply(self._generator, term) * (lengths / order)
                 vectors = vectors + term
         return vectors

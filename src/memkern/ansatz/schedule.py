@@ -240,7 +240,8 @@ class _Player:
     def turn(self, vectors: Array, angles: Array) -> Array:
         """Each vector after its instant pulse."""
         count, actual = len(vectors), angles * self.scales
-        turned = (vectors.reshape(count, -1, BLOCK) @ rotations(actual).mT).reshape(vectors.shape)
+        matrices = rotations(actual).mT.astype(vectors.dtype, order="C")
+        turned = (vectors.reshape(count, -1, BLOCK) @ matrices).reshape(vectors.shape)
         if self.first_error is None:
             return turned
         blocks = turned[:, 0].reshape(count, -1, BLOCK)
@@ -256,15 +257,15 @@ class _Player:
             own = schedule._bodies.get(steps)
             if own is None or own._roots != self.size:
                 own = schedule._bodies[steps] = Schedule([steps] * self.size, np.arange(self.size))
-            units = np.zeros((self.size, len(self.system), self.size))
+            units = np.zeros((self.size, len(self.system), self.size), self.system.dtype)
             units[:, 0] = np.eye(self.size)
             self.bodies = {steps: self.play(own, units, self.size).transpose(1, 2, 0).copy()}
         return self.bodies[steps]
 
     def play(self, schedule: Schedule, initial: Array, rows: int) -> Array:
-        states = np.empty((schedule._nodes, *initial.shape[1:]))
+        states = np.empty((schedule._nodes, *initial.shape[1:]), self.system.dtype)
         states[: schedule._roots] = initial[: schedule._roots]
-        ends = np.empty((schedule._leaves, initial.shape[1], rows))
+        ends = np.empty((schedule._leaves, initial.shape[1], rows), self.system.dtype)
         flows: dict[Angles, dual.Exponentials] = {}
         remaining = Counter(batch.kind for batch in schedule._inner + schedule._outer)
         for batches, source, target in (

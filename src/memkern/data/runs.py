@@ -80,11 +80,7 @@ class Runs:
             raise InputError("Give either counts, or values with their sigma, not both.")
         if counts is not None:
             self.counts = _as_counts(counts, len(self))
-            shots = self.counts.sum(axis=1)
-            self.values = (self.counts[:, 0] - self.counts[:, 1]) / shots
-            # Half a count for each outcome keeps the error positive when all shots agree.
-            smoothed = self.values * shots / (shots + 1)
-            self.sigma = np.sqrt((1 - smoothed**2) / shots)
+            self.values, self.sigma = _from_counts(self.counts)
         elif values is not None:
             self.values = _as_values(values, len(self))
             self.sigma = None if sigma is None else as_errors(sigma, np.ones(len(self), bool))
@@ -106,6 +102,14 @@ class Runs:
             except InputError as error:
                 raise InputError(f"sequences[{row}]: {error}") from None
         return tuple(read[text] for text in self.sequences)
+
+    def in_unit(self, unit: str | None) -> "Runs":
+        """The same runs with their times in another unit."""
+        runs = self.select(slice(None))
+        if unit != self.time_unit:
+            runs.steps, runs.time_unit = self.steps_in(unit), unit
+            runs.sequences = tuple(to_text(steps, unit) for steps in runs.steps)
+        return runs
 
     @classmethod
     def from_trajectories(cls, data: Trajectories) -> Self:
@@ -143,12 +147,12 @@ class Runs:
             if len({getattr(one, name) is None for one in sets}) > 1:
                 raise InputError(f"Some of the parts have {name} and others do not. {remedy}.")
         unit = next((one.time_unit for one in sets if one.time_unit), None)
-        texts: list[str] = []
-        for one in sets:
-            same = one.time_unit in (None, unit)
-            texts += one.sequences if same else [to_text(s, unit) for s in one.steps_in(unit)]
-        initial = np.concatenate([one.initial for one in sets])
-        joined = cls(texts, initial, [b for one in sets for b in one.basis], time_unit=unit)
+        sets = [one.in_unit(unit) for one in sets]
+        joined = cls.__new__(cls)
+        joined.time_unit, joined.initial = unit, np.concatenate([one.initial for one in sets])
+        joined.values = joined.sigma = joined.counts = None
+        for name in ("sequences", "steps", "basis"):
+            setattr(joined, name, tuple(item for one in sets for item in getattr(one, name)))
         for name in ("values", "sigma"):
             if getattr(sets[0], name) is not None:
                 setattr(joined, name, np.concatenate([getattr(one, name) for one in sets]))
@@ -176,6 +180,20 @@ class Runs:
             whole = getattr(self, name)
             setattr(part, name, None if whole is None else whole[kept])
         return part
+
+    def with_counts(self, counts: Array) -> "Runs":
+        """The same settings with these counts (M, 2). A row of NaN keeps the value that it has."""
+        runs, given = self.select(slice(None)), as_array(counts, "counts", real=True, missing=True)
+        if self.values is None or self.sigma is None:
+            runs.counts = _as_counts(given, len(self))
+            runs.values, runs.sigma = _from_counts(runs.counts)
+            return runs
+        kept = np.isnan(given[..., 0])
+        runs.counts = _as_counts(np.where(kept[..., None], 1, given), len(self))
+        values, sigma = _from_counts(runs.counts)
+        runs.values, runs.sigma = np.where(kept, [self.values, self.sigma], [values, sigma])
+        runs.counts[kept] = np.nan
+        return runs
 
     @property
     def durations(self) -> Array:
@@ -231,6 +249,12 @@ def common_unit(sequences: Iterable[str]) -> str | None:
             "Write its unit, or say what it is with time_unit."
         )
     return named[0] if named else None
+
+
+def _from_counts(counts: Array) -> tuple[Array, Array]:
+    """The mean outcomes and their errors, which half a count for each outcome keeps positive."""
+    shots, lead = counts.sum(axis=1), counts[:, 0] - counts[:, 1]
+    return lead / shots, np.sqrt((1 - (lead / (shots + 1)) ** 2) / shots)
 
 
 def _as_texts(sequences: Iterable[str] | str) -> tuple[str, ...]:

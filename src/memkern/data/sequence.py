@@ -226,6 +226,30 @@ def has_pulses(steps: Steps) -> bool:
     return any(segment.angles != NO_TURN for segment, _ in tally(steps))
 
 
+def interrupts(steps: Steps) -> bool:
+    """Whether a pulse comes while time passes. At either end it only changes state or basis."""
+    timed = [index for index, step in enumerate(steps) if duration((step,))]
+    return bool(timed) and has_pulses(steps[timed[0] : timed[-1] + 1])
+
+
+def shape(steps: Steps) -> str:
+    """The sequence without its times, which the runs of one sweep have in common.
+
+    >>> shape(parse("Y90 (2 X180 2)^8 X720:1.5"))
+    'Y90 (t X180 t)^8 X:t'
+    """
+    words = []
+    for step in steps:
+        if isinstance(step, Repeat):
+            words.append(f"({shape(step.body)})^{step.times}")
+        elif not step.duration:
+            words.append(to_text((step,), digits=4))
+        else:
+            axes = "+".join(axis for axis, angle in zip("XYZ", step.angles, strict=True) if angle)
+            words.append(f"{axes}:t" if axes else "t")
+    return " ".join(words) or "t"
+
+
 def unrolled(steps: Steps) -> Iterator[Segment]:
     """The segments in order of time, with the repeats written out."""
     for step in steps:

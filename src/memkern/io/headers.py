@@ -89,6 +89,18 @@ def _time(name: str) -> Meaning | None:
     return None
 
 
+def sequence_name(name: str) -> Meaning | None:
+    """The reading of a name for a column of pulse sequences, which may give their unit of time.
+
+    >>> sequence_name("Pulse sequence (us)").unit, sequence_name("sequence_id")
+    ('us', None)
+    """
+    found = re.fullmatch(r"(?i)(?:pulse[\s_-]*)?sequences?[\s_(\[/]*(.*?)[)\]:.]?", tidy(name))
+    if found is None or (found[1] and not si_unit(found[1])):
+        return None
+    return Meaning("sequence", unit=si_unit(found[1]))
+
+
 def likely_time(name: str) -> Meaning | None:
     """The reading of an unusual name that holds a word for time or ends in a unit of time.
 

@@ -76,7 +76,7 @@ def count_levels(blocks: Sequence[Block], options: Options) -> int:
     return d
 
 
-def _shot_error(values: Array, shots: Array, quantity: Quantity) -> Array:
+def shot_error(values: Array, shots: Array, quantity: Quantity) -> Array:
     """The binomial error, kept above zero by half a count for each outcome."""
     low, high = quantity.bounds
     p = (np.clip((values - low) / (high - low), 0, 1) * shots + 0.5) / (shots + 1)
@@ -94,7 +94,7 @@ def complete_errors(blocks: list[Block], account: Account) -> bool:
         for c, quantity in enumerate(block.quantities):
             errors = block.errors[:, c]
             errors = np.where(
-                errors > 0, errors, _shot_error(block.values[:, c], block.shots[:, c], quantity)
+                errors > 0, errors, shot_error(block.values[:, c], block.shots[:, c], quantity)
             )
             sizes.append(
                 errors[(errors > 0) & ~np.isnan(block.values[:, c])] / np.ptp(quantity.bounds)
@@ -140,7 +140,7 @@ def _average(
     repeats = np.bincount(at, minlength=count)
     if repeats.max() <= 1:  # the usual case, in which nothing is averaged
         placed = np.full((2, count), np.nan)
-        errors = np.where(errors > 0, errors, _shot_error(values, shots, quantity))
+        errors = np.where(errors > 0, errors, shot_error(values, shots, quantity))
         placed[:, at] = values, errors if weighted else np.ones(len(at))
         return placed[0], placed[1], np.empty(0)
 
@@ -151,7 +151,7 @@ def _average(
     if weighted:
         counts = np.where(shots > 0, shots, 1.0)
         pooled = (total(counts * values) / total(counts))[at]
-        binomial = _shot_error(pooled, total(counts)[at], quantity) * np.sqrt(
+        binomial = shot_error(pooled, total(counts)[at], quantity) * np.sqrt(
             total(counts)[at] / counts
         )
         weights = np.maximum(np.where(errors > 0, errors, binomial), 1e-100) ** -2.0

@@ -12,6 +12,7 @@ import numpy as np
 from memkern._checks import Array, as_times
 from memkern._console import ConsoleText
 from memkern.data import limits
+from memkern.data.runs import Runs
 from memkern.data.signal import Signal
 from memkern.data.trajectories import Trajectories
 from memkern.errors import DataWarning, InputError, warn
@@ -24,6 +25,7 @@ from memkern.io.merge import common_unit, group_blocks, merge_blocks
 from memkern.io.options import Account, Options, listing, option
 from memkern.io.preparations import initial_states, state_in_file_name
 from memkern.io.quantities import Block
+from memkern.io.runs import LoadedRuns, runs_table, table_runs
 from memkern.io.samples import table_blocks
 from memkern.io.series import matrix_table
 from memkern.io.table import Table
@@ -187,6 +189,27 @@ def _trajectories(
     return data
 
 
+def _assemble_runs(
+    parts: list[Part], options: Options, unit: str | None, opening: Account
+) -> LoadedRuns:
+    """The runs in the parts, joined with any free trajectories among them."""
+    account, tables = Account(list(opening.lines)), [runs_table(p.content, options) for p in parts]
+    sets: list[Runs | Trajectories] = []
+    for part, table in zip(parts, tables, strict=True):
+        if table is not None:
+            account.lines += part.account.lines
+            sets.append(table_runs(table, options, account))
+    if free := [part for part, table in zip(parts, tables, strict=True) if table is None]:
+        sets.append(trajectories := assemble(free, options, unit, Account()))
+        account.lines += trajectories.account.splitlines()
+    runs = LoadedRuns.join(*sets)
+    account.doubts[:0] = opening.doubts
+    runs.account = ConsoleText(account)
+    for doubt in account.doubts:
+        warn(doubt, DataWarning)
+    return runs
+
+
 def assemble(
     parts: list[Part], options: Options, unit: str | None, opening: Account
 ) -> LoadedTrajectories:
@@ -224,7 +247,7 @@ def assemble(
     return data
 
 
-def load(*paths: Any, **options: Any) -> LoadedTrajectories:
+def load(*paths: Any, **options: Any) -> LoadedTrajectories | LoadedRuns:
     """Read trajectories from text, Excel, NumPy, MATLAB, HDF5 or netCDF files, or from objects.
 
     A file holds one trajectory, or several with a column for the state. Most need no options.
@@ -277,7 +300,10 @@ def load(*paths: Any, **options: Any) -> LoadedTrajectories:
 
     Returns
     -------
-    Trajectories
-        With one more attribute, ``account``.
+    Trajectories or Runs
+        Runs if a table has a column called ``sequence``. Either has the attribute ``account``.
     """
-    return assemble(*open_all(paths, options))
+    parts, chosen, unit, account = open_all(paths, options)
+    if any(runs_table(part.content, chosen) for part in parts):
+        return _assemble_runs(parts, chosen, unit, account)
+    return assemble(parts, chosen, unit, account)

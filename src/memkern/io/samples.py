@@ -37,7 +37,7 @@ def given_times(options: Options, count: int, source: str) -> Array:
     return options.times
 
 
-def _filter(table: Table, options: Options, account: Account) -> Table:
+def filter_rows(table: Table, options: Options, account: Account) -> Table:
     """The rows that `where` asks for, without the totals that a spreadsheet adds at the end."""
     keep = np.ones(len(table.lines), dtype=bool)
     for name, wanted in (options.where or {}).items():
@@ -147,7 +147,7 @@ def _group_rows(
 
 def table_blocks(table: Table, options: Options, account: Account) -> list[Block]:
     """Read the samples in a table."""
-    table = _filter(table, options, account)
+    table = filter_rows(table, options, account)
     plan = plan_columns(table, options, account)
     describe_columns(plan, account)
     quantities, values, errors, shots = read_values(table, plan, options, account)

@@ -5,12 +5,14 @@ from typing import Any
 
 from memkern._checks import as_count
 from memkern._parallel import one_thread
+from memkern.data.runs import Runs
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
 from memkern.learn.conclude import conclude
 from memkern.learn.observations import TrajectoryObservations
 from memkern.learn.registry import learners_for
 from memkern.learn.result import Fit
+from memkern.learn.runs.api import fit_runs
 from memkern.learn.search import Search
 
 _LEAST_TIMES = 6  # a damped oscillation about an offset has five parameters
@@ -18,7 +20,7 @@ _LATEST_START = 1e4  # in lengths of the record; no decay survives so long, but 
 
 
 def fit(
-    data: Trajectories,
+    data: Trajectories | Runs,
     ansatz: Any = "auto",
     *,
     seed: int = 0,
@@ -34,7 +36,9 @@ def fit(
 
     Parameters
     ----------
-    data : Trajectories
+    data : Trajectories or Runs
+        Runs with pulses take the ansätze that model the environment; see :ref:`pulses`.
+        :meth:`Runs.join` makes one set of both.
     ansatz : str or ansatz object
         ``"exponential"``: a stable sum of damped exponentials. ``"cp"``: a Lindblad equation for
         the system and an ancilla, completely positive at all times. ``"markov"``: the best plain
@@ -70,6 +74,8 @@ def fit(
     >>> result.settings["structure"], result.check.fits
     ('phase-covariant', True)
     """
+    if isinstance(data, Runs):
+        return fit_runs(data, ansatz, options, as_count(seed, "seed", 0), executor, progress, quiet)
     _check(data)
     learners = learners_for(ansatz, options)
     search = Search(TrajectoryObservations(data), as_count(seed, "seed", 0), executor, progress)
@@ -80,7 +86,7 @@ def fit(
 def _check(data: Trajectories) -> None:
     if not isinstance(data, Trajectories):
         raise InputError(
-            f"data must be Trajectories, but is {type(data).__name__}. Make them with "
+            f"data must be Trajectories or Runs, but is {type(data).__name__}. Make them with "
             "memkern.Trajectories(times, states) or memkern.load(file)."
         )
     if (length := int(data.measured.sum(axis=1).max())) < _LEAST_TIMES:

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Protocol
 
@@ -13,7 +12,7 @@ from scipy.special import stdtrit
 from memkern._checks import Array, as_times
 from memkern._parallel import one_thread
 from memkern.ansatz.base import Family
-from memkern.errors import InputError
+from memkern.band import Band, check_level
 from memkern.learn.posterior import Posterior
 from memkern.learn.ranking import Ranking
 from memkern.learn.trial import Trial
@@ -22,36 +21,6 @@ from memkern.quantum import from_coordinates, from_real, to_coordinates
 from memkern.quantum.states import as_states
 
 _CHUNK = 4_000_000  # entries of an array of derivatives or samples held at once
-
-
-@dataclass(frozen=True, eq=False)
-class Band:
-    """An estimate, and limits that hold the truth with probability `level` at each point.
-
-    Attributes
-    ----------
-    centre : complex array
-        The estimate, shaped like the forecast or the kernel.
-    lower : complex array
-        The lower limits. Real and imaginary parts have their own.
-    upper : complex array
-        The upper limits.
-    real_centre : real array
-        The estimate in the basis :func:`memkern.quantum.hermitian_basis`.
-    real_lower : real array
-        The lower limits in that basis.
-    real_upper : real array
-        The upper limits in that basis.
-    level : float
-    """
-
-    centre: Array
-    lower: Array
-    upper: Array
-    real_centre: Array
-    real_lower: Array
-    real_upper: Array
-    level: float
 
 
 class Fitted(Protocol):
@@ -123,8 +92,7 @@ class Uncertainty(ABC):
         axis: int,
         level: float,
     ) -> Band:
-        if not (isinstance(level, float | np.floating) and 0 < level < 1):
-            raise InputError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}.")
+        check_level(level)
         # The 200 allows for the samples of a bootstrap, or the parameters of rival models.
         pieces = min(1 + centre.size * (self.fit.family.size + 200) // _CHUNK, len(times))
         reaches = []

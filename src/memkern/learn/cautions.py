@@ -11,6 +11,7 @@ class Code(StrEnum):
 
     INCOMPLETE_STATES = auto()
     UNMEASURED = auto()
+    FREE_ONLY = auto()
     NOT_CONVERGED = auto()
     MISFIT = auto()
     OUTLIERS = auto()

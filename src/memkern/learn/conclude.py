@@ -1,5 +1,7 @@
 """The last step of every fit: from the ranking to a :class:`Fit`, its scope and its warnings."""
 
+from functools import partial
+
 import numpy as np
 
 from memkern.data.trajectories import Trajectories
@@ -8,6 +10,7 @@ from memkern.learn import diagnostics
 from memkern.learn.cautions import Caution, Code
 from memkern.learn.ranking import Ranking
 from memkern.learn.result import Fit
+from memkern.learn.spread import spread_of
 from memkern.quantum import from_coordinates
 
 
@@ -30,6 +33,7 @@ def conclude(data: Trajectories, ranking: Ranking, quiet: bool = False) -> Fit:
     if not np.isfinite(fit.residuals[data.measured]).all():
         raise FitError("The fitted model overflows on the data's times. Try another ansatz.")
     fit.model.scope = diagnostics.scope_of(winner, data, fit.residuals, fit.check)
+    fit.model._find_uncertainty = partial(spread_of, ranking)
     cautions = list(winner.cautions)
     if not winner.status.converged:
         text = f"The optimiser did not converge. {winner.status.message}"

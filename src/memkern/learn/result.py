@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 
 from memkern._checks import Array, as_times
 from memkern.ansatz.base import Family
+from memkern.band import Bands
+from memkern.data.runs import Runs
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError, UndeterminedWarning
 from memkern.learn import summary
@@ -138,6 +140,28 @@ class Fit:
             )
         initial = first_states(data) if data.initial is None else to_coordinates(data.initial)
         return np.inner(initial, self.model.real_maps(data.times))
+
+    def predict(self, plan: Runs) -> Array:
+        """The expectation value (M,) of each run in `plan`, as the apparatus would report it.
+
+        If the data leave any of them open, an :class:`~memkern.errors.UndeterminedWarning` names
+        the runs to add. A fit to trajectories takes the apparatus as ideal.
+        """
+        return self.predict_band(plan).centre
+
+    def predict_band(self, plan: Runs, level: float = 0.95) -> Band:
+        """A band on :meth:`predict`. It leaves out the noise of new data."""
+        return self._bands.runs(plan, level)
+
+    def suggest(self, plan: Runs, count: int = 5) -> Runs:
+        """The `count` runs whose measurement would most narrow the predictions for `plan`."""
+        return self._bands.suggest(plan, count)
+
+    @property
+    def _bands(self) -> Bands:
+        if self.model.uncertainty is None:  # a model too large for that is no qubit's
+            raise self.model._no_pulses()
+        return self.model.uncertainty
 
     def forecast_band(self, times: ArrayLike, level: float = 0.95) -> Band:
         """A pointwise band on the forecast; see :class:`memkern.analysis.Uncertainty`."""

@@ -31,6 +31,7 @@ class Settings(TypedDict, total=False):
     structure: str
     order: int | str  # a count of exponentials, or Padé degrees such as "[2/2]"
     ancilla: int
+    spins: int
     baths: int
     terms: int
     depth: int

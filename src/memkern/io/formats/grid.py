@@ -9,7 +9,7 @@ import numpy as np
 from memkern.data import limits
 from memkern.data.units import si_unit
 from memkern.errors import InputError
-from memkern.io.headers import likely_time, read_name, tidy
+from memkern.io.headers import likely_time, read_name, sequence_name, tidy
 from memkern.io.numerals import is_missing, is_number, to_number
 from memkern.io.options import Account, Options, listing
 from memkern.io.signals import signal_name
@@ -55,7 +55,7 @@ def _find_header(rows: list[Row], options: Options) -> tuple[Row | None, int]:
         return sum(
             getattr(read_name(cell), "role", "ignore") != "ignore"
             or cell.casefold() in given
-            or signal_name(cell) is not None
+            or (signal_name(cell) or sequence_name(cell)) is not None
             for cell in row.cells
         )
 

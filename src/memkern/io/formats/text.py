@@ -9,7 +9,7 @@ from pathlib import Path
 from memkern.data import limits
 from memkern.errors import InputError
 from memkern.io.formats.grid import COMMENT, PREAMBLE, Row, grid_table, is_data
-from memkern.io.headers import tidy
+from memkern.io.headers import sequence_name, tidy
 from memkern.io.numerals import is_number
 from memkern.io.options import Account, Options, option
 from memkern.io.table import Table
@@ -59,6 +59,11 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 def _sniff(lines: list[str]) -> str:
     """The delimiter that turns the largest share of cells into numbers."""
+    # Pulse sequences are full of spaces and numbers, so a header that names them decides.
+    for line in filter(re.compile("(?i)sequence").search, lines[:PREAMBLE]):
+        for mark in "\t;,|":
+            if len(cells := _split(line, mark)) > 1 and any(map(sequence_name, cells)):
+                return mark
     filled = [line for line in lines if line]
     filled = [line for line in filled[:: len(filled) // 2000 + 1] if re.search("[0-9]", line)]
     sample = filled[:: len(filled) // 40 + 1]
