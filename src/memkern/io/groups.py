@@ -216,6 +216,15 @@ def _nearest(variables: list[Variable], groups: list[Group], options: Options) -
     if any(one.numeric and one.values.size >= limits.LEAST_TIMES for one in clocks):
         stray = {one for one in clocks if not one.numeric or one.values.size < limits.LEAST_TIMES}
         variables = [one for one in variables if one not in stray]
+    # An "error" in a group of fit results or settings is not that of the data.
+    shapes = {one.values.shape for one in variables if one.group == home and one.values.size > 1}
+    variables = [
+        one
+        for one in variables
+        if one.group == home[: len(one.group)]
+        or one.values.shape in shapes
+        or one.role(options) not in ("value", *_SPREADS)
+    ]
     best: dict[str, int] = {}
     for one in variables:
         best[key(one)] = max(best.get(key(one), 0), closeness(one))

@@ -35,6 +35,10 @@ _ORDERS = {
 _TOLERANCE = 0.15
 
 
+class NoLayoutError(InputError):
+    """An array is physical in no layout."""
+
+
 @dataclass(frozen=True)
 class Layout:
     """One way to read an array: what it holds, and the order `axes` that makes it (K, N, ...)."""
@@ -157,38 +161,8 @@ def find_layout(
     arrays: Arrays,
     options: Options,
     account: Account,
-) -> tuple[Layout, Array]:
-    """The one layout in which `array` is physical, and the array. `hint` is what its name suggests.
-
-    If there is none, a last axis of two real numbers is tried as real and imaginary parts.
-    """
-    try:
-        return _find_layout(array, times, hint, arrays, options, account), array
-    except InputError as error:
-        if (
-            array.shape[-1] != 2
-            or array.ndim < 3
-            or np.iscomplexobj(array)
-            or "one way" in str(error)
-        ):
-            raise
-        joined = array @ np.array([1, 1j])
-        try:
-            layout = _find_layout(joined, times, hint, arrays, options, account)
-        except InputError:
-            raise error from None
-    account.say("  the last axis holds real and imaginary parts")
-    return layout, joined
-
-
-def _find_layout(
-    array: Array,
-    times: Array | None,
-    hint: str | None,
-    arrays: Arrays,
-    options: Options,
-    account: Account,
 ) -> Layout:
+    """The one layout in which `array` is physical. `hint` is what its name suggests."""
     source = arrays.source
     # Rows and columns cannot be told apart, so each kind of file has the order its makers use.
     by_rows = hint != "maps" and array.shape[-1] != array.shape[-2] and not arrays.matlab
@@ -204,7 +178,7 @@ def _find_layout(
     if min(misses.values(), default=np.inf) > _TOLERANCE and (hint or options.layout or not misses):
         _check_levels(array.shape, count, hint, source, options)
     if not misses:
-        raise InputError(
+        raise NoLayoutError(
             f"{source}: an array of shape {array.shape}"
             f"{'' if count is None else f' with {count} times'} is not "
             f"{_WORDS[options.layout] if options.layout else 'a series of states or maps'}. If it "
@@ -212,7 +186,7 @@ def _find_layout(
         )
     best = min(misses, key=misses.__getitem__)
     if misses[best] > (2 if options.layout else 1) * _TOLERANCE:
-        raise InputError(
+        raise NoLayoutError(
             f"{source}: the array of shape {array.shape} is not physical in any layout that was "
             f"tried; as {best.describe()}, it misses trace, length or Hermiticity by "
             f"{misses[best]:.2g}. Check its normalisation and {option('order')}, or if it is a "

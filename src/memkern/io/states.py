@@ -10,7 +10,7 @@ from memkern._checks import Array, as_array, as_times
 from memkern.errors import InputError
 from memkern.io.axes import spread_over
 from memkern.io.groups import HINTS
-from memkern.io.layouts import MAPS, Layout, find_layout
+from memkern.io.layouts import MAPS, Layout, NoLayoutError, find_layout
 from memkern.io.matrices import matrix_blocks
 from memkern.io.options import Account, Options, option
 from memkern.io.quantities import Block
@@ -151,7 +151,17 @@ def state_blocks(
         times, array = _split_off_times(array, source, account)
         options, main = replace(options, time_axis=0), replace(main, dims=())
     hint = next((kind for kind, words in HINTS.items() if main.is_called(words)), None)
-    layout, array = find_layout(array, times, hint, arrays, options, account)
+    try:
+        layout = find_layout(array, times, hint, arrays, options, account)
+    except NoLayoutError as error:
+        if array.shape[-1] != 2 or array.ndim < 3 or np.iscomplexobj(array):
+            raise
+        array = array @ np.array([1, 1j])  # as codes in C and Fortran write complex numbers
+        try:
+            layout = find_layout(array, times, hint, arrays, options, account)
+        except InputError:
+            raise error from None
+        account.say("  the last axis holds real and imaginary parts")
     main = replace(main, values=array, dims=main.dims[: array.ndim])
     account.say(f"  {main.path or 'array'} {array.shape}  {layout.describe()}")
     _check_assumptions(arrays, main, layout, options, account)

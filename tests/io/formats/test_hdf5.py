@@ -192,3 +192,12 @@ def test_a_circle_of_groups_ends_and_damage_is_named(path, qubit):
     path.write_bytes(path.read_bytes()[:3000])
     with pytest.raises(InputError, match="damaged or cut short"):
         memkern.load(path)
+
+
+def test_fit_results_saved_beside_the_data_are_not_data(path, qubit):
+    with h5py.File(path, "w") as file:
+        file["data/t"], file["data/Z"] = qubit.times, qubit.bloch[1, :, 2]
+        file["fit/tau"], file["fit/error"], file["fit/stderr"] = 3.3, 0.2, [0.1, 0.2, 0.3]
+    data = memkern.load(path)
+    assert_allclose(data.bloch[0, :, 2], qubit.bloch[1, :, 2])
+    assert data.errors is None
