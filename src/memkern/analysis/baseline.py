@@ -4,6 +4,7 @@ import numpy as np
 
 from memkern.errors import InputError
 from memkern.learn import api
+from memkern.learn.faults.excluded import restored
 from memkern.learn.observations import statistical_weights
 from memkern.learn.result import Fit
 from memkern.learn.trial import information
@@ -15,15 +16,20 @@ def markov_baseline(fit: Fit, markov: Fit | None = None, progress: bool | None =
     It is expected to fit badly, so it gives no warnings; its cautions are on the result.
     """
     if markov is not None:
-        if not isinstance(markov, Fit) or not (
-            np.array_equal(markov.data.times, fit.data.times)
-            and np.array_equal(markov.data.coordinates, fit.data.coordinates, equal_nan=True)
-        ):
+        if not isinstance(markov, Fit) or not _same_data(fit, markov):
             raise InputError("markov must be a Fit to the same data: fit(data, ansatz='markov').")
-        return markov
+        if markov.excluded == fit.excluded:  # otherwise their residuals could not be compared
+            return markov
     if fit.settings.get("ansatz") == "markov":
         return fit
-    return api.fit(fit.data, "markov", progress=progress, quiet=True)
+    return api.fit(fit.data, "markov", progress=progress, quiet=True, keep_all=True)
+
+
+def _same_data(*fits: Fit) -> bool:
+    first, second = (restored(one.data, one.excluded) for one in fits)
+    return np.array_equal(first.times, second.times) and np.array_equal(
+        first.coordinates, second.coordinates, equal_nan=True
+    )
 
 
 def evidence(fit: Fit, rival: Fit) -> float:

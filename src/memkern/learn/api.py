@@ -1,6 +1,7 @@
 """The entrance to learning. A fit goes data → observations → trials → ranking → result."""
 
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any
 
 from memkern._checks import as_count
@@ -9,11 +10,15 @@ from memkern.data.runs import Runs
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
 from memkern.learn.conclude import conclude
+from memkern.learn.faults.excluded import record, without
+from memkern.learn.faults.explanations import readout_of
+from memkern.learn.faults.screening import fit_screened
 from memkern.learn.observations import TrajectoryObservations
-from memkern.learn.registry import learners_for
+from memkern.learn.ranking import Ranking
+from memkern.learn.registry import LEARNERS, learners_for
 from memkern.learn.result import Fit
 from memkern.learn.runs.api import fit_runs
-from memkern.learn.search import Search
+from memkern.learn.search import Learner, Search
 
 _LEAST_TIMES = 6  # a damped oscillation about an offset has five parameters
 _LATEST_START = 1e4  # in lengths of the record; no decay survives so long, but a clock does
@@ -27,6 +32,7 @@ def fit(
     executor: Executor | None = None,
     progress: bool | None = None,
     quiet: bool = False,
+    keep_all: bool = False,
     **options: Any,
 ) -> Fit:
     """Learn A and B in ``dx/dt = A x + ∫₀ᵗ B(t − s) x(s) ds`` from trajectories.
@@ -54,6 +60,9 @@ def fit(
         Whether to show a bar. By default a long fit shows one on a terminal.
     quiet : bool
         Give no warnings. What they would say stays in the fit's ``cautions``.
+    keep_all : bool
+        Fit every sample. By default, a few that lie far from the curve of the others are set aside,
+        and listed in the fit's ``excluded``.
     **options
         Any field of the ansatz object, such as ``structure="parity"``, ``order=4`` or
         ``ancilla=2``. ``"cp"`` and ``"markov"`` also take ``starts``. ``"pade"`` takes ``alpha``,
@@ -64,8 +73,8 @@ def fit(
     UndeterminedWarning
         If the initial states or the measured components leave part of the model undetermined.
     FitWarning
-        If the optimiser did not converge, the residuals show outliers or that the model does not
-        fit, or data that begin late lead back to no physical state.
+        If the optimiser did not converge, samples were set aside, the model does not fit, the
+        values or frequencies are implausible, or data that begin late lead back to no state.
 
     Examples
     --------
@@ -77,10 +86,20 @@ def fit(
     if isinstance(data, Runs):
         return fit_runs(data, ansatz, options, as_count(seed, "seed", 0), executor, progress, quiet)
     _check(data)
-    learners = learners_for(ansatz, options)
-    search = Search(TrajectoryObservations(data), as_count(seed, "seed", 0), executor, progress)
+    learners, seed = learners_for(ansatz, options), as_count(seed, "seed", 0)
+    if data.signal is not None and ansatz == "auto":
+        learners = learners[:1]  # physical constraints mean nothing without a calibration
+
+    def run(learners: list[Learner], data: Trajectories) -> Ranking:
+        observations = TrajectoryObservations(data, readout_of(data))
+        return Search(observations, seed, executor, progress).run(learners)
+
     with one_thread():
-        return conclude(data, search.run(learners), quiet)
+        if keep_all:
+            return conclude(data, run(learners, data), quiet)
+        pilot = partial(run, [LEARNERS["exponential"]])
+        ranking, bad = fit_screened(data, partial(run, learners), pilot)
+        return conclude(without(data, bad), ranking, quiet, record(data, bad))
 
 
 def _check(data: Trajectories) -> None:

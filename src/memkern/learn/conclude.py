@@ -8,13 +8,16 @@ from memkern.data.trajectories import Trajectories
 from memkern.errors import FitError, FitWarning, warn
 from memkern.learn import diagnostics
 from memkern.learn.cautions import Caution, Code
+from memkern.learn.faults.excluded import Excluded, excluded_text
 from memkern.learn.ranking import Ranking
 from memkern.learn.result import Fit
 from memkern.learn.spread import spread_of
 from memkern.quantum import from_coordinates
 
 
-def conclude(data: Trajectories, ranking: Ranking, quiet: bool = False) -> Fit:
+def conclude(
+    data: Trajectories, ranking: Ranking, quiet: bool = False, excluded: tuple[Excluded, ...] = ()
+) -> Fit:
     """Build the :class:`Fit`, and give its warnings unless `quiet`."""
     winner = ranking.winner
     fit = Fit(
@@ -29,12 +32,15 @@ def conclude(data: Trajectories, ranking: Ranking, quiet: bool = False) -> Fit:
         ranking.reason,
         winner.settings,
         ranking,
+        excluded=excluded,
     )
     if not np.isfinite(fit.residuals[data.measured]).all():
         raise FitError("The fitted model overflows on the data's times. Try another ansatz.")
     fit.model.scope = diagnostics.scope_of(winner, data, fit.residuals, fit.check)
     fit.model._find_uncertainty = partial(spread_of, ranking)
     cautions = list(winner.cautions)
+    if excluded:
+        cautions.insert(0, Caution(Code.EXCLUDED, excluded_text(data, excluded), FitWarning))
     if not winner.status.converged:
         text = f"The optimiser did not converge. {winner.status.message}"
         cautions.append(Caution(Code.NOT_CONVERGED, text, FitWarning))

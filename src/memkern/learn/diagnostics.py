@@ -7,11 +7,17 @@ from memkern.data.trajectories import Trajectories
 from memkern.data.units import time_text
 from memkern.errors import FitWarning, UndeterminedWarning
 from memkern.learn.cautions import Caution, Code
+from memkern.learn.faults.excluded import places_text, record
+from memkern.learn.faults.jumps import lone_values
+from memkern.learn.faults.screening import noise_of
 from memkern.learn.observations import statistical_weights
-from memkern.learn.residuals import ResidualCheck, outliers
+from memkern.learn.plausibility import near_sampling_limit, out_of_range, oversized_modes
+from memkern.learn.residuals import INVISIBLE, ResidualCheck
 from memkern.learn.trial import Trial
 from memkern.model import Scope
 from memkern.quantum import coordinate_names
+
+_SWAY = 0.2  # the share of χ² from which a few values pull a fit visibly
 
 
 def determined_span(initial: Array, noise: float, assumed: Array | None) -> Array | None:
@@ -57,23 +63,31 @@ def cautions_on(
     """Everything that the data and the residuals have to say against a finished fit."""
     texts = {
         Code.MISFIT: None if check.fits else check.verdict,
-        Code.OUTLIERS: _outliers(data, residuals),
+        Code.OUTLIERS: _outliers(data, residuals, check),
         Code.LATE_START: _late_start(data, trial.point.initial, check),
+        Code.OUT_OF_RANGE: out_of_range(data, trial.noise),
+        Code.SAMPLING_LIMIT: near_sampling_limit(trial, data),
     }
     found = [Caution(code, text, FitWarning) for code, text in texts.items() if text]
+    # Exact data can need such modes, as near critical damping, and the curves are sound either way.
+    if check.rms >= INVISIBLE and (text := oversized_modes(trial, data)):
+        found.append(Caution(Code.OVERSIZED_MODES, text))
     return _gaps(trial.model.scope, data) + found
 
 
-def _outliers(data: Trajectories, residuals: Array) -> str | None:
-    if not len(found := outliers(data, residuals)):
+def _outliers(data: Trajectories, residuals: Array, check: ResidualCheck) -> str | None:
+    """A caution on lone values that were kept, and that sway the fit."""
+    if check.rms < INVISIBLE:
         return None
-    k, n, c = found[0]
+    noise = noise_of(data, residuals)
+    lone, squares = lone_values(residuals, noise), (residuals / noise) ** 2
+    if not squares[lone].sum() > _SWAY * np.nansum(squares):
+        return None
+    count = int(lone.sum())
     return (
-        f"{'One value lies' if len(found) == 1 else f'{len(found)} values lie'} far outside the "
-        f"noise of the rest, and can distort the fit. The worst is "
-        f"{coordinate_names(data.dimension)[c]} of {data.labels[k]!r} at t = "
-        f"{time_text(data.times[n], data.time_unit)}. Mark a faulty value as missing (NaN, or an "
-        "empty cell) and fit again."
+        f"{'One value lies' if count == 1 else f'{count} values lie'} far outside the noise of the "
+        f"rest, and can distort the fit ({places_text(data, record(data, lone))}). Mark a faulty "
+        "value as missing (NaN, or an empty cell) and fit again."
     )
 
 
@@ -96,6 +110,15 @@ def _late_start(data: Trajectories, initial: Array, check: ResidualCheck) -> str
 
 
 def _gaps(scope: Scope, data: Trajectories) -> list[Caution]:
+    if data.signal is not None:
+        text = (
+            f"The {data.signal.name} is raw, with an unknown offset and gain. That leaves rates, "
+            "frequencies, the verdict on memory and the forecast of this signal as they are. It "
+            "hides populations and the steady state, so the kernel, positivity and the model's "
+            "states are undetermined. For those, calibrate the signal with |0> and |1>, and "
+            "measure X, Y and Z from |0>, |1>, |+> and |+i>."
+        )
+        return [Caution(Code.RAW_SIGNAL, text, UndeterminedWarning)]
     gaps = {}
     if scope.span is not None:
         gaps[Code.INCOMPLETE_STATES] = (

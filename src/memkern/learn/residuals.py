@@ -1,4 +1,4 @@
-"""Whether residuals look like noise."""
+"""Whether residuals look like noise: along time, across trajectories, and between the samples."""
 
 from dataclasses import dataclass
 from enum import StrEnum, auto
@@ -10,8 +10,15 @@ from memkern.data.trajectories import Trajectories
 from memkern.learn.observations import autocorrelation, statistical_weights
 from memkern.learn.thresholds import SMALL
 
-_INVISIBLE = 10 * SMALL  # a misfit below this is thinner than the line in a plot
-_VISIBLE = 0.05  # the least residual that can be an outlier
+INVISIBLE = 10 * SMALL
+"""A misfit below this is thinner than the line in a plot."""
+
+_SIGMAS = 4.0  # of a statistic's scatter, before it counts; noise then passes 9,999 times in 10,000
+_CORRELATED = 0.25  # a weaker correlation does the bands little harm, however sure it is
+_LARGE = 1.5  # in reduced χ²; stated errors are seldom right to better than a fifth
+_FEW = 12  # values to spare, below which no test has any power
+_OVERSHOOT = 0.25  # in coordinates, between samples and beyond anything that the data reach
+_PROBED_GAPS = 200
 
 
 class Residuals(StrEnum):
@@ -19,8 +26,10 @@ class Residuals(StrEnum):
 
     NOISE = auto()
     SMALL = auto()
+    FEW = auto()
     PATTERN = auto()
     LARGE = auto()
+    SWINGS = auto()
 
 
 @dataclass(frozen=True)
@@ -36,12 +45,13 @@ class ResidualCheck:
     autocorrelation : float
         The correlation of each residual with the next in time, near 0 for noise.
     fits : bool
-        False if they are too large for the errors, or too smooth to be noise.
+        False if they are too large for the errors, follow a pattern in time or across
+        trajectories, or are small only because the model swings wildly between the samples.
     verdict : str
         The same in a sentence.
     code : str
-        The same in a word: ``"noise"``, ``"small"`` (smooth but negligible), ``"pattern"`` or
-        ``"large"``.
+        The same in a word: ``"noise"``, ``"small"`` (a negligible pattern), ``"few"`` (too few to
+        tell), ``"pattern"``, ``"large"`` or ``"swings"``.
     """
 
     rms: float
@@ -52,43 +62,95 @@ class ResidualCheck:
     code: Residuals = Residuals.NOISE
 
 
-def outliers(data: Trajectories, residuals: Array) -> Array:
-    """The indices (M, 3) of lone residuals (K, N, d²) that sway the fit, the worst first.
+def _significant(correlation: float, pairs: int) -> bool:
+    return bool(correlation > max(_CORRELATED, _SIGMAS / np.sqrt(max(pairs, 1))))
 
-    A residual must stand far above both its neighbours in time and the bulk of all, so that
-    neither a smooth misfit nor noise that varies along a trajectory counts.
+
+def _close_in_time(times: Array, weighted: Array) -> bool:
+    """Whether residuals agree across the shortest quarter of uneven gaps.
+
+    A missed oscillation that is fast beside the typical gap shows only there.
     """
-    sizes = np.abs(np.nan_to_num(residuals)) * statistical_weights(data)
-    bulk = max(np.quantile(sizes[data.measured], 0.9), 0.0 if data.errors is None else 1.5)
-    found = []
-    for k, n, c in np.argwhere((sizes > 4 * bulk) & (np.abs(residuals) > _VISIBLE)):
-        times = np.flatnonzero(data.measured[k, :, c])
-        near = times[np.argsort(np.abs(times - n), kind="stable")[:17]]
-        if len(near) > 8 and sizes[k, n, c] > 5 * np.sort(sizes[k, near, c])[-3]:
-            found.append((k, n, c))
-    indices = np.array(sorted(found, key=lambda index: -sizes[index]), dtype=int).reshape(-1, 3)
-    sways = np.sum(sizes[tuple(indices.T)] ** 2) > 0.2 * np.sum(sizes**2)
-    return indices if sways else indices[:0]
+    gaps = np.diff(times)
+    close = np.flatnonzero(gaps < min(np.quantile(gaps, 0.25), np.median(gaps) / 2))
+    products = weighted[:, close] * weighted[:, close + 1]
+    squares = (weighted[:, close] ** 2 + weighted[:, close + 1] ** 2) / 2
+    if not np.nansum(squares):
+        return False
+    # A few large pairs count as few, as when the noise is largest where the times are densest.
+    pairs = min(np.sum(~np.isnan(squares)), 2 * np.nansum(squares) ** 2 / np.nansum(squares**2))
+    return _significant(np.nansum(products) / np.nansum(squares), int(pairs))
 
 
-def check_residuals(data: Trajectories, residuals: Array, parameters: int) -> ResidualCheck:
-    """Judge residuals (K, N, d²) left by a fit of `parameters` numbers."""
+def _shared(weighted: Array, absorbed: float) -> bool:
+    """Whether different trajectories have the same residuals, up to sign and size.
+
+    The squared overlaps of all pairs are compared with what they would sum to if every residual
+    had a random sign, which holds however the noise varies. A fit that has `absorbed` a share of
+    the values confines the residuals to fewer directions, and so raises the overlaps a little.
+    """
+    rows = np.nan_to_num(weighted).reshape(len(weighted), -1)
+    rows = rows[:, rows.any(axis=0)]
+    rows = rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300)
+    if (side := min(rows.shape)) < 2:
+        return False
+    gram = rows @ rows.T if len(rows) == side else rows.T @ rows
+    overlaps = np.sum(gram**2) - np.sum(np.sum(rows**2, axis=1) ** 2)
+    chance = np.sum(np.sum(rows**2, axis=0) ** 2) - np.sum(rows**4)
+    scatter = 2 / np.sqrt(side * (side - 1))  # of their ratio
+    sure = overlaps * (1 - absorbed) ** 2 > chance * (2 + _SIGMAS * scatter * (1 + scatter))
+    return bool(sure and overlaps - chance > _CORRELATED**2 * len(rows) * (len(rows) - 1) / 2)
+
+
+def times_between(times: Array) -> Array:
+    """Times inside the widest gaps, at thirds, which no alias of the grid can miss."""
+    widest = np.argsort(-np.diff(times), kind="stable")[:_PROBED_GAPS]
+    return np.sort(times[widest] + np.outer([1 / 3, 2 / 3], np.diff(times)[widest]), axis=None)
+
+
+def _swing(data: Trajectories, between: Array) -> float:
+    """The largest length of the curves `between` the samples, if no state or sample has it."""
+    lengths = np.linalg.norm(between[..., data.seen], axis=-1)
+    reach = np.linalg.norm(np.where(data.measured, data.coordinates, 0), axis=-1).max()
+    pure = np.sqrt(1 - 1 / data.dimension)
+    return float(lengths.max() / pure) if lengths.max() > max(reach, pure) + _OVERSHOOT else 0.0
+
+
+def check_residuals(
+    data: Trajectories, residuals: Array, parameters: int, between: Array | None = None
+) -> ResidualCheck:
+    """Judge residuals (K, N, d²) left by a fit of `parameters` numbers.
+
+    `between` holds the fitted curves at :func:`times_between` the samples.
+    """
     count = int(data.measured.sum())
     freedom = max(count - parameters, 1)
     weighted = residuals * statistical_weights(data)
     rms = float(np.sqrt(2 * np.nansum(residuals**2) / count))
     chi2 = None if data.errors is None else float(np.nansum(weighted**2) / freedom)
     correlation = autocorrelation(weighted)
-    large = chi2 is not None and chi2 > max(1.5, 1 + 4 * np.sqrt(2 / freedom))
-    smooth = correlation > max(0.25, 4 / np.sqrt(count))
-    hidden = rms < _INVISIBLE if chi2 is None else chi2 < 0.25
-    fits = not large and (hidden or not smooth)
-    if smooth and not fits:
+    pattern = ""
+    if _significant(correlation, count):
+        pattern = f"follow a pattern in time (autocorrelation {correlation:.2f})"
+    elif _close_in_time(data.times, weighted):
+        pattern = "agree wherever two times are close, as if a fast oscillation were missed"
+    elif _shared(weighted, 1 - freedom / count):
+        pattern = "repeat from one trajectory to the next, as if each delay had an error of its own"
+    large = chi2 is not None and chi2 > max(_LARGE, 1 + _SIGMAS * np.sqrt(2 / freedom))
+    hidden = rms < INVISIBLE if chi2 is None else chi2 < 0.25  # below half the stated errors
+
+    if pattern and not hidden:
         code = Residuals.PATTERN
         verdict = (
-            f"The model does not fit: the residuals (rms {rms:.2g}) follow a pattern in time "
-            f"(autocorrelation {correlation:.2f}). Try a larger or less symmetric ansatz, and "
-            "check the data for drift."
+            f"The model does not fit: the residuals (rms {rms:.2g}) {pattern}. Try a larger or "
+            "less symmetric ansatz, and check the data for drift."
+        )
+    elif between is not None and (swing := _swing(data, between)):
+        code = Residuals.SWINGS
+        verdict = (
+            f"The model meets the samples (rms {rms:.2g}), but between them it swings out to "
+            f"{swing:.2g} times the size of any state. Measure at more times, or fit with a "
+            "lower order or with ansatz='cp'."
         )
     elif large:
         code = Residuals.LARGE
@@ -96,10 +158,12 @@ def check_residuals(data: Trajectories, residuals: Array, parameters: int) -> Re
             f"The residuals are larger than the errors allow (reduced χ² {chi2:.2f}) but show no "
             "pattern in time. Either the errors are understated or the model does not fit."
         )
-    elif smooth:
-        code = Residuals.SMALL
-        verdict = f"The residuals are smooth but small (rms {rms:.2g})."
+    elif pattern:
+        code, verdict = Residuals.SMALL, f"The residuals are smooth but small (rms {rms:.2g})."
+    elif chi2 is None and freedom < _FEW and not hidden:
+        code = Residuals.FEW
+        verdict = f"The residuals (rms {rms:.2g}) are too few to tell a misfit from noise."
     else:
-        code = Residuals.NOISE
-        verdict = f"The residuals look like noise (rms {rms:.2g})."
+        code, verdict = Residuals.NOISE, f"The residuals look like noise (rms {rms:.2g})."
+    fits = code in (Residuals.NOISE, Residuals.SMALL, Residuals.FEW)
     return ResidualCheck(rms, chi2, correlation, fits, verdict, code)

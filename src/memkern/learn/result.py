@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from memkern._checks import Array, as_times
+from memkern._parallel import one_thread
 from memkern.ansatz.base import Family
 from memkern.band import Bands
 from memkern.data.runs import Runs
@@ -15,10 +16,12 @@ from memkern.errors import InputError, UndeterminedWarning
 from memkern.learn import summary
 from memkern.learn.bands import Band, Linearised
 from memkern.learn.cautions import Caution
+from memkern.learn.faults.excluded import Excluded
+from memkern.learn.faults.verdict import Memory, judge
 from memkern.learn.observations import first_states, starts_known, trapezoid_weights
 from memkern.learn.optimise import Status
 from memkern.learn.ranking import Candidate, Ranking
-from memkern.learn.residuals import ResidualCheck, check_residuals
+from memkern.learn.residuals import ResidualCheck, check_residuals, times_between
 from memkern.learn.summary import Facts
 from memkern.learn.trial import Settings
 from memkern.model import Model
@@ -38,6 +41,7 @@ class Fit:
     ----------
     model : Model
     data : Trajectories
+        What was fitted, with gaps where samples were set aside.
     initial : (K, d, d) array
         The initial states of the fitted trajectories.
     status : Status
@@ -53,6 +57,8 @@ class Fit:
         Why the winner won.
     settings : dict
         The choices in force, such as the structure.
+    excluded : tuple of Excluded
+        The bad samples that were set aside, and why.
     """
 
     model: Model
@@ -67,6 +73,7 @@ class Fit:
     settings: Settings
     _ranking: Ranking
     _cautions: list[Caution] = field(default_factory=list)
+    excluded: tuple[Excluded, ...] = ()
 
     @property
     def cautions(self) -> tuple[Caution, ...]:
@@ -102,7 +109,14 @@ class Fit:
     @cached_property
     def check(self) -> ResidualCheck:
         """The size of the residuals, and whether they look like noise."""
-        return check_residuals(self.data, self.residuals, self.degrees_of_freedom)
+        between = self._ranking.winner.trajectories(times_between(self.data.times))
+        return check_residuals(self.data, self.residuals, self.degrees_of_freedom, between)
+
+    @cached_property
+    def memory(self) -> Memory:
+        """Whether the data need memory, and why. The first use fits the rival explanations."""
+        with one_thread():
+            return judge(self._ranking.winner, self.data, self.excluded)
 
     @property
     def loss(self) -> float:
@@ -180,6 +194,7 @@ class Fit:
             ("Data", summary.data_text(self.data)),
             ("Model", summary.model_line(self._ranking.winner)),
             ("Residuals", summary.residual_line(self.check)),
+            ("Memory", self.memory.reason),
             ("Optimiser", "converged" if self.converged else "did not converge"),
         ]
         if self.reason:

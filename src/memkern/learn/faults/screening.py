@@ -1,0 +1,170 @@
+"""Which samples a fit sets aside.
+
+Suspects come cheaply from jumps in the data or in a fit's residuals, so sound data cost no extra
+fit. A suspect is condemned only by a pilot fit of free exponentials to the other samples, which
+follows any smooth curve, whatever ansatz the user chose.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from memkern._checks import Array
+from memkern.data.trajectories import Trajectories
+from memkern.errors import FitError
+from memkern.learn.faults.excluded import without
+from memkern.learn.faults.jumps import FAR, HARMLESS, lone_values, runs_of, spread, suspects
+from memkern.learn.ranking import Ranking
+from memkern.learn.residuals import INVISIBLE
+from memkern.learn.terms import free_terms
+from memkern.learn.trial import Trial, information
+
+Fitter = Callable[[Trajectories], Ranking]
+
+_ROUNDS = 3  # of pilot fits; each uncovers the bad values that larger ones had hidden
+_MOST = 0.3  # of a trajectory; with more than this astray, it is the model that is wrong
+_FEW_LEVELS = 10  # means of fewer shots than this are far from Gaussian, and none is an outlier
+_IN_RUN = 2.5  # standard deviations, from which a sample continues a run that others have proved
+_BRIEF = 12  # samples; a term that dies within these may be there only to follow a fault
+_RUN_PRICE = 3  # a run costs the criterion at most three parameters: its start, end and level
+
+
+def noise_of(data: Trajectories, residuals: Array) -> Array:
+    """The standard deviation (K, N, d²) of each residual, judged from the bulk of them all."""
+    if data.errors is None:
+        own = np.apply_along_axis(spread, 1, residuals)[:, None]
+        return np.broadcast_to(np.maximum(own, max(spread(residuals), 1e-15)), residuals.shape)
+    # An error estimated from a unanimous count is too small, so none may be far below the median.
+    errors = np.maximum(data.errors, np.nanmedian(data.errors[data.measured]) / 2)
+    return errors * max(spread(residuals / errors), 1.0)
+
+
+def astray(data: Trajectories, residuals: Array) -> Array:
+    """A mask of the residuals (K, N, d²) that are lone and large, or cut off by jumps."""
+    noise = noise_of(data, residuals)
+    return lone_values(residuals, noise) | suspects(data.times, residuals, noise)
+
+
+def _residuals(data: Trajectories, trial: Trial) -> Array:
+    return np.where(data.measured, data.coordinates - trial.trajectories(data.times), np.nan)
+
+
+def _followed_start(data: Trajectories, trial: Trial, noise: Array) -> Array:
+    """A mask of the first samples, if the model has large terms that live only there.
+
+    Exponentials can bend to a fault at the start, which then leaves no trace in the residuals.
+    """
+    poles, amplitudes = free_terms(trial)
+    head = data.times[: min(_BRIEF, len(data.times) // 4) + 1]
+    brief = -poles.real * np.ptp(head) > 2  # down to a seventh
+    waves = np.exp(np.outer(head, poles[brief]))
+    sizes = np.abs(np.einsum("nm,mkc->knc", waves, amplitudes[brief]).real)
+    pulls = np.where(data.measured[:, : len(head)], sizes / noise[:, : len(head)], 0).max(axis=2)
+    mask = np.zeros(data.measured.shape, dtype=bool)
+    for k in np.flatnonzero((pulls.max(axis=1) > FAR) & (sizes.max(axis=(1, 2)) > HARMLESS)):
+        mask[k, : np.flatnonzero(pulls[k] > _IN_RUN)[-1] + 1] = True
+    return mask & data.measured
+
+
+def _condemned(data: Trajectories, residuals: Array, suspect: Array) -> Array:
+    """The suspects that a fit to the other samples fails to predict."""
+    noise = noise_of(data, np.where(suspect, np.nan, residuals))
+    pulls = np.nan_to_num(residuals / noise)
+    far = suspect & (np.abs(pulls) > FAR) & (np.abs(residuals) > HARMLESS)
+    bad = np.zeros_like(far)
+    for k in np.flatnonzero(far.any(axis=(1, 2))):
+        places = np.flatnonzero(data.measured[k].any(axis=1))
+        for stretch in runs_of(suspect[k, places].any(axis=1)):
+            inside = places[stretch]
+            off = inside[np.abs(pulls[k, inside]).max(axis=1) > _IN_RUN]
+            proved = inside[far[k, inside].any(axis=1)]
+            if not len(proved):
+                continue
+            # Where the pilot merely extrapolates badly, its residuals grow with no jump.
+            around = places[max(stretch.start - 1, 0) : stretch.stop + 1]
+            steps = np.abs(np.diff(pulls[k, around], axis=0))
+            if steps.max() < max(FAR, np.abs(pulls[k, inside]).max() / 3):
+                continue
+            run = inside[(off[0] <= inside) & (inside <= off[-1])]
+            if len(proved) > 1 and 2 * len(off) > len(run):
+                bad[k, run] = suspect[k, run]
+            else:
+                bad[k, inside] = far[k, inside]
+    return bad
+
+
+def _leading(data: Trajectories, mask: Array) -> Array:
+    """The part of a mask that comes before the first kept value of its series."""
+    return mask & ~np.logical_or.accumulate(data.measured & ~mask, axis=1)
+
+
+@dataclass
+class Screening:
+    """The suspects of one data set that have been `heard`, and those found `bad`, as masks."""
+
+    data: Trajectories
+    pilot: Fitter
+    heard: Array = field(init=False)
+    bad: Array = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.heard, self.bad = np.zeros((2, *self.data.measured.shape), dtype=bool)
+
+    def hear(self, suspect: Array) -> bool:
+        """Decide on the new suspects. Returns whether that changed what is bad."""
+        before, suspect = self.bad, self._tolerable(suspect & ~self.heard | self.bad)
+        if not (suspect & ~self.heard).any():
+            return False
+        try:
+            self.bad = self._decide(suspect)
+        except FitError:  # with no pilot there is no evidence against any sample
+            return False
+        return not np.array_equal(before, self.bad)
+
+    def _tolerable(self, mask: Array) -> Array:
+        """The mask, less the trajectories of which it would take too much."""
+        few = mask.sum(axis=(1, 2)) <= _MOST * self.data.measured.sum(axis=(1, 2))
+        return mask & few[:, None, None]
+
+    def _decide(self, suspect: Array) -> Array:
+        data = self.data
+        for _ in range(_ROUNDS):
+            self.heard |= suspect
+            trial = self.pilot(without(data, suspect)).winner
+            residuals = _residuals(data, trial)
+            bad = _condemned(data, residuals, suspect)
+            rest = np.where(suspect, np.nan, residuals)
+            more = astray(data, rest) | _followed_start(data, trial, noise_of(data, rest))
+            suspect = self._tolerable(bad | more & ~self.heard)
+            if not (suspect & ~self.heard).any():
+                break
+        leading = _leading(data, bad)
+        if leading.any() and self._transient(trial, bad, leading):
+            return bad & ~leading
+        return bad
+
+    def _transient(self, trial: Trial, bad: Array, leading: Array) -> bool:
+        """Whether a fast term explains the first samples at a lower price than a fault does."""
+        rival = self.pilot(without(self.data, bad & ~leading)).winner
+        if rival.rms < INVISIBLE:  # a simulation has no faults
+            return True
+        delays = min(int(leading.any(axis=(0, 2)).sum()), _RUN_PRICE)
+        squares = trial.squares * rival.count / trial.count
+        return rival.score < information(squares, rival.count, trial.freedom + delays)
+
+
+def fit_screened(data: Trajectories, fit: Fitter, pilot: Fitter) -> tuple[Ranking, Array]:
+    """The ranking that `fit` gives without the bad values, and their mask (K, N, d²)."""
+    screening, values = Screening(data, pilot), np.where(data.measured, data.coordinates, np.nan)
+    if len(np.unique(values[data.measured])) <= _FEW_LEVELS < data.measured.sum() / 2:
+        return fit(data), screening.bad
+    screening.hear(suspects(data.times, values, data.errors))
+    kept = without(data, screening.bad)
+    ranking = fit(kept)
+    residuals = _residuals(kept, ranking.winner)
+    if ranking.winner.rms >= INVISIBLE:
+        start = _followed_start(kept, ranking.winner, noise_of(kept, residuals))
+        if screening.hear(astray(kept, residuals) | start):
+            ranking = fit(without(data, screening.bad))
+    return ranking, screening.bad
