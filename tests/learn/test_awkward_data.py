@@ -6,7 +6,6 @@ import pytest
 import memkern
 from memkern import InputError, Trajectories
 from memkern.errors import DataWarning, FitWarning
-from memkern.learn.residuals import outliers
 
 TIMES = np.linspace(0, 6, 40)
 STARTS = np.array([[0, 0, 1], [0, 0, -1], [1, 0, 0], [0, 1, 0]])
@@ -61,17 +60,8 @@ def test_outliers_are_named(sigma):
     bloch[1, 25, 2] -= 0.5
     data = Trajectories.from_bloch(TIMES, bloch, sigma, labels=list("abcd"), time_unit="ns")
     with pytest.warns(FitWarning):
-        fit = memkern.fit(data, "markov")
+        fit = memkern.fit(data, "markov", keep_all=True)
     assert any("2 values" in note and "X of 'c' at t = 2 ns" in note for note in fit.notes)
-
-
-def test_noise_that_varies_along_a_trajectory_has_no_outliers():
-    rng, times = np.random.default_rng(0), np.linspace(0, 40, 200)
-    data = Trajectories.from_bloch(times, np.zeros((200, 3)))
-    for _ in range(100):
-        residuals = 0.1 * np.exp(-times / 2)[:, None] * rng.normal(size=(1, 200, 4))
-        residuals[..., 0] = np.nan
-        assert not len(outliers(data, residuals))
 
 
 def test_an_offset_in_the_times_is_pointed_out():

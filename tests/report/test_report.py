@@ -1,4 +1,3 @@
-from dataclasses import replace
 from html.parser import HTMLParser
 
 import numpy as np
@@ -12,6 +11,7 @@ from memkern.errors import SolverError
 from memkern.problems import JaynesCummings
 from memkern.quantum import complete_states, to_bloch
 from memkern.report import findings, page, write_report
+from memkern.report.page import Report
 
 MARKUP = '<b title="x">a & b</b>'
 
@@ -81,13 +81,8 @@ def test_markovian_data_need_no_memory():
     bloch = np.random.default_rng(0).normal(to_bloch(states), 0.01)
     plain = memkern.fit(memkern.Trajectories.from_bloch(times, bloch))
     baseline = markov_baseline(plain)
-    assert findings.memory_verdict(plain, baseline).startswith("Not needed.")
+    assert dict(Report(plain, baseline, None).headlines)["Memory"].startswith("Not needed.")
     assert "by construction" in findings.positivity_verdict(baseline, 10)
-
-
-def test_a_smaller_model_that_fits_no_better_shows_no_memory(fit):
-    rival = replace(fit, degrees_of_freedom=fit.degrees_of_freedom + 10)
-    assert findings.memory_verdict(fit, rival).startswith("Not shown.")
 
 
 def test_the_baseline_must_be_of_the_same_data(fit):

@@ -77,6 +77,14 @@ def kernel_modes(fit: Fit) -> list[Mode]:
     return _modes(fit, slice(n, None), model.system[:n, n:], model.system[n:, :n])
 
 
-def leading(modes: list[Mode], most: int = 12) -> list[Mode]:
-    """The first of `modes`, down to a twentieth of the largest amplitude."""
-    return [mode for mode in modes[:most] if mode.amplitude >= 0.05 * modes[0].amplitude]
+def leading(modes: list[Mode], fit: Fit, most: int = 12) -> list[Mode]:
+    """Those of `modes` that change most within the window, down to a twentieth of the first.
+
+    A mode too slow to change is only an offset, and must not hide the others by its amplitude.
+    """
+
+    def change(mode: Mode) -> float:
+        return mode.amplitude * min(np.hypot(mode.rate, mode.frequency) * fit.data.times[-1], 1)
+
+    ranked = sorted(modes, key=change, reverse=True)
+    return [mode for mode in ranked[:most] if change(mode) >= 0.05 * change(ranked[0])]

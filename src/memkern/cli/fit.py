@@ -76,7 +76,9 @@ def run(options: argparse.Namespace) -> None:
     with warnings.catch_warnings():
         if not options.quiet:
             warnings.simplefilter("ignore", MemkernWarning)  # the summary holds them
-        fit = memkern.fit(data, seed=options.seed, progress=progress, **model_options)
+        fit = memkern.fit(
+            data, seed=options.seed, progress=progress, keep_all=options.keep_all, **model_options
+        )
 
     from memkern._markup import text_table
     from memkern.analysis.modes import leading, state_modes
@@ -99,6 +101,6 @@ def run(options: argparse.Namespace) -> None:
     print(
         "\n" + wrap_facts([(name, printable(text)) for name, text in report.headlines + cautions])
     )
-    if fit.model.kind != "pade" and (modes := leading(state_modes(fit), _MODES_SHOWN)):
+    if fit.model.kind != "pade" and (modes := leading(state_modes(fit), fit, _MODES_SHOWN)):
         print(f"\nThe strongest modes of the state:\n{text_table(mode_rows(modes, fit))}")
     print("\nWrote " + printable(" and ".join(map(str, results))))

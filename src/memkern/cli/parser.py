@@ -84,6 +84,7 @@ def _add_fit(command: Any) -> None:
         help="the most exponentials in the kernel, or the Padé degree",
     )
     add("--ancilla", type=int, metavar="N", help="the levels of the ancilla, for cp")
+    add("--keep-all", action="store_true", help="fit every sample, and set no bad ones aside")
     add("--seed", type=int, default=0, metavar="N", help="for random starts (default 0)")
     add("--until", metavar="T", help="the end of the report's forecast (default: twice the window)")
 

@@ -3,6 +3,8 @@
 from memkern.learn.api import fit
 from memkern.learn.baselines import hankel_estimate, transfer_tensor_maps
 from memkern.learn.cautions import Caution
+from memkern.learn.faults.excluded import Excluded
+from memkern.learn.faults.verdict import Explanation, Memory
 from memkern.learn.optimise import Status
 from memkern.learn.pade.seeds import transfer_tensor_kernel
 from memkern.learn.ranking import Candidate
@@ -13,7 +15,10 @@ from memkern.learn.sweeps import Sweep, sweep
 __all__ = [
     "Candidate",
     "Caution",
+    "Excluded",
+    "Explanation",
     "Fit",
+    "Memory",
     "ResidualCheck",
     "Status",
     "Sweep",

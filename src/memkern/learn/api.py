@@ -15,7 +15,7 @@ from memkern.learn.faults.explanations import readout_of
 from memkern.learn.faults.screening import fit_screened
 from memkern.learn.observations import TrajectoryObservations
 from memkern.learn.ranking import Ranking
-from memkern.learn.registry import LEARNERS, learners_for
+from memkern.learn.registry import learners_for
 from memkern.learn.result import Fit
 from memkern.learn.runs.api import fit_runs
 from memkern.learn.search import Learner, Search
@@ -97,7 +97,7 @@ def fit(
     with one_thread():
         if keep_all:
             return conclude(data, run(learners, data), quiet)
-        pilot = partial(run, [LEARNERS["exponential"]])
+        pilot = partial(run, learners_for("exponential", {"structure": "general"}))
         ranking, bad = fit_screened(data, partial(run, learners), pilot)
         return conclude(without(data, bad), ranking, quiet, record(data, bad))
 

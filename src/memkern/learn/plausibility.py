@@ -84,5 +84,5 @@ def near_sampling_limit(trial: Trial, data: Trajectories) -> str | None:
     )
     return (
         f"A mode has the frequency ω/2π = {found}, near the sampling limit of {limit}. These times "
-        f"cannot tell it from {other} or from higher aliases. Measure with a shorter or uneven step."
+        f"cannot tell it from {other} or from higher aliases. Use a shorter or uneven step."
     )

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from memkern._markup import html_table, text_table
+from memkern._markup import html_table, legible, text_table
 from memkern.data.trajectories import Trajectories
 from memkern.data.units import time_text
 from memkern.learn.ranking import Candidate
@@ -29,7 +29,11 @@ def data_text(data: Trajectories) -> str:
         f"{data.dimension} levels",
         f"{len(data.times)} times up to t = {time_text(data.times[-1], data.time_unit)}",
     ]
-    if not seen[1:].all():
+    if data.signal is not None:
+        parts.append(
+            f"a raw {data.signal.name}" + (f" in {data.signal.unit}" if data.signal.unit else "")
+        )
+    elif not seen[1:].all():
         some = f"{len(names)} of {len(seen) - 1} components"
         parts.append(f"only {' and '.join(names) if data.dimension == 2 else some} measured")
     return ", ".join(parts if data.errors is None else [*parts, "with errors"])
@@ -75,7 +79,7 @@ def wrap_facts(rows: Facts) -> str:
     indent = max(len(heading) for heading, _ in rows) + 2
     return "\n".join(
         textwrap.fill(
-            text,
+            legible(text),
             _WIDTH,
             initial_indent=heading.ljust(indent),
             subsequent_indent=" " * indent,

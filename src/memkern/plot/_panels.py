@@ -9,6 +9,7 @@ from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
+from numpy.typing import ArrayLike
 
 from memkern._checks import Array, as_times
 from memkern.data.trajectories import Trajectories
@@ -26,12 +27,19 @@ class Component:
     """A real number to plot: a Bloch component of a qubit, or else a part of a matrix entry.
 
     It is ``weights @ coordinates``. `entry` and `part` locate it in a matrix, beyond a qubit.
+    A raw signal ranges by `scale` about `centre`.
     """
 
     name: str
     weights: Array
     entry: tuple[int, int] | None = None
     part: str = "real"
+    centre: float = 0.0
+    scale: float = 1.0
+
+    def clipped(self, values: ArrayLike, reach: float) -> Array:
+        """The values, held within `reach` times the range of a state."""
+        return np.clip(values, self.centre - reach * self.scale, self.centre + reach * self.scale)
 
     def of(self, coordinates: Array) -> Array:
         """Its values, which are NaN only where a coordinate that it needs is."""
@@ -54,6 +62,12 @@ class Component:
 def measured_components(data: Trajectories, names: Sequence[str] | None = None) -> list[Component]:
     """The components called `names`; by default the measured ones, or those that vary most."""
     d = data.dimension
+    if (signal := data.signal) is not None and names is None:
+        # The trace is constant, so its coordinate carries the offset.
+        weights = np.sqrt(2) * np.array([signal.offset, 0, 0, signal.gain])
+        name = f"{signal.name} ({signal.unit})" if signal.unit else signal.name
+        name = name.replace("$", "")[:40] if _drawable(name) else "signal"
+        return [Component(name, weights, centre=signal.offset, scale=signal.gain)]
     if d == 2:
         known = [Component(name, np.sqrt(2) * np.eye(4)[a + 1]) for a, name in enumerate("XYZ")]
     else:
@@ -96,6 +110,8 @@ def chosen_trajectories(data: Trajectories, fit: Fit | None, wanted: Any) -> lis
             )
         return rows
     rows = np.unique(np.linspace(0, len(data) - 1, len(COLOURS)).round().astype(int)).tolist()
+    if fit is not None and fit.excluded and fit.excluded[0].trajectory not in rows:
+        rows[0] = fit.excluded[0].trajectory
     if fit is not None and (worst := int(trajectory_rms(fit).argmax())) not in rows:
         rows[-1] = worst
     return sorted(rows)

@@ -5,7 +5,7 @@ Each function returns a new pyplot figure, or draws into the empty `figure` that
 them. `components` selects by name, such as ``"X"`` or ``"Re ρ01"``; by default, those measured.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from memkern._checks import Array
 from memkern.analysis.baseline import markov_baseline
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
+from memkern.learn.faults.excluded import restored
 from memkern.learn.result import Fit
 from memkern.plot import _panels as shared
 from memkern.plot._panels import Component
@@ -23,6 +25,13 @@ from memkern.plot.style import COLOURS, GREY, INK, style_context
 from memkern.quantum import to_coordinates
 
 Names = Sequence[str] | None
+
+_CROSS: dict[str, Any] = {
+    "marker": "x",
+    "markersize": 6,
+    "markeredgewidth": 1.3,
+    "linestyle": "none",
+}
 
 
 def _draw_data(ax: Axes, data: Trajectories, k: int, component: Component, **style: Any) -> None:
@@ -35,11 +44,28 @@ def _draw_data(ax: Axes, data: Trajectories, k: int, component: Component, **sty
         )
 
 
-def _legend(figure: Figure, data: Trajectories, rows: list[int], line: bool) -> None:
+def _draw_excluded(ax: Axes, fit: Fit, k: int, component: Component, colour: str) -> None:
+    """Mark the values of one trajectory that the fit set aside."""
+    given = component.of(restored(fit.data, fit.excluded).coordinates[k])
+    aside = np.isnan(component.of(fit.data.coordinates[k])) & ~np.isnan(given)
+    if aside.any():
+        ax.plot(fit.data.times[aside], given[aside], **_CROSS, color=colour)
+
+
+def _any_excluded(fit: Fit | None, rows: Iterable[int]) -> bool:
+    return fit is not None and not {one.trajectory for one in fit.excluded}.isdisjoint(rows)
+
+
+def _legend(
+    figure: Figure, data: Trajectories, rows: list[int], line: bool, crosses: bool = False
+) -> None:
     larger: dict[str, Any] = {"linestyle": "-" if line else "none", "markersize": 5}
     handles = [Line2D([], [], **shared.look(place, 0) | larger) for place in range(len(rows))]
     title = f"{len(rows)} of {len(data)} trajectories" if len(rows) < len(data) else ""
-    shared.legend(figure, handles, [shared.short_label(data, k) for k in rows], title)
+    labels = [shared.short_label(data, k) for k in rows]
+    if crosses:
+        handles, labels = [*handles, Line2D([], [], **_CROSS, color=INK)], [*labels, "set aside"]
+    shared.legend(figure, handles, labels, title)
 
 
 def trajectories(
@@ -49,7 +75,10 @@ def trajectories(
     components: Names = None,
     figure: Figure | None = None,
 ) -> Figure:
-    """The data as points with their error bars, and, given a fit, its curves through them."""
+    """The data as points with their error bars, and, given a fit, its curves through them.
+
+    Values that the fit set aside are crosses.
+    """
     fit, data = (source, source.data) if isinstance(source, Fit) else (None, source)
     if not isinstance(data, Trajectories):
         raise InputError(f"source must be a Fit or Trajectories, not {type(source).__name__}.")
@@ -67,15 +96,17 @@ def trajectories(
                 _draw_data(ax, data, k, component, **style, alpha=0.8)
                 if curves is not None:
                     ax.plot(times, component.of(curves[k]), color=style["color"], linewidth=1.1)
+                if fit is not None and fit.excluded:
+                    _draw_excluded(ax, fit, k, component, style["color"])
             shared.fit_limits(
                 ax,
                 np.append(component.of(data.coordinates[rows]), ax.dataLim.intervaly),
-                0.02,
+                0.02 * component.scale,
                 0.05,
             )
             ax.set_ylabel(component.name)
         shared.time_axes(axes, data, data.times[-1])
-        _legend(figure, data, rows, fit is not None)
+        _legend(figure, data, rows, fit is not None, _any_excluded(fit, rows))
     return figure
 
 
@@ -84,7 +115,8 @@ def residuals(
 ) -> Figure:
     """Data minus fit: in standard errors, with ±2 shaded, if the data have errors.
 
-    Trajectories that are not selected appear in grey.
+    Trajectories that are not selected appear in grey. Values that the fit set aside are crosses,
+    at the edge of the panel if they lie beyond it.
     """
     shared.check_fit(fit)
     data = fit.data
@@ -92,16 +124,21 @@ def residuals(
         shared.chosen_trajectories(data, fit, trajectories),
         shared.measured_components(data, components),
     )
-    misses = fit.residuals.copy()
-    misses[..., 0] = 0
-    series = [
-        one.of(misses) / (1 if data.errors is None else one.error(data.errors)) for one in shown
-    ]
+
+    def scaled(misses: Array) -> list[Array]:
+        misses = np.where(np.arange(misses.shape[-1]) == 0, 0, misses)
+        return [
+            one.of(misses) / (1 if data.errors is None else one.error(data.errors)) for one in shown
+        ]
+
+    series = scaled(fit.residuals)
+    given = restored(data, fit.excluded).coordinates
+    every = scaled(given - to_coordinates(fit.forecast(data.times))) if fit.excluded else series
     reach = 1.1 * max(np.abs(np.nan_to_num(series)).max(), 1e-16 if data.errors is None else 3)
     others = np.setdiff1d(np.arange(len(data)), rows)
     with style_context():
         figure, axes = shared.panels(figure, len(shown), height=1.25)
-        for ax, component, values in zip(axes, shown, series, strict=True):
+        for ax, component, values, whole in zip(axes, shown, series, every, strict=True):
             if data.errors is not None:
                 ax.axhspan(-2, 2, color=GREY, alpha=0.14, linewidth=0)
             ax.axhline(0, color=GREY, linewidth=0.8)
@@ -109,14 +146,18 @@ def residuals(
                 np.tile(data.times, len(others)), values[others].ravel(), ".", color="#BBBBBB", ms=2
             )
             for place, k in enumerate(rows):
-                ax.plot(data.times, values[k], **shared.look(place, len(rows) * len(data.times)))
+                style = shared.look(place, len(rows) * len(data.times))
+                ax.plot(data.times, values[k], **style)
+                if (aside := np.isnan(values[k]) & ~np.isnan(whole[k])).any():
+                    held = np.clip(whole[k, aside], -0.92 * reach, 0.92 * reach)
+                    ax.plot(data.times[aside], held, **_CROSS, color=style["color"])
             ax.set(ylabel=component.name, ylim=(-reach, reach))
             ax.ticklabel_format(axis="y", scilimits=(-3, 4))
         figure.supylabel(
             "data − fit" + ("" if data.errors is None else ", in standard errors"), size="medium"
         )
         shared.time_axes(axes, data, data.times[-1])
-        _legend(figure, data, rows, False)
+        _legend(figure, data, rows, False, _any_excluded(fit, rows))
     return figure
 
 
@@ -144,17 +185,17 @@ def forecast(
             points = component.of(data.coordinates)
             for place, k in enumerate(rows):
                 style = shared.look(place, len(rows) * len(data.times))
-                limits = np.clip([lower[k], upper[k]], -10, 10)
+                limits = component.clipped([lower[k], upper[k]], 10)
                 ax.fill_between(times, *limits, color=style["color"], alpha=0.25, linewidth=0)
                 ax.plot(data.times, points[k], **style, alpha=0.45)
                 ax.plot(times, centre[k], color=style["color"], linewidth=1.1)
             # A state cannot leave ±1, so neither a wide band nor a runaway curve sets the scale.
             extent = (
-                np.clip([lower[rows], upper[rows]], -1, 1),
-                np.clip(centre[rows], -2, 2),
+                component.clipped([lower[rows], upper[rows]], 1),
+                component.clipped(centre[rows], 2),
                 points[rows],
             )
-            shared.fit_limits(ax, np.concatenate(extent, axis=None), 0.02, 0.05)
+            shared.fit_limits(ax, np.concatenate(extent, axis=None), 0.02 * component.scale, 0.05)
             shared.mark_window(ax, data, end)
             ax.set_ylabel(component.name)
         shared.time_axes(axes, data, end)

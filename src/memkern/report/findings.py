@@ -1,19 +1,26 @@
 """What a fit shows, in sentences and tables that the terminal and the report share."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from memkern.analysis.baseline import evidence
 from memkern.analysis.modes import Mode
 from memkern.ansatz import PadeModel
 from memkern.data.units import display_unit, frequency_text, inverse_unit, time_text
+from memkern.io.options import printable
+from memkern.learn.residuals import Residuals
 from memkern.learn.result import Fit
-from memkern.learn.thresholds import STRONG
+from memkern.learn.summary import score_text
 from memkern.quantum import least_eigenvalue
 
 _ROUND_OFF = 1e-9
+_LOOKS = {
+    Residuals.NOISE: "noise",
+    Residuals.SMALL: "negligible",
+    Residuals.FEW: "too few to tell",
+    Residuals.PATTERN: "a pattern",
+    Residuals.LARGE: "above the errors",
+}
 
 
 def has_memory(fit: Fit) -> bool:
@@ -26,33 +33,30 @@ def is_complete(fit: Fit) -> bool:
     return fit.model.scope.span is None and not fit.model.scope.unmeasured
 
 
-def memory_verdict(fit: Fit, markov: Fit) -> str:
-    """Whether the data need memory, by comparison with the best Lindblad fit `markov`."""
-    if markov is fit:
-        if fit.check.fits:
-            return "Not needed. This fit is Markovian (Lindblad), and it explains the data."
-        return "Perhaps needed. This fit is Markovian (Lindblad), and does not explain the data."
-    # A Lindblad equation that fits as well disproves the need, however many parameters it has.
-    surplus = max(markov.degrees_of_freedom - fit.degrees_of_freedom + 1, 0)
-    lead = evidence(fit, replace(markov, degrees_of_freedom=markov.degrees_of_freedom - surplus))
-    sizes = f"rms {markov.check.rms:.2g}, against {fit.check.rms:.2g} for this fit"
-    if not has_memory(fit):
-        if not fit.check.fits:
-            return "Undecided. This fit has no memory, but does not describe the data either."
-        if lead < STRONG:
-            return f"Not needed. This fit has none, and a Lindblad equation does as well ({sizes})."
-        return (
-            f"Not needed, though the best Lindblad equation does worse ({sizes}). Errors of "
-            "preparation or readout can have that effect."
-        )
-    if lead >= STRONG:
-        doubt = "" if markov.converged else " That fit did not converge, so may not be the best."
-        return f"Needed. The best Markovian (Lindblad) fit leaves {sizes}.{doubt}"
-    return f"Not shown. A Markovian (Lindblad) fit does about as well ({sizes})."
+def explanation_rows(fit: Fit) -> list[tuple[str, ...]]:
+    """A header and then one row for each model without memory that the verdict tried."""
+    rows: list[tuple[str, ...]] = [("No memory, but", "rms", "Lead of this fit", "Residuals")]
+    for place, one in enumerate(fit.memory.explanations):
+        allows = f"also {one.allows}" if place else one.allows
+        rows.append((allows, f"{one.rms:.2g}", score_text(one.lead), _LOOKS[one.residuals]))
+    return rows
+
+
+def excluded_rows(fit: Fit) -> list[tuple[str, ...]]:
+    """A header and then one row for each sample that was set aside."""
+    data = fit.data
+    rows: list[tuple[str, ...]] = [("Trajectory", "Time", "Components", "Why")]
+    for one in fit.excluded:
+        label, time = printable(data.labels[one.trajectory]), time_text(one.time, data.time_unit)
+        names = data.signal.name if data.signal else ", ".join(one.components)
+        rows.append((label, time, names, one.reason))
+    return rows
 
 
 def positivity_verdict(fit: Fit, end: float) -> str:
     """Whether the model's maps are completely positive up to the time `end`."""
+    if fit.data.signal is not None:
+        return "Not determined, because a raw signal does not show the state."
     if fit.model.kind == "lindblad":
         return "Completely positive at all times, by construction."
     data = fit.data
@@ -92,13 +96,16 @@ def mode_rows(modes: list[Mode], fit: Fit, *, kernel: bool = False) -> list[tupl
     given = fit.data.time_unit
     size, unit = display_unit(fit.data.times[-1], given)
     per, power = (f" ({inverse_unit(unit, p)})" if unit else "" for p in (1, 2))
+    scale, amplitude = (size**2, f"Amplitude{power}") if kernel else (1.0, "Amplitude")
+    if (signal := fit.data.signal) and not kernel:
+        scale, amplitude = signal.gain, amplitude + (f" ({signal.unit})" if signal.unit else "")
     rows: list[tuple[str, ...]] = [
         (
             "ω/2π",
             f"ω{per.replace('1/', 'rad/', 1)}",
             f"Decay rate{per}",
             "Lifetime",
-            "Amplitude" + power * kernel,
+            amplitude,
         )
     ]
     for mode in modes:
@@ -112,7 +119,7 @@ def mode_rows(modes: list[Mode], fit: Fit, *, kernel: bool = False) -> list[tupl
                 "grows"
                 if mode.rate < 0
                 else time_text(1 / mode.rate if mode.rate else math.inf, given),
-                f"{mode.amplitude * (size**2 if kernel else 1):.2g}",
+                f"{mode.amplitude * scale:.2g}",
             )
         )
     return rows

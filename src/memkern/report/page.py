@@ -17,16 +17,17 @@ from memkern import __version__, plot
 from memkern._files import PathLike, write_files
 from memkern._markup import bullets, folded, html_table, paragraph
 from memkern._parallel import progress_bar
-from memkern.analysis.baseline import evidence, markov_baseline
+from memkern.analysis.baseline import markov_baseline
 from memkern.analysis.memory import backflow
 from memkern.analysis.modes import kernel_modes, leading, state_modes
 from memkern.ansatz import PadeModel
 from memkern.data.units import display_unit, inverse_unit, time_text
 from memkern.errors import FitError, InputError, MemkernWarning, SolverError
 from memkern.io.options import listing, printable
+from memkern.learn.faults.verdict import DECISIVE
 from memkern.learn.residuals import Residuals
 from memkern.learn.result import Fit
-from memkern.learn.summary import candidate_rows, score_text
+from memkern.learn.summary import candidate_rows
 from memkern.learn.thresholds import STRONG
 from memkern.plot._panels import check_fit, horizon, trajectory_rms
 from memkern.quantum import coordinate_names
@@ -66,11 +67,9 @@ class Report:
             warnings.simplefilter("ignore", MemkernWarning)  # each section reports its own
             try:
                 self.markov = markov_baseline(fit, markov, progress)
-                self.memory = findings.memory_verdict(fit, self.markov)
-            except _FAILURES as error:
+            except _FAILURES:  # the verdict stands without it; only its picture is lost
                 if markov is not None:
                     raise
-                self.memory = f"Not tested, because the Markovian fit failed. {error}"
             try:
                 self.positivity = findings.positivity_verdict(fit, self.end)
             except _FAILURES as error:
@@ -79,11 +78,13 @@ class Report:
         quality = "They look like noise" if fit.check.fits else "The model does not explain them"
         if fit.check.code is Residuals.SMALL:
             quality = "They are smooth but small"
+        elif fit.check.code is Residuals.FEW:
+            quality = "They are too few to tell a misfit from noise"
         self.headlines = [
             ("Data", known["Data"]),
             ("Model", known["Model"]),
             ("Residuals", f"{known['Residuals']}. {quality}."),
-            ("Memory", self.memory),
+            ("Memory", fit.memory.reason),
             ("Positivity", self.positivity),
         ]
 
@@ -102,12 +103,20 @@ class Report:
             )
         ]
         table = html_table([("", "Trajectory", "Values", "rms residual"), *rows])
-        return _figure(
-            "The measured components against time, with the fitted curves.",
-            f"Points are the data{bars}; lines are the fit.",
-            plot.trajectories,
-            fit,
-        ) + folded("Each trajectory", table)
+        crosses = excluded = ""
+        if fit.excluded:
+            crosses = " Crosses were set aside."
+            excluded = folded("What was set aside", html_table(findings.excluded_rows(fit)))
+        return (
+            _figure(
+                "The measured components against time, with the fitted curves.",
+                f"Points are the data{bars}; lines are the fit.{crosses}",
+                plot.trajectories,
+                fit,
+            )
+            + folded("Each trajectory", table)
+            + excluded
+        )
 
     def _residuals(self) -> str:
         check = self.fit.check
@@ -189,8 +198,10 @@ class Report:
             ),
         ):
             if modes:
-                header, *rows = findings.mode_rows(modes, fit, kernel=kernel)
-                shown = len(leading(modes))
+                first = leading(modes, fit)
+                ordered = first + [mode for mode in modes if mode not in first]
+                header, *rows = findings.mode_rows(ordered, fit, kernel=kernel)
+                shown = len(first)
                 table = html_table([header, *rows[:shown]])
                 if rows[shown:]:
                     table += folded("Weaker modes", html_table([header, *rows[shown:]]))
@@ -199,22 +210,7 @@ class Report:
 
     def _memory(self) -> str:
         fit, markov = self.fit, self.markov
-        if markov is None or markov is fit:
-            return paragraph(self.memory)
-        rows = [
-            (
-                name,
-                str(one.degrees_of_freedom),
-                f"{one.check.rms:.2g}",
-                "–" if one.check.reduced_chi2 is None else f"{one.check.reduced_chi2:.2f}",
-                score_text(score),
-            )
-            for name, one, score in (
-                ("This fit", fit, 0),
-                ("Markovian", markov, evidence(fit, markov)),
-            )
-        ]
-        text = self.memory
+        text = fit.memory.reason
         if findings.is_complete(fit) and findings.has_memory(fit):
             regained = backflow(fit.model, np.linspace(0, fit.data.times[-1], 300)).measure
             text += (
@@ -222,18 +218,21 @@ class Report:
                 f"up to {regained:.2g} in all (the Breuer–Laine–Piilo measure, which is zero "
                 "without memory)."
             )
-        return (
-            paragraph(text)
-            + html_table([("", "Parameters", "rms", "Reduced χ²", "Score"), *rows])
-            + _figure(
-                "The data with two curves, this fit and the best fit without memory.",
-                "The trajectory that the Markovian fit matches worst. The score is the Bayesian "
-                f"information criterion: lower is better, and a gap of {STRONG:g} is "
-                "strong evidence. Slow drift of the apparatus also appears as memory.",
-                plot.markov_comparison,
-                fit,
-                markov,
+        html = paragraph(text)
+        if fit.memory.explanations:
+            html += html_table(findings.explanation_rows(fit)) + paragraph(
+                "The lead is in χ², beyond what chance and the count of parameters would give, and "
+                f"without the few samples that the explanation fits worst. Below {STRONG:g}, an "
+                f"explanation does as well as this fit. Memory is claimed from {DECISIVE:g}."
             )
+        if markov is None or markov is fit:
+            return html
+        return html + _figure(
+            "The data with two curves, this fit and the best fit without memory.",
+            "The trajectory that the plain Markovian fit, with no faults allowed, matches worst.",
+            plot.markov_comparison,
+            fit,
+            markov,
         )
 
     def _positivity(self) -> str:

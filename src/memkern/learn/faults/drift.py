@@ -46,7 +46,7 @@ class Drift:
 
 
 class DriftingObservations(TrajectoryObservations):
-    """Trajectories whose apparatus is the errors of readout, followed by the unknowns of a drift."""
+    """Trajectories whose apparatus is the errors of readout, and then the unknowns of a drift."""
 
     def __init__(self, data: Trajectories, readout: Readout, drift: Drift) -> None:
         super().__init__(data, readout)

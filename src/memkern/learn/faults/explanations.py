@@ -29,11 +29,12 @@ from memkern.quantum.lindblad import nearest_lindblad
 
 _READOUT_ERROR = 0.1  # the typical size of a wrong gain, an offset, or a skew in radians
 _SLOW_TERMS = 12  # of a smooth drift; they follow six swings of the frequency across the delays
-_MOST_PHASES = 400  # unknowns of a drift; the cost of an iteration grows as their square
+_MOST_PHASES = 320  # unknowns of a drift; the cost of an iteration grows as their square
 _BAD_DELAYS = 3  # besides those that jumps give away
 _SUSPECT = 3.5  # standard deviations, from which a value at such a delay is passed over
 _FIRST_NOISE = 0.01  # a rough start needs firm priors, however exact the data are
 _ITERATIONS = 25
+_STALLED = 0.005  # a descent that closes less of its gap to the fit in a step will not arrive
 
 
 class Fault(StrEnum):
@@ -112,7 +113,7 @@ class Explainer:
             yield Fault.RUNS, drift_shapes(times, 1)
         yield Fault.DELAYS, drift_shapes(times, max(min(_SLOW_TERMS, len(times) // 3, most), 2))
         # A free phase at each delay could explain any one component. With two, their norm is left.
-        if data.dimension == 2 and data.seen.sum() > 1:
+        if data.dimension == 2 and data.seen.sum() > 1 and self.reference.may_hide_jitter:
             yield Fault.JITTER, drift_shapes(times, min(len(times), most), rough=True)
 
     def _weight(self, trial: Trial) -> float:
@@ -162,7 +163,9 @@ class Explainer:
     def _converged(self, trial: Trial) -> Trial:
         for _ in range(3):  # the priors are relaxed as the misfit falls
             weight = self._weight(trial)
-            trial = trial.weighed_against(weight).descend(_ITERATIONS, 1 / trial.count)
+            excess = 1 - (self.noise / max(trial.rms, self.noise)) ** 2
+            tolerance = max(1 / trial.count, _STALLED * excess)
+            trial = trial.weighed_against(weight).descend(_ITERATIONS, tolerance)
             if self._weight(trial) > weight / 2:
                 break
         return trial
@@ -185,7 +188,7 @@ class Explainer:
 
 def _best(direct: list[Trial], gradual: list[Trial], rate: float) -> Trial:
     """The lowest end of short descents: on all the data at once, and on a window that grows."""
-    ends = []
+    ends: list[Trial] = []
     for start in direct + gradual:
         with suppress(*BREAKDOWNS):
             grows = len(ends) >= len(direct)

@@ -4,6 +4,8 @@ A state moves continuously, so the way into a bad sample, or into a run of faile
 is a jump. The same search serves for data and for the residuals of a fit.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from memkern._checks import Array
@@ -46,12 +48,12 @@ def _jumps(times: Array, values: Array, errors: Array) -> list[int]:
     windows = np.lib.stride_tricks.sliding_window_view(np.pad(steps, 2, "reflect"), 5)
     sizes = np.abs(steps - np.partition(windows, 2)[:, 2])  # less the local slope
     found = []
-    for i in np.flatnonzero(sizes > least):
+    for i in np.flatnonzero(sizes > least).tolist():
         near = slice(max(i - 2, 0), i + 3)
         # A fast decay takes several large steps in a row, each a part of the one before.
         gradual = i < 2 and 0.4 < steps[i + 1] / (steps[i] or np.inf) < 1
         if stands_out(sizes, i) and not gradual and waits[i] < _LONG_WAIT * np.median(waits[near]):
-            found.append(int(i) + 1)
+            found.append(i + 1)
     return found
 
 
@@ -59,7 +61,7 @@ def _stretches(jumps: list[int], length: int) -> list[tuple[int, int]]:
     """The start and stop of the short stretches that the jumps cut off, the shortest first."""
     borders, longest = [0, *jumps, length], int(_LONGEST_RUN * length)
     unpaired, found = {*borders}, []
-    for start, stop in sorted(zip(borders, borders[1:]), key=lambda pair: pair[1] - pair[0]):
+    for start, stop in sorted(pairwise(borders), key=lambda pair: pair[1] - pair[0]):
         if {start, stop} <= unpaired and stop - start <= longest:
             found.append((start, stop))
             unpaired -= {start, stop}
@@ -85,13 +87,13 @@ def suspects(times: Array, values: Array, errors: Array | None) -> Array:
 
 
 def lone_values(residuals: Array, noise: Array) -> Array:
-    """A mask of the residuals (K, N, C) that are far outside both the noise and their neighbours."""
+    """A mask of the residuals (K, N, C) that stand far above the noise and their neighbours."""
     sizes = np.abs(residuals) / noise
     far = (sizes > FAR) & (np.abs(residuals) > HARMLESS)
     for k, c in np.argwhere(far.any(axis=1)):
         places = np.flatnonzero(~np.isnan(sizes[k, :, c]))
         series = sizes[k, places, c]
-        for i in np.flatnonzero(far[k, places, c]):
+        for i in np.flatnonzero(far[k, places, c]).tolist():
             far[k, places[i], c] = len(places) >= LEAST_SAMPLES and stands_out(series, i)
     return far
 

@@ -1,6 +1,7 @@
 """The fit that the explanations must match, on data small enough to refit many times."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from memkern._checks import Array
 from memkern.data.trajectories import Trajectories
 from memkern.learn.faults.excluded import without
 from memkern.learn.observations import autocorrelation, relative_weights, typical_error
+from memkern.learn.residuals import ResidualCheck, check_residuals
 from memkern.learn.thresholds import SMALL
 from memkern.learn.trial import Trial
 
@@ -66,19 +68,31 @@ class Reference:
         errors = np.sqrt(data.errors**2 + extra)
         return data.from_coordinates(data.times, data.coordinates, errors, initial=data.initial)
 
-    @property
+    @cached_property
     def noise(self) -> float:
         """The size of the fit's residuals, or the least that a measurement could have."""
         data = self.evened()
         squares = np.nansum((relative_weights(data) * self.residuals) ** 2)
         return max(float(np.sqrt(squares / max(data.measured.sum() - self.freedom, 1))), SMALL)
 
-    def lead(self, residuals: Array, aside: Array) -> float:
+    @property
+    def may_hide_jitter(self) -> bool:
+        """Whether the fit leaves more than noise, or has the unknowns to follow single delays."""
+        data = self.data
+        own = self.freedom - data.seen.sum() * len(data)
+        return own > len(data.times) / 3 or not self.check.fits
+
+    @cached_property
+    def check(self) -> ResidualCheck:
+        return check_residuals(self.data, self.residuals, self.freedom)
+
+    def lead(self, residuals: Array, aside: Array, absorbed: float) -> float:
         """How much lower the fit's χ² is than that of other `residuals`, bar the mask `aside`.
 
         The unit is the variance that the fit's residuals have along the difference between the two
         curves, summed delay by delay (a cluster-robust variance). So errors that are understated,
-        unequal or shared between trajectories gain the fit nothing.
+        unequal or shared between trajectories gain the fit nothing. `absorbed` is the sum of
+        squares that the other model owes to having more unknowns.
         """
         weights = np.where(without(self.data, aside).measured, relative_weights(self.evened()), 0)
         own, other = (weights * np.nan_to_num(one) for one in (self.residuals, residuals))
@@ -87,7 +101,7 @@ class Reference:
         likeness = max(autocorrelation(np.where(weights > 0, own, np.nan)), 0.0)
         inflation = min((1 + likeness) / max(1 - likeness, 1e-9), _MOST_INFLATION)
         variance = max(along, self.noise**2) * inflation
-        return float((np.sum(other**2) - np.sum(own**2)) / variance)
+        return float((np.sum(other**2) + absorbed - np.sum(own**2)) / variance)
 
 
 def _varied(initial: Array) -> Array:

@@ -15,7 +15,7 @@ from memkern.learn.thresholds import STRONG
 from memkern.learn.trial import Trial
 
 DECISIVE = 3 * STRONG
-"""The lead for a claim of memory. The explanations are only near the real faults, hence the margin."""
+"""The lead for a claim of memory. The margin is for faults that are not quite as modelled."""
 
 _CHANCE = 2.0  # standard deviations of the χ² that surplus unknowns absorb
 
@@ -84,10 +84,14 @@ def _assess(reference: Reference, attempt: Attempt) -> Explanation:
     surplus = trial.freedom - reference.freedom
     faults = trial.point.apparatus
     implausible = max(float(faults @ faults) - 2 * len(faults), 0.0)
-    price = (
-        surplus * np.log(trial.count) if surplus < 0 else surplus - _CHANCE * np.sqrt(2 * surplus)
-    )
-    lead = reference.lead(attempt.residuals, attempt.aside) + price + implausible
+    if surplus > 0:
+        absorbed = (surplus - _CHANCE * np.sqrt(2 * surplus)) * min(
+            trial.noise, reference.noise
+        ) ** 2
+    else:
+        absorbed = 0.0
+    price = max(-surplus, 0) * np.log(trial.count)
+    lead = reference.lead(attempt.residuals, attempt.aside, absorbed) - price + implausible
     aside = record(data, attempt.aside)
     return Explanation(attempt.fault.value, check.rms, float(lead), check.code, aside)
 
@@ -120,7 +124,7 @@ def _weigh(
         if one.lead < STRONG and one.residuals is Residuals.LARGE:
             return False, _not_needed(one, data, excluded)
     best = min(found, key=lambda one: one.lead)
-    own = check_residuals(data, reference.residuals, reference.freedom)
+    own = reference.check
     sizes = f"rms {found[0].rms:.2g}, against {own.rms:.2g} for this fit"
     if not reference.trial.model.real_kernel(np.linspace(0, data.times[-1], 7)).any():
         if own.code is Residuals.PATTERN:
