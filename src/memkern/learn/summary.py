@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from memkern._markup import html_table, legible, text_table
+from memkern._console import for_console
+from memkern._markup import html_table, text_table
 from memkern.data.trajectories import Trajectories
 from memkern.data.units import time_text
 from memkern.learn.ranking import Candidate
@@ -79,7 +80,7 @@ def wrap_facts(rows: Facts) -> str:
     indent = max(len(heading) for heading, _ in rows) + 2
     return "\n".join(
         textwrap.fill(
-            legible(text),
+            for_console(text),
             _WIDTH,
             initial_indent=heading.ljust(indent),
             subsequent_indent=" " * indent,
@@ -101,7 +102,7 @@ def fit_text(facts: Facts, candidates: Sequence[Candidate]) -> str:
     if len(candidates) > 1:
         table = text_table(candidate_rows(candidates, _LISTED))
         text += f"\n{_caption(len(candidates), _LISTED)}:\n{table}"
-    return text
+    return for_console(text)
 
 
 def fit_html(facts: Facts, candidates: Sequence[Candidate]) -> str:

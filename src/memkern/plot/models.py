@@ -136,7 +136,7 @@ def modes(fit: Fit, *, figure: Figure | None = None) -> Figure:
     rational = isinstance(model, PadeModel)
     with style_context():
         figure, (ax, *rest) = shared.panels(figure, 1 + rational, height=2.2 if rational else 1.6)
-        found = leading(state_modes(fit)), leading(kernel_modes(fit))
+        found = leading(state_modes(fit), fit), leading(kernel_modes(fit), fit)
         _draw_modes(ax, found[0], 0, "eigenvalues of A" if rational else "modes of the state")
         _draw_modes(ax, found[1], 1, "modes of the kernel")
         rates = np.array([0, *(mode.rate for group in found for mode in group)])
