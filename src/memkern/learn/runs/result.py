@@ -16,6 +16,8 @@ from memkern.band import Band
 from memkern.data.runs import Runs
 from memkern.errors import InputError
 from memkern.learn import summary
+from memkern.learn.faults.pulsed import judge_runs
+from memkern.learn.faults.verdict import Memory
 from memkern.learn.observations import Point
 from memkern.learn.posterior import Posterior
 from memkern.learn.residuals import ResidualCheck
@@ -127,6 +129,11 @@ class RunFit(Fit):
         """The size of the residuals, and whether they look like noise."""
         return diagnostics.check_runs(self._ranking.winner, self.residuals)
 
+    @cached_property
+    def memory(self) -> Memory:
+        """Whether the runs need memory, and why."""
+        return judge_runs(self._ranking, self.check)
+
     @property
     def loss(self) -> float:
         """The mean squared residual."""
@@ -161,6 +168,7 @@ class RunFit(Fit):
             ("Data", diagnostics.runs_text(self.data)),
             ("Model", summary.model_line(self._ranking.winner)),
             ("Residuals", summary.residual_line(self.check)),
+            ("Memory", self.memory.reason),
             ("Apparatus", str(self.apparatus)),
             ("Optimiser", "converged" if self.converged else "did not converge"),
         ]
