@@ -31,6 +31,8 @@ def encode(value: Any) -> Any:
 
 
 def decode(value: Any) -> Any:
+    if isinstance(value, list):
+        return [decode(one) for one in value]
     if not isinstance(value, dict):
         return value
     real = np.array(value["real"], dtype=float).reshape(value["shape"])

@@ -3,8 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -73,6 +72,7 @@ class ExponentialModel(Model):
     """
 
     kind = "exponential"
+    flow_type: ClassVar[type[Flow]] = Flow
 
     def __init__(self, system: ArrayLike, dimension: int) -> None:
         self.dimension = as_count(dimension, "dimension", 2)
@@ -81,7 +81,8 @@ class ExponentialModel(Model):
         if len(shape) != 2 or shape[0] != shape[1] or shape[0] < n:
             raise InputError(f"system must be a square matrix of at least {n} rows, not {shape}.")
         self.system.flags.writeable = False
-        self._n, self._flow, self._memory = n, Flow(self.system), Flow(self.system[n:, n:])
+        self._n, self._flow = n, self.flow_type(self.system)
+        self._memory = self.flow_type(self.system[n:, n:])
 
     @property
     def order(self) -> int:
@@ -170,6 +171,7 @@ def _finite(flow: Flow, left: Array, right: Array, times: Array, name: str) -> A
 class SystemFamily(Family):
     """A family whose parameters set the block matrix of an :class:`ExponentialModel`."""
 
+    flow_type: ClassVar[type[Flow]] = Flow
     _latest: tuple[Array, Flow] | None = None
 
     @abstractmethod
@@ -187,7 +189,7 @@ class SystemFamily(Family):
         """The flow and the columns of the state. An optimiser asks several times at each point."""
         latest = self._latest
         if latest is None or not np.array_equal(latest[0], parameters):
-            self._latest = latest = parameters.copy(), Flow(self.system(parameters))
+            self._latest = latest = parameters.copy(), self.flow_type(self.system(parameters))
         return latest[1], np.eye(len(latest[1].matrix), self.dimension**2)
 
     def maps(self, parameters: Array, times: Array) -> Array:
@@ -201,10 +203,27 @@ class SystemFamily(Family):
     def states_jacobian(self, parameters: Array, times: Array, initial: Array) -> Array:
         if len(initial) > initial.shape[1]:
             return super().states_jacobian(parameters, times, initial)
-        flow, corner = self._flow(parameters)
-        pairing = partial(self.pairing, parameters)
-        change = flow.derivative(pairing, corner.T, corner @ initial.T, times)
+        corner = self._flow(parameters)[1]
+        change = self._change(parameters, slice(None), corner.T, corner @ initial.T, times)
         return change.transpose(0, 3, 1, 2)
+
+    def _change(
+        self, parameters: Array, part: slice, left: Array, right: Array, times: Array
+    ) -> Array:
+        """Derivatives of ``left @ exp(L t) @ right``, where L is the system or its hidden part."""
+
+        def pairing(*vectors: Array) -> Array:
+            if part.start:
+                shown = [np.zeros((*v.shape[:-1], part.start)) for v in vectors]
+                vectors = tuple(np.concatenate(both, -1) for both in zip(shown, vectors, strict=True))
+            return self.pairing(parameters, *vectors)
+
+        return self._block(parameters, part).derivative(pairing, left, right, times)
+
+    def _block(self, parameters: Array, part: slice) -> Flow:
+        """The flow of the whole system, or of its hidden part."""
+        whole = self._flow(parameters)[0]
+        return whole if part.start is None else whole.corner(part.start)
 
     def _entries(self, parameters: Array, rows: slice, columns: slice) -> Array:
         """Derivatives (P, rows, columns) of a block of the system."""
@@ -222,17 +241,14 @@ class SystemFamily(Family):
         if len(system) == n:
             return np.zeros((self.size, len(lags), n, n))
         shown, hidden = slice(n), slice(n, None)
-        out, into, flow = system[shown, hidden], system[hidden, shown], Flow(system[hidden, hidden])
-        units = np.eye(len(system))[hidden]
-
-        def pairing(left: Array, right: Array) -> Array:
-            return self.pairing(parameters, left @ units, right @ units)
-
-        return (
-            self._entries(parameters, shown, hidden)[:, None] @ flow(units[:, hidden], into, lags)
-            + flow(out, units[:, hidden], lags) @ self._entries(parameters, hidden, shown)[:, None]
-            + flow.derivative(pairing, out, into, lags)
-        )
+        out, into = system[shown, hidden], system[hidden, shown]
+        flow = self._block(parameters, hidden)
+        d_out = self._entries(parameters, shown, hidden).reshape(self.size * n, -1)
+        d_into = self._entries(parameters, hidden, shown).mT.reshape(self.size * n, -1)
+        first = flow(d_out, into, lags).reshape(len(lags), self.size, n, n)
+        backwards = self.flow_type(flow.matrix.T)
+        last = backwards(d_into, out.T, lags).reshape(first.shape).mT
+        return (first + last).swapaxes(0, 1) + self._change(parameters, hidden, out, into, lags)
 
     def generator_jacobian(self, parameters: Array) -> Array:
         return self._entries(parameters, slice(self.dimension**2), slice(self.dimension**2))

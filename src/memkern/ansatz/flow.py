@@ -11,7 +11,14 @@ from memkern._checks import Array
 Pairing = Callable[[Array, Array], Array]
 """Takes vectors u and v, (..., M), to ``u · dL · v`` for each of P tangents dL, (..., P)."""
 
-_WORST_CONDITION = 1e5
+_WORST_CONDITION = 1e5  # values lose as many digits, and derivatives twice as many
+
+
+def _inverse(matrix: Array) -> Array:
+    try:
+        return np.linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        return np.full_like(matrix, np.inf)
 
 
 class Flow:
@@ -19,6 +26,18 @@ class Flow:
 
     def __init__(self, matrix: Array) -> None:
         self.matrix = matrix
+        self._corners: dict[int, Flow] = {}
+
+    def corner(self, first: int) -> "Flow":
+        """The flow of the block from row and column `first` on."""
+        if first not in self._corners:
+            self._corners[first] = type(self)(self.matrix[first:, first:])
+        return self._corners[first]
+
+    @property
+    def diagonalises(self) -> bool:
+        """Whether the eigenvectors are well enough apart to give derivatives to six digits."""
+        return self._spectrum[3]
 
     @cached_property
     def _spectrum(self) -> tuple[Array, Array, Array, bool]:
@@ -30,14 +49,16 @@ class Flow:
         balanced, (scale, _) = matrix_balance(self.matrix, permute=False, separate=True)
         size = np.abs(balanced).max()
         values, right = np.linalg.eig(balanced)
-        condition = np.linalg.cond(right)
-        if condition > 100 * _WORST_CONDITION:
+        inverse = _inverse(right)
+        condition = np.abs(inverse).sum(axis=1).max()  # the eigenvectors have length one
+        if not condition < 100 * _WORST_CONDITION:
             nudge = np.random.default_rng(0).standard_normal(balanced.shape)
             values, right = np.linalg.eig(balanced + 1e-9 * size * nudge)
+            inverse = _inverse(right)
         # A conserved quantity must not drift at long times through round-off in its eigenvalue.
         values = np.where(np.abs(values.real) < 1e-13 * size, 1j * values.imag, values)
         exact = bool(condition < _WORST_CONDITION)
-        return values, scale[:, None] * right, np.linalg.inv(right) / scale, exact
+        return values, scale[:, None] * right, inverse / scale, exact
 
     def __call__(self, left: Array, right: Array, times: Array) -> Array:
         """``left @ exp(L t) @ right`` at each time, (N, rows, columns)."""

@@ -2,8 +2,9 @@
 
 from dataclasses import fields, replace
 
-from memkern.ansatz import Embedding, Exponential, Pade
+from memkern.ansatz import Baths, Embedding, Exponential, Pade
 from memkern.errors import InputError
+from memkern.learn.bath.learner import BathLearner
 from memkern.learn.embedding.learner import EmbeddingLearner, MarkovLearner
 from memkern.learn.exponential.learner import ExponentialLearner
 from memkern.learn.pade.learner import PadeLearner
@@ -13,11 +14,12 @@ LEARNERS: dict[str, Learner] = {
     "exponential": ExponentialLearner(Exponential()),
     "cp": EmbeddingLearner(Embedding()),
     "markov": MarkovLearner(Embedding(ancilla=1)),
+    "bath": BathLearner(Baths()),
     "pade": PadeLearner(Pade()),
 }
 """Each name that ``ansatz=`` takes, with its learner at the default options."""
 
-AUTOMATIC = ["exponential", "markov", "cp"]
+AUTOMATIC = ["exponential", "markov", "bath", "cp"]
 """Those that compete in the default fit. Each may take hints from the ones before it."""
 
 

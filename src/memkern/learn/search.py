@@ -16,7 +16,7 @@ from memkern.errors import FitError
 from memkern.learn.observations import Observations, TrajectoryObservations
 from memkern.learn.optimise import BREAKDOWNS
 from memkern.learn.ranking import Ranking, rank, standing
-from memkern.learn.thresholds import SMALL
+from memkern.learn.thresholds import SMALL, STRONG
 from memkern.learn.trial import SETTLED, Trial
 
 Size = TypeVar("Size")
@@ -49,6 +49,8 @@ class Hints:
         The best such fits without memory, by structure.
     lindblad : Trial or None
         The best plain Lindblad equation.
+    lines : sequence of (frequency, width, strength)
+        Suspected noise on σz with the correlation ``strength · exp(−width·t) cos(frequency·t)``.
     """
 
     noise: float
@@ -61,6 +63,7 @@ class Hints:
     complete: bool = False
     memoryless: Mapping[Structure, Trial] = field(default_factory=dict)
     lindblad: Trial | None = None
+    lines: Sequence[tuple[float, float, float]] = ()
 
 
 def rough_hints(observations: Observations) -> Hints:
@@ -166,9 +169,20 @@ class Search:
                 self.trials += found
             if not self.trials:
                 raise failure
+            winner = self._finish(owners)
+        return rank(winner, [trial for trial in self.trials if trial is not winner], self.remarks)
+
+    def _finish(self, owners: Mapping[Trial, Learner]) -> Trial:
+        """Finish the leader. If that shows it to be worse than it looked, finish the next."""
+        while True:
             best = min(self.trials, key=standing) if self.trials[1:] else self.trials[0]
-            winner = owners[best].finish(best, self)
-        return rank(winner, [trial for trial in self.trials if trial is not best], self.remarks)
+            if best not in owners:
+                return best
+            finished = owners[best].finish(best, self)
+            finished.flaw = finished.flaw or best.flaw
+            self.trials[self.trials.index(best)] = finished
+            if not self.trials[1:] or finished.score < best.score + STRONG:
+                return finished
 
     def adequate(self, trial: Trial) -> bool:
         """Whether the trial is so near a good model's misfit that a larger one could not pay.

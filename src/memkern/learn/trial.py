@@ -1,6 +1,7 @@
 """A trial: one family fitted to the observations, and its score."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self, TypedDict
@@ -14,7 +15,7 @@ from memkern.errors import InputError
 from memkern.learn.cautions import Caution
 from memkern.learn.objective import Objective
 from memkern.learn.observations import Observations, Point, TrajectoryObservations
-from memkern.learn.optimise import Status, cost, minimise
+from memkern.learn.optimise import BREAKDOWNS, Status, cost, minimise
 from memkern.learn.thresholds import EXACT, SMALL
 from memkern.model import Model
 
@@ -128,9 +129,17 @@ class Trial:
         return Objective(self.family, self.observations)
 
     @cached_property
+    def weighted_residuals(self) -> Array:
+        """The residuals of :attr:`misfit`."""
+        return self.misfit.residuals(self.x)
+
+    @cached_property
     def squares(self) -> float:
-        """The sum of squared residuals."""
-        return cost(self.misfit, self.x)
+        """The sum of squared residuals, or infinity where the model breaks down."""
+        with np.errstate(all="ignore"), suppress(*BREAKDOWNS):
+            residuals = self.weighted_residuals
+            return float(np.nan_to_num(residuals @ residuals, nan=np.inf, posinf=np.inf))
+        return np.inf
 
     @cached_property
     def cost(self) -> float:
@@ -144,7 +153,7 @@ class Trial:
     @cached_property
     def freedom(self) -> int:
         """The number of combinations of unknowns that the data determine."""
-        equations = self.misfit.normal_equations(self.x, self.misfit.residuals(self.x))
+        equations = self.misfit.normal_equations(self.x, self.weighted_residuals)
         return max(round(equations.determined(self.rms**2)), 1)
 
     @property
@@ -160,6 +169,12 @@ class Trial:
     @property
     def score(self) -> float:
         return information(self.squares, self.count, self.freedom) + self.surcharge
+
+    def distance(self, other: "Trial") -> float:
+        """The rms difference between two trials' fitted values."""
+        with np.errstate(all="ignore"):
+            length = np.linalg.norm(other.weighted_residuals - self.weighted_residuals)
+        return float(np.nan_to_num(length, nan=np.inf) / np.sqrt(self.count))
 
     def trajectories(self, times: Array) -> Array:
         """The fitted trajectories in real coordinates, (K, N, d²), as the detector reports them."""

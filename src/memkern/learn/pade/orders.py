@@ -49,8 +49,7 @@ def on_fine_grid(
             break
         try:
             finer = loss.trial(family.with_step(family.step / 2), trial.settings["alpha"], trial.x)
-            before, after = (one.misfit.residuals(trial.x) for one in (trial, finer))
-            error = np.linalg.norm(after - before) / np.sqrt(trial.count)
+            error = trial.distance(finer)
             # A fifth of the residual adds 2% to it. The floors are what each form can reach.
             if error <= max(0.2 * trial.rms, CLOSE_ENOUGH / 3 if family.form == "shared" else 1e-8):
                 break

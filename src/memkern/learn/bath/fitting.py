@@ -1,0 +1,129 @@
+"""One sketch of a bath made into a trial, fitted, and deepened until its truncation is harmless."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from memkern.ansatz.bath.family import BathFamily, Shape, Sketch
+from memkern.ansatz.structure import Structure
+from memkern.errors import FitError, InputError
+from memkern.learn.objective import Objective
+from memkern.learn.search import Search
+from memkern.learn.thresholds import SMALL
+from memkern.learn.trial import Settings, Trial
+
+# The widths of the priors, for parameters in units of the typical rate. They are broad, and matter
+# only where the data say nothing.
+_WIDTHS = {
+    "energy": 5.0,
+    "jump": 1.0,
+    "operator": 3.0,
+    "log_decay": 3.0,
+    "g": 3.0,
+    "alpha": 2.0,
+    "beta": 2.0,
+    "theta": 1.0,
+    "skew": 0.5,
+    "white": 1.0,
+}
+# The first depth, by the number of auxiliary variables. An iteration then takes milliseconds.
+_FIRST_DEPTHS = {1: 6, 2: 3}
+_SLOWEST = 1e-3  # decay within the window; a slower one cannot be told from none
+_FASTEST = 30.0  # times the typical rate; anything faster acts as white noise
+
+
+def family_of(trial: Trial) -> BathFamily:
+    """The family of a trial that a :class:`Fitter` made."""
+    assert isinstance(trial.family, BathFamily)
+    return trial.family
+
+
+def sketch_of(trial: Trial) -> Sketch:
+    return family_of(trial).sketch(trial.point.parameters)
+
+
+def _describe(sketch: Sketch, structure: Structure) -> str:
+    baths = [" + ".join(shape.name.lower() for shape, _ in one.terms) for one in sketch.couplings]
+    damping = "" if sketch.damping is None else ", damped"
+    return f"{structure}, bath{'s' * (len(baths) > 1)} ({'; '.join(baths)}){damping}"
+
+
+@dataclass(frozen=True)
+class Fitter:
+    """Makes and fits the bath trials of one search, on hierarchies of at most `most_rows`."""
+
+    search: Search
+    most_rows: int
+
+    @cached_property
+    def _highest(self) -> float:
+        """The highest rate or frequency that the data could show, in units of the typical one."""
+        hints, times = self.search.hints, self.search.observations.times
+        resolved = 2 / np.median(np.diff(times, prepend=0)[-max(len(times) - 1, 1) :]) / hints.rate
+        suspected = [2 * frequency / hints.rate for frequency, _, _ in hints.lines]
+        return max([float(np.clip(resolved, 4, _FASTEST)), *suspected])
+
+    def _family(self, sketch: Sketch, structure: Structure, depth: int) -> BathFamily | None:
+        try:
+            family = BathFamily(structure, sketch, self.search.hints.rate, depth)
+        except InputError:  # larger than any that can be solved
+            return None
+        return family if family.rows <= self.most_rows else None
+
+    def trial(
+        self, sketch: Sketch, structure: Structure, like: Trial | None, depth: int | None = None
+    ) -> Trial:
+        """A start at `sketch`, with the preparations and apparatus of `like`.
+
+        It is as deep as asked, or as the limit on rows allows.
+        """
+        variables = sum(1 if shape is Shape.DECAY else 2 for shape, _ in sketch.terms)
+        depth = depth or (_FIRST_DEPTHS.get(variables, 2) if structure.dimension == 2 else 2)
+        while (family := self._family(sketch, structure, depth)) is None:
+            if (depth := depth - 1) < 1:
+                raise FitError("These baths are too large to fit. Ask for fewer baths or terms.")
+        hints, seen, highest = self.search.hints, self.search.observations, self._highest
+        limits = {
+            "log_decay": (np.log(_SLOWEST / (hints.rate * seen.times[-1])), np.log(highest)),
+            "frequency": (-2 * highest, 2 * highest),
+            "skew": (-1, 1),
+            "white": (0, np.inf),
+        }
+        lower, upper = np.array([limits.get(name, (-np.inf, np.inf)) for name in family.names]).T
+        widths = np.array([(_WIDTHS | {"frequency": highest})[name] for name in family.names])
+        objective = Objective(family, seen, max(hints.noise, SMALL), widths, limits=(lower, upper))
+        counts = len(sketch.couplings), len(sketch.terms)
+        return Trial(
+            objective,
+            objective.pack(family.start, None if like is None else like.point),
+            _describe(sketch, structure),
+            Settings(ansatz="bath", structure=str(structure), baths=counts[0], terms=counts[1], depth=depth),
+        )
+
+    def deeper(self, trial: Trial) -> Trial | None:
+        """The same point on a hierarchy a third deeper, or None if that would be too large."""
+        family = family_of(trial)
+        depth = family.depth + max(family.depth // 3, 1)
+        deeper = self.trial(sketch_of(trial), family.structure, trial, depth)
+        deeper.status = replace(trial.status, converged=False)
+        return deeper if family_of(deeper).depth > family.depth else None
+
+    def deepened(self, trial: Trial, share: float) -> Trial:
+        """The same point, so deep that going deeper changes it by a `share` of the residuals."""
+        # A misfit is about to shrink, and the depth must suit what is left of it.
+        while deeper := self.deeper(trial):
+            if trial.distance(deeper) <= share * max(self.search.hints.noise, trial.rms / 3):
+                break
+            trial = deeper
+        return trial
+
+    def converge(self, trial: Trial, share: float, iterations: int, hopeless: float = np.inf) -> Trial:
+        """Descend and deepen in turn, or give up once the score stays above `hopeless`."""
+        trial = self.deepened(trial, share)
+        for _ in range(4):  # the descent moves the bath, and with it the depth that it needs
+            trial = self.search.converge(trial, iterations)
+            if trial.score > hopeless or (deeper := self.deepened(trial, share)) is trial:
+                break
+            trial = deeper
+        return trial
