@@ -215,7 +215,9 @@ class SystemFamily(Family):
         def pairing(*vectors: Array) -> Array:
             if part.start:
                 shown = [np.zeros((*v.shape[:-1], part.start)) for v in vectors]
-                vectors = tuple(np.concatenate(both, -1) for both in zip(shown, vectors, strict=True))
+                vectors = tuple(
+                    np.concatenate(both, -1) for both in zip(shown, vectors, strict=True)
+                )
             return self.pairing(parameters, *vectors)
 
         return self._block(parameters, part).derivative(pairing, left, right, times)

@@ -169,6 +169,9 @@ class Search:
                 self.trials += found
             if not self.trials:
                 raise failure
+            physical = [trial for trial in self.trials if trial.family.controllable]
+            if self.hints.guide is not None and not any(map(self.adequate, physical)):
+                self.hints.guide.flaw = None  # nothing physical fits, so there is none to prefer
             winner = self._finish(owners)
         return rank(winner, [trial for trial in self.trials if trial is not winner], self.remarks)
 
@@ -200,7 +203,9 @@ class Search:
         leader = min(self.trials, key=standing, default=None)
         if leader is None:
             return False
-        return leader.noise < SMALL or (leader.family.controllable and self.adequate(leader))
+        if leader.noise < SMALL:
+            return True
+        return leader.family.controllable and self.adequate(leader)
 
     def multistart(
         self,

@@ -36,7 +36,13 @@ def spread_of(ranking: Ranking) -> Spread | None:
 
 
 def _numbers(model: Model) -> int:
-    return sum(np.size(value) * (1 + np.iscomplexobj(value)) for value in model.fields().values())
+    return sum(map(_size, model.fields().values()))
+
+
+def _size(value: object) -> int:
+    if isinstance(value, list | tuple):
+        return sum(map(_size, value))
+    return value.size * (1 + np.iscomplexobj(value)) if isinstance(value, np.ndarray) else 1
 
 
 def _alternative(share: float, posterior: Posterior) -> Alternative:

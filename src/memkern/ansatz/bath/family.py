@@ -1,4 +1,4 @@
-"""The bath models of one shape, as a function of parameters that cannot make a spectrum negative."""
+"""The bath models of one shape, by parameters that cannot make a spectrum negative."""
 
 from dataclasses import dataclass, replace
 from enum import Enum
@@ -175,7 +175,9 @@ class BathFamily(SystemFamily):
         self._splits = np.cumsum([len(part) for part in parts])[:-1]
         terms = self._pieces(self.start[None])[1]
         # How many powers a term needs goes with its coupling over its decay rate.
-        reach = [np.abs([*term.total, *term.difference]).max() ** 0.5 / term.decay[0] for term in terms]
+        reach = [
+            np.abs([*term.total, *term.difference]).max() ** 0.5 / term.decay[0] for term in terms
+        ]
         self.caps = tuple(min(depth, 2 + int(depth * one / (max(reach) + 1e-9))) for one in reach)
         variables = tuple(term.variables for term in terms)
         self._hierarchy = hierarchy.hierarchy(variables, depth, self.caps)
@@ -208,14 +210,18 @@ class BathFamily(SystemFamily):
         energies, _, *rest = np.split(parameters, self._splits)
         values, couplings = iter(rest), []
         for frame, coupling in zip(self._frames, self._sketch.couplings, strict=True):
-            first, second = from_coordinates(_turned(frame, next(values)[None], coupling.rotating)[0])
+            first, second = from_coordinates(
+                _turned(frame, next(values)[None], coupling.rotating)[0]
+            )
             terms = tuple((shape, next(values)) for shape, _ in coupling.terms)
             couplings.append(Coupling(first + 1j * second, terms))
         jumps = None
         if self._damping is not None:
             jumps = self._damping.unpack(self._jump_parameters(parameters))[1]
         hamiltonian = from_coordinates(energies @ self._energies)
-        return replace(self._sketch, hamiltonian=hamiltonian, couplings=tuple(couplings), jumps=jumps)
+        return replace(
+            self._sketch, hamiltonian=hamiltonian, couplings=tuple(couplings), jumps=jumps
+        )
 
     def baths(self, parameters: Array) -> list[Bath]:
         """The baths at these parameters, in the unit of the data and the order of the sketch."""

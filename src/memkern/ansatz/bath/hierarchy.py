@@ -138,9 +138,10 @@ class Hierarchy:
             else:
                 b = next(remaining)
                 factors += [a.T @ a + b.T @ b, a, a.T, b, b.T, a.T @ b - b.T @ a]
+        dense = np.array([factor.toarray() for factor in factors])
         # The pairs of copies that any factor joins, and each factor's value there.
-        self._rows, self._columns = sum(abs(factor) for factor in factors).nonzero()
-        self._values = np.array([f.toarray()[self._rows, self._columns] for f in factors]).T
+        self._rows, self._columns = np.any(dense, axis=0).nonzero()
+        self._values = dense[:, self._rows, self._columns].T
 
     def assemble(self, parts: Array) -> Array:
         """The generators (batch, M, M) for the right-hand factors `parts`."""

@@ -43,7 +43,7 @@ class Baths:
 
 
 class Bath:
-    """A Gaussian environment that couples as S ⊗ B, with the correlation function C(t) = <B(t)B(0)>.
+    """A Gaussian environment that couples as S ⊗ B, with the correlation C(t) = <B(t)B(0)>.
 
     For t > 0, ``C(t) = Σ emission · exp(−rates · t) + absorption · exp(−conj(rates) · t)``. A mode
     of frequency ω and occupation n, coupled at g and leaking at 2γ, has the rate γ + iω, the

@@ -50,7 +50,9 @@ def advanced(generator: Array, left: Array, right: Array, times: Array) -> Array
     for some in np.array_split(times, 1 + int(len(times) * vectors.size / _MOST_VALUES)):
         requests = dual.Requests(np.tile(np.arange(width), len(some)), np.repeat(some, width))
         parts.append(flow.advance(vectors, requests, rows) @ left[:, :rows].T)
-    return np.concatenate(parts).reshape(len(times), width, len(generator), -1).transpose(2, 0, 3, 1)
+    return (
+        np.concatenate(parts).reshape(len(times), width, len(generator), -1).transpose(2, 0, 3, 1)
+    )
 
 
 class SteppedFlow(Flow):

@@ -29,6 +29,7 @@ _WIDTHS = {
 }
 # The first depth, by the number of auxiliary variables. An iteration then takes milliseconds.
 _FIRST_DEPTHS = {1: 6, 2: 3}
+_LEAST_ITERATIONS = 4  # a deeper hierarchy is of no use without these
 _SLOWEST = 1e-3  # decay within the window; a slower one cannot be told from none
 _FASTEST = 30.0  # times the typical rate; anything faster acts as white noise
 
@@ -43,18 +44,35 @@ def sketch_of(trial: Trial) -> Sketch:
     return family_of(trial).sketch(trial.point.parameters)
 
 
+def _iteration_cost(trial: Trial) -> float:
+    """Fitted to timings: the overhead of Python rules up to 55 rows, and diagonalising beyond."""
+    return 1 + (family_of(trial).rows / 55) ** 2.5
+
+
 def _describe(sketch: Sketch, structure: Structure) -> str:
     baths = [" + ".join(shape.name.lower() for shape, _ in one.terms) for one in sketch.couplings]
     damping = "" if sketch.damping is None else ", damped"
     return f"{structure}, bath{'s' * (len(baths) > 1)} ({'; '.join(baths)}){damping}"
 
 
-@dataclass(frozen=True)
+@dataclass
 class Fitter:
-    """Makes and fits the bath trials of one search, on hierarchies of at most `most_rows`."""
+    """Makes and fits the bath trials of one search, on hierarchies of at most `most_rows`.
+
+    `budget` is the work that it may still do, in iterations of the smallest hierarchy. It is not
+    a time, so results repeat.
+    """
 
     search: Search
     most_rows: int
+    budget: float
+
+    def affordable(self, trial: Trial) -> int:
+        """How many iterations of this trial the budget still covers."""
+        return int(self.budget / _iteration_cost(trial))
+
+    def charge(self, trial: Trial, iterations: int) -> None:
+        self.budget -= iterations * _iteration_cost(trial)
 
     @cached_property
     def _highest(self) -> float:
@@ -98,7 +116,13 @@ class Fitter:
             objective,
             objective.pack(family.start, None if like is None else like.point),
             _describe(sketch, structure),
-            Settings(ansatz="bath", structure=str(structure), baths=counts[0], terms=counts[1], depth=depth),
+            Settings(
+                ansatz="bath",
+                structure=str(structure),
+                baths=counts[0],
+                terms=counts[1],
+                depth=depth,
+            ),
         )
 
     def deeper(self, trial: Trial) -> Trial | None:
@@ -111,18 +135,22 @@ class Fitter:
 
     def deepened(self, trial: Trial, share: float) -> Trial:
         """The same point, so deep that going deeper changes it by a `share` of the residuals."""
-        # A misfit is about to shrink, and the depth must suit what is left of it.
-        while deeper := self.deeper(trial):
-            if trial.distance(deeper) <= share * max(self.search.hints.noise, trial.rms / 3):
+        while (deeper := self.deeper(trial)) and self.affordable(deeper) >= _LEAST_ITERATIONS:
+            # A misfit is about to shrink, and the depth must suit what is left of it.
+            if trial.distance(deeper) <= share * max(self.search.hints.noise, trial.rms / 2):
                 break
             trial = deeper
         return trial
 
-    def converge(self, trial: Trial, share: float, iterations: int, hopeless: float = np.inf) -> Trial:
-        """Descend and deepen in turn, or give up once the score stays above `hopeless`."""
+    def converge(
+        self, trial: Trial, share: float, iterations: int, hopeless: float = np.inf
+    ) -> Trial:
+        """Deepen and descend in turn, or give up once the score stays above `hopeless`."""
         trial = self.deepened(trial, share)
-        for _ in range(4):  # the descent moves the bath, and with it the depth that it needs
-            trial = self.search.converge(trial, iterations)
+        while (allowed := min(iterations, self.affordable(trial))) >= 2:
+            before, trial = trial, self.search.converge(trial, allowed)
+            self.charge(trial, 1 + trial.status.iterations - before.status.iterations)
+            # The descent moves the bath, and with it the depth that it needs.
             if trial.score > hopeless or (deeper := self.deepened(trial, share)) is trial:
                 break
             trial = deeper

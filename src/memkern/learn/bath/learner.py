@@ -26,11 +26,14 @@ _MOST_LEVELS = 4  # the rows of a hierarchy grow as the square of this
 # then takes a quarter of a second, or two seconds.
 _CONTESTED_ROWS, _MOST_ROWS = 300, 700
 _CONTESTED_TERMS, _MOST_TERMS = 2, 4
+_CONTESTED_BUDGET, _BUDGET = 700.0, 20_000.0  # about two seconds, and a minute
 
 # The error of truncation that is accepted, as a share of the residuals. The first ranks candidates
 # rightly. The second moves the winner's parameters by less than their standard errors.
 _TO_COMPARE, _TO_FINISH = 0.2, 0.05
+_TRUNCATED = 0.5  # an error above this share earns a caution
 
+_STEP_ITERATIONS = 40  # with fewer than these left, a further step cannot be finished
 _WITHIN_REACH = 30.0  # about what further descent can still gain, in the score
 
 
@@ -69,13 +72,39 @@ class BathLearner(Learner):
     def finish(self, trial: Trial, search: Search) -> Trial:
         fitter = _fitter(search)
         winner = fitter.converge(trial, _TO_FINISH, 60)
+        winner.cautions = tuple(_cautions(winner, fitter))
         if self.ansatz.structure is not None:
             winner.assumed = family_of(winner).structure.basis
         return winner
 
 
+def _cautions(trial: Trial, fitter: Fitter) -> list[Caution]:
+    """One if the truncation still matters, which only the limit on size can have caused."""
+    family = family_of(trial)
+    other = fitter.deeper(trial) or fitter.trial(
+        sketch_of(trial), family.structure, trial, max(family.depth - 1, 1)
+    )
+    # The step from a shallower hierarchy is several times the error that is left.
+    change = trial.distance(other) / (1 if family_of(other).depth > family.depth else 4)
+    if change <= _TRUNCATED * max(trial.rms, SMALL):
+        return []
+    text = (
+        f"The bath's hierarchy is cut at depth {family.depth}, which still moves the fitted values "
+        f"by about {change:.1g}. The model fits as it stands, but its baths are not reliable. "
+    )
+    text += (
+        "Fit with ansatz='bath', which goes deeper."
+        if fitter.search.contested
+        else "Ask for fewer terms."
+    )
+    return [Caution(Code.UNRESOLVED, text, None if fitter.search.contested else AccuracyWarning)]
+
+
 def _fitter(search: Search) -> Fitter:
-    return Fitter(search, _CONTESTED_ROWS if search.contested else _MOST_ROWS)
+    if not search.contested:
+        return Fitter(search, _MOST_ROWS, _BUDGET)
+    # Without a guide nothing else is likely to fit, so the baths get more time.
+    return Fitter(search, _CONTESTED_ROWS, _CONTESTED_BUDGET * (1 if search.hints.guide else 2))
 
 
 class _Ladder:
@@ -116,7 +145,11 @@ class _Ladder:
         last = steps[-1]
         if self._short_of(last) != (0, 0):
             return False
-        if self.search.adequate(last) or last.rms < SMALL / 3:
+        if (
+            self.fitter.affordable(last) < _STEP_ITERATIONS
+            or self.search.adequate(last)
+            or last.rms < SMALL / 3
+        ):
             return True
         if len(steps) == 1:
             return False
@@ -127,8 +160,7 @@ class _Ladder:
     def _step(self, index: int, best: Trial | None) -> Trial | None:
         if best is None:
             return self._race(self._first_starts(), batch=4 + len(self.hints.lines))
-        latest = self.latest
-        jobs = list(self._larger(latest))
+        jobs = list(self._larger(self.latest))
         return self._race(iter(jobs), len(jobs)) if jobs else None
 
     def _race(self, jobs: Iterator[Start], batch: int) -> Trial:
@@ -136,6 +168,7 @@ class _Ladder:
         shapes: dict[str, Trial] = {}
         for end in self.search.multistart(jobs, batch, enough=self._promising):
             shapes.setdefault(end.description, end)
+            self.fitter.charge(end, end.status.iterations)
         first, *others = sorted(shapes.values(), key=lambda trial: trial.score)
         leading = min(map(standing, self.search.trials + self.found), default=np.inf)
         hopeless = leading + _WITHIN_REACH if self.search.contested else np.inf
@@ -160,9 +193,13 @@ class _Ladder:
         depth = None
         if max(family_of(like).caps) > 6:  # a hot bath is not itself on a shallow hierarchy
             depth = family_of(like).depth
-        return partial(descend_roughly, self.fitter.trial(sketch, structure or self.structure, like, depth))
+        return partial(
+            descend_roughly, self.fitter.trial(sketch, structure or self.structure, like, depth)
+        )
 
-    def _new_baths(self, sketch: Sketch, like: Trial, operator: Array, scatter: float) -> Iterator[Start]:
+    def _new_baths(
+        self, sketch: Sketch, like: Trial, operator: Array, scatter: float
+    ) -> Iterator[Start]:
         for one in starts.with_new_bath(sketch, operator, self.rng, scatter):
             yield self._start(one, like)
         strength = float(np.linalg.norm(operator) / np.sqrt(len(operator)))
@@ -188,14 +225,20 @@ class _Ladder:
         """Starts with one more term, one more bath, or damping."""
         sketch, d = sketch_of(trial), self.structure.dimension
         baths, terms = self._short_of(trial)
-        if (baths, terms) == (0, 0) and (sketch.damping is None or (d == 2 and sketch.damping != self.structure)):
-            structure = Structure("phase-covariant", d) if sketch.damping is None else self.structure
+        if (baths, terms) == (0, 0) and (
+            sketch.damping is None or (d == 2 and sketch.damping != self.structure)
+        ):
+            structure = (
+                Structure("phase-covariant", d) if sketch.damping is None else self.structure
+            )
             if self.structure.name == "phase-covariant":
                 structure = self.structure
             rate = 0.3 * self.hints.decay / self.hints.rate
             damped = starts.with_damping(sketch, structure, rate, self.rng)
             own = family_of(trial)
-            yield partial(descend_roughly, self.fitter.trial(damped, self.structure, trial, own.depth))
+            yield partial(
+                descend_roughly, self.fitter.trial(damped, self.structure, trial, own.depth)
+            )
         if len(sketch.terms) >= self.most_terms:
             return
         yield from self._lines(sketch, trial)

@@ -63,10 +63,16 @@ def with_new_bath(
     d = len(operator)
     strength = float(np.clip(np.linalg.norm(operator) / np.sqrt(d), 0.08, 1.5))
     found = []
-    for shape, frequency, width in ((Shape.LINE, 1, 0.25), (Shape.DECAY, 0, 0.6), (Shape.LINE, 1.7, 0.4)):
+    for shape, frequency, width in (
+        (Shape.LINE, 1, 0.25),
+        (Shape.DECAY, 0, 0.6),
+        (Shape.LINE, 1.7, 0.4),
+    ):
         noise = from_coordinates(np.append(0, rng.normal(size=d * d - 1))) / d
         factors = np.exp(scatter * rng.normal(size=2))
-        term = _term(shape, frequency * _gap(sketch, rng) * factors[0], strength, width * factors[1])
+        term = _term(
+            shape, frequency * _gap(sketch, rng) * factors[0], strength, width * factors[1]
+        )
         found.append(_added(sketch, operator / strength + (0.05 + scatter) * noise, term))
     return found
 
@@ -80,7 +86,7 @@ def with_rotating_bath(sketch: Sketch, strength: float, rng: np.random.Generator
 
 
 def with_line(sketch: Sketch, frequency: float, width: float, strength: float) -> Sketch:
-    """The sketch with noise along z whose correlation is strength·exp(−width·t) cos(frequency·t)."""
+    """The sketch with noise along z of correlation strength·exp(−width·t) cos(frequency·t)."""
     amplitude = np.sqrt(strength / 2)
     term = Shape.LINE, np.array([np.log(width), frequency, amplitude, amplitude, 0.0])
     return _added(sketch, np.diag(np.linspace(1, -1, len(sketch.hamiltonian))) + 0j, term)
@@ -104,7 +110,9 @@ def with_new_term(sketch: Sketch, rng: np.random.Generator) -> Iterator[Sketch]:
             yield replace(sketch, couplings=tuple(couplings))
 
 
-def with_damping(sketch: Sketch, structure: Structure, rate: float, rng: np.random.Generator) -> Sketch:
+def with_damping(
+    sketch: Sketch, structure: Structure, rate: float, rng: np.random.Generator
+) -> Sketch:
     """The sketch with Lindblad terms of this symmetry, at about `rate`, added to any it has."""
     d = structure.dimension
     noise = rng.normal(size=(d * d, d, d, 2)) @ [1, 1j] * np.sqrt(rate) / d**2

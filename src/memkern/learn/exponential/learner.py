@@ -11,6 +11,7 @@ from memkern.ansatz.structure import Sector, as_structure, usual_structures
 from memkern.data.trajectories import Trajectories
 from memkern.errors import FitWarning
 from memkern.learn.cautions import Caution, Code
+from memkern.learn.diagnostics import determined_span
 from memkern.learn.exponential.choice import Choice, Tables, preferred, within_order
 from memkern.learn.exponential.modal import ModalFit, refine
 from memkern.learn.exponential.positivity import kernel_grows, refit_with_cp_penalty
@@ -21,7 +22,7 @@ from memkern.learn.objective import Objective
 from memkern.learn.observations import Point, TrajectoryObservations
 from memkern.learn.optimise import Status
 from memkern.learn.search import Hints, Learner, Search
-from memkern.learn.thresholds import SMALL
+from memkern.learn.thresholds import EXACT, SMALL
 from memkern.learn.trial import SETTLED, Flaw, Settings, Trial
 
 _GROWING_KERNEL = (
@@ -30,9 +31,9 @@ _GROWING_KERNEL = (
     "to noisy or incomplete data, so do not rely on the kernel at long lags."
 )
 
-# Free exponentials describe only what was measured, and so count fewer parameters than a physical
-# model that has to say something about every state. On incomplete data they are charged this many.
-_UNCOUNTED = 5
+# A model that is physical by construction is preferred to free exponentials, by the price of this
+# many parameters. Its kernel is far better determined, and it can be asked about pulses.
+_PREFERENCE = 2
 
 
 @dataclass(eq=False)
@@ -60,6 +61,19 @@ def _as_trial(choice: Choice, seen: TrajectoryObservations, tables: Tables = ())
     # The family has redundant parameters, which the modes do not count.
     trial.squares, trial.freedom = choice.squares, choice.parameters
     return trial
+
+
+def _handicap(trial: Trial, seen: TrajectoryObservations) -> float:
+    """By how much free exponentials must beat a physical model that fits as well.
+
+    They describe only what was measured, while a physical model pays for saying how every state
+    evolves. So they are charged for the entries of A that the data leave open.
+    """
+    n, span = seen.dimension**2, determined_span(trial.point.initial, trial.noise, None)
+    unpaid = n * (n - 1) - int(seen.data.seen[1:].sum()) * (n if span is None else len(span))
+    # Other learners stop at SETTLED, so a misfit below that is no point in anyone's favour.
+    precision = 2 * seen.count * np.log(max(SETTLED / max(trial.rms, EXACT), 1))
+    return float((_PREFERENCE + unpaid) * np.log(seen.count) + precision)
 
 
 def _physical(choice: Choice, seen: TrajectoryObservations) -> Trial:
@@ -130,11 +144,7 @@ class ExponentialLearner(Learner):
             complete,
             memoryless,
         )
-        if not complete:
-            # Other learners stop at SETTLED, so a misfit below it is no point in anyone's favour.
-            precision = 2 * seen.count * np.log(max(SETTLED / max(leader.rms, 1e-9), 1))
-            handicap = _UNCOUNTED * np.log(seen.count) + precision
-            leader.flaw = Flaw("need not be physical where the data are incomplete", handicap)
+        leader.flaw = Flaw("need not be physical", _handicap(leader, seen))
 
         # The sizes were chosen sector by sector, each against its own noise. The rest are shown.
         others = [choice for choice, _ in found if choice is not best] + best.neighbours(tables)
@@ -143,7 +153,7 @@ class ExponentialLearner(Learner):
         for trial in shown:
             grows = trial.choice is not None and trial.choice.grows
             text = "its kernel grows" if grows else "gains too little in the parts it changes"
-            trial.flaw = Flaw(text if complete or leader.flaw is None else leader.flaw.text, np.inf)
+            trial.flaw = Flaw(text if trial.score < leader.score else leader.flaw.text, np.inf)
         return [leader, *shown]
 
     def finish(self, trial: Trial, search: Search) -> Trial:

@@ -1,9 +1,4 @@
-"""Data in from QuTiP and Qiskit, and models out to QuTiP.
-
-Neither package is needed to read its objects, and QuTiP is imported only to make new ones. Each
-``from_*`` function returns :class:`~memkern.Trajectories`, and passes further keywords, such as
-``time_unit``, on to it.
-"""
+"""Trajectories from the objects of QuTiP and Qiskit, and from channels in any usual form."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,20 +15,6 @@ from memkern.data.trajectories import Trajectories
 from memkern.errors import DataWarning, InputError, warn
 from memkern.io.coordinates import solve_coordinates
 from memkern.io.options import ORDERS, Account
-from memkern.model import Model
-from memkern.quantum.states import as_states
-
-__all__ = [
-    "MasterEquation",
-    "from_choi",
-    "from_kets",
-    "from_kraus",
-    "from_qiskit",
-    "from_qutip",
-    "from_superoperators",
-    "to_mesolve",
-    "to_qutip",
-]
 
 
 def _listed(values: Any, name: str) -> list[Any]:
@@ -225,84 +206,3 @@ def from_qutip(source: Any, times: ArrayLike | None = None, **details: Any) -> T
             1
         ]
     return Trajectories.from_coordinates(union, coordinates, sigma, **details)
-
-
-def _qutip() -> Any:
-    try:
-        import qutip
-    except ImportError:
-        raise ImportError("This needs QuTiP. Install it with: pip install qutip") from None
-    return qutip
-
-
-def _dims(d: int, dims: Sequence[int] | None) -> list[int]:
-    if dims is not None and np.prod(dims) != d:
-        raise InputError(f"dims must multiply to the {d} levels, but is {list(dims)}.")
-    return [d] if dims is None else list(dims)
-
-
-def to_qutip(superoperators: ArrayLike, dims: Sequence[int] | None = None) -> Any:
-    """One QuTiP superoperator from (d², d²), or a list of them from (N, d², d²).
-
-    Use it on ``model.maps(times)``, ``model.kernel(lags)`` or ``model.generator``. `dims` splits
-    the levels into subsystems, as ``[2, 2]`` does for two qubits.
-    """
-    stacked = quantum.to_column_stacking(superoperators)
-    if stacked.ndim > 2:
-        return [to_qutip(one, dims) for one in np.asarray(superoperators)]
-    side = [_dims(levels(len(stacked), "superoperators"), dims)] * 2
-    return _qutip().Qobj(stacked, dims=[side, side], superrep="super")
-
-
-@dataclass(frozen=True, eq=False)
-class MasterEquation:
-    """A Lindblad equation on system ⊗ ancilla, in QuTiP's objects.
-
-    Attributes
-    ----------
-    hamiltonian : Qobj
-    c_ops : list of Qobj
-        The collapse operators.
-    ancilla : Qobj or None
-        The initial state of the ancilla. A Markovian model has none.
-    """
-
-    hamiltonian: Any
-    c_ops: list[Any]
-    ancilla: Any
-
-    @property
-    def _system(self) -> list[int]:
-        return self.hamiltonian.dims[0][: None if self.ancilla is None else -1]
-
-    def initial(self, rho0: Any) -> Any:
-        """The joint state at t = 0, for a state of the system in any form that predict takes."""
-        qutip, dims = _qutip(), self._system
-        state = qutip.Qobj(as_states(rho0, int(np.prod(dims))), dims=[dims, dims])
-        return state if self.ancilla is None else qutip.tensor(state, self.ancilla)
-
-    def reduce(self, state: Any) -> Any:
-        """The state of the system in a joint state."""
-        return state if self.ancilla is None else state.ptrace(list(range(len(self._system))))
-
-
-def to_mesolve(model: Model, dims: Sequence[int] | None = None) -> MasterEquation:
-    """The Lindblad equation behind a ``"cp"`` or ``"markov"`` model, in the unit of its data.
-
-    With ``equation = to_mesolve(fit.model)``, the call
-    ``qutip.mesolve(equation.hamiltonian, equation.initial("+"), times, equation.c_ops)`` gives
-    joint states, and ``equation.reduce`` turns each into what ``model.predict`` gives.
-    """
-    lindblad: Any = model
-    if getattr(model, "kind", None) != "lindblad":
-        raise InputError(
-            f"Only the model of a fit with ansatz='cp' or 'markov' is a Lindblad equation, not "
-            f"{model!r}. For any model, to_qutip(model.maps(times)) gives superoperators."
-        )
-    qutip, m = _qutip(), len(lindblad.ancilla)
-    side = _dims(model.dimension, dims) + [m] * (m > 1)
-    return MasterEquation(
-        qutip.Qobj(lindblad.hamiltonian, dims=[side, side]),
-        [qutip.Qobj(jump, dims=[side, side]) for jump in lindblad.jumps],
-        qutip.Qobj(lindblad.ancilla) if m > 1 else None,
-    )
