@@ -16,7 +16,7 @@ parse:
 bibtex_bibfiles: [book/references.bib]
 
 repository:
-  url: ""
+  url: "" # tools/live_notebooks.py takes it from the environment of GitHub Actions
 
 html:
   extra_footer: >-

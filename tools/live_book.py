@@ -1,30 +1,25 @@
-"""A Sphinx extension that keeps the book's results current and offers each chapter as a notebook.
+"""A Sphinx extension that runs the chapters side by side and keeps their results current.
 
 Sphinx reruns a chapter only when the chapter's own file changes. Here a digest of the files under
 ``live_book_inputs`` is a configuration value, so any change to their content reruns every chapter.
 """
 
 import hashlib
-import json
 import multiprocessing
 import os
-import re
 import sys
+import time
 from pathlib import Path
 
-import nbformat
+import sphinx.builders
 import zmq
 from jupyter_client import KernelManager
 from nbclient import NotebookClient
 
 # These keep no state while pages are read, but do not tell Sphinx so.
 UNDECLARED = {"sphinx-mathjax-offline", "sphinx_jupyterbook_latex", "sphinx_multitoc_numbering"}
-GLUE_IMPORT = re.compile(r"^from myst_nb import glue$", re.MULTILINE)
-GLUE_FALLBACK = """try:
-    from myst_nb import glue
-except ImportError:  # glue only passes numbers to the book's text
-    def glue(name, value, display=True): pass"""
-GLUE_ROLE = re.compile(r"\{glue(?::text|:any|:)?\}`([^`:]+)(?::([^`:]+))?`")
+CODE_CELL = "```{code-cell}"
+LINE = 60  # wide enough to cover Sphinx's progress line
 
 
 def digest(root, inputs):
@@ -60,10 +55,25 @@ def read_in_parallel(app, env, docnames):
     """Run chapters side by side. Jupyter Book has no option for Sphinx's ``--jobs``."""
     if sys.platform == "linux":  # Sphinx forks, which is unsafe elsewhere
         app.parallel = min(len(os.sched_getaffinity(0)), 4)
+    # Sphinx would hand out ten pages at a time, and leave one reader with all the slow ones.
+    sphinx.builders.make_chunks = lambda names, readers: [[name] for name in names]
     for name in UNDECLARED & app.extensions.keys():
         app.extensions[name].parallel_read_safe = True
     if "prf" in env.domains:  # sphinx-proof merges its data elsewhere, and omits this method
         type(env.domains["prf"]).merge_domaindata = lambda *_: None
+
+
+def announce_start(app, docname, source):
+    """Say that a chapter is running. Sphinx holds back a reader's log until the reader ends."""
+    if CODE_CELL in source[0]:
+        app.env.temp_data["live_book_start"] = time.monotonic()
+        print(f"\rrunning {docname}".ljust(LINE), flush=True)
+
+
+def announce_end(app, doctree):
+    if start := app.env.temp_data.get("live_book_start"):
+        line = f"\rfinished {app.env.docname} in {time.monotonic() - start:.0f} s"
+        print(line.ljust(LINE), flush=True)
 
 
 def write_in_serial(app, env):
@@ -74,38 +84,6 @@ def stop_readers(app, exception):
     """After a chapter fails, end the other readers. Python would wait for them for ever."""
     for reader in multiprocessing.active_children():
         reader.terminate()
-
-
-def standalone(notebook, glued):
-    """Make an executed chapter run without MyST-NB, and write its glued numbers into its text."""
-    values = {key: output["data"].get("text/plain", "").strip("'") for key, output in glued.items()}
-
-    def paste(role):
-        name, spec = role.groups()
-        if name not in values:
-            return role[0]
-        if not spec or spec.endswith("s"):
-            return values[name]
-        return format(float(values[name]), spec.replace("d", ".0f"))
-
-    for cell in notebook.cells:
-        if cell.cell_type == "code":
-            cell.source = GLUE_IMPORT.sub(GLUE_FALLBACK, cell.source)
-        else:
-            cell.source = GLUE_ROLE.sub(paste, cell.source)
-    return notebook
-
-
-def offer_notebook(app, pagename, templatename, context, doctree):
-    executed = Path(app.env.mystnb_config.output_folder, f"{pagename}.ipynb")
-    if doctree is None or not app.env.nb_metadata.get(pagename) or not executed.is_file():
-        return
-    download = Path(app.outdir, "_sources", f"{pagename}.ipynb")
-    download.parent.mkdir(parents=True, exist_ok=True)
-    glue = executed.with_suffix(".glue.json")
-    glued = json.loads(glue.read_text(encoding="utf-8")) if glue.is_file() else {}
-    nbformat.write(standalone(nbformat.read(executed, as_version=4), glued), download)
-    context["ipynb_source"] = f"{pagename}.ipynb"
 
 
 def drop_old_pages(app, env, docname):
@@ -122,13 +100,15 @@ def keep_colons(app, what, name, obj, options, lines):
 
 def setup(app):
     app.setup_extension("sphinx.ext.autodoc")
+    app.setup_extension("live_notebooks")
     app.add_config_value("live_book_inputs", [], "env")
     app.add_config_value("live_book_digest", "", "env")
     app.connect("config-inited", prepare)
     app.connect("autodoc-process-docstring", keep_colons, priority=400)  # before Napoleon
     app.connect("env-before-read-docs", read_in_parallel)
+    app.connect("source-read", announce_start)
+    app.connect("doctree-read", announce_end)
     app.connect("env-updated", write_in_serial)
     app.connect("build-finished", stop_readers, priority=0)
     app.connect("env-purge-doc", drop_old_pages)
-    app.connect("html-page-context", offer_notebook, priority=400)  # before the theme's buttons
     return {"parallel_read_safe": True, "parallel_write_safe": True}

@@ -26,6 +26,7 @@ The answer is {glue:text}`answer:.2f`.
 
 
 def test_a_changed_input_reruns_the_chapter_and_its_download(tmp_path, monkeypatch):
+    monkeypatch.delenv("GITHUB_REPOSITORY", raising=False)
     source = tmp_path / "src" / "value.txt"
     source.parent.mkdir()
     (tmp_path / "index.md").write_text(CHAPTER % source.as_posix())
@@ -37,15 +38,16 @@ def test_a_changed_input_reruns_the_chapter_and_its_download(tmp_path, monkeypat
     for value in ("1.25", "7.75"):
         source.write_text(value)
         command = [sys.executable, "-m", "sphinx", "-qW", tmp_path, tmp_path / "out" / "html"]
-        subprocess.run(command, check=True)
+        said = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+        assert said.split()[:4] == ["running", "index", "finished", "index"]
         assert value in (tmp_path / "out/html/index.html").read_text(encoding="utf-8")
         notebook = nbformat.read(tmp_path / "out/html/_sources/index.ipynb", as_version=4)
         assert notebook.cells[-1].source == f"The answer is {value}."
-        assert [output.text for output in notebook.cells[1].outputs] == ["first \nsecond\n"]
+        assert [output.text for output in notebook.cells[2].outputs] == ["first \nsecond\n"]
 
     monkeypatch.setitem(sys.modules, "myst_nb", None)  # as if it were not installed
     names = {}
-    exec(notebook.cells[1].source, names)
+    exec(notebook.cells[2].source, names)
     assert names["answer"] == 7.75
 
 
