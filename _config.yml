@@ -41,6 +41,8 @@ sphinx:
       navbar_persistent: [] # a second search button would disable the sidebar's toggle on phones
     myst_heading_anchors: 3
     myst_linkify_fuzzy_links: false # or a file name such as fit.py becomes a link
+    nb_code_prompt_show: Show the code
+    nb_code_prompt_hide: Hide the code
     nb_execution_raise_on_error: true
     nb_execution_show_tb: true
     nb_render_markdown_format: myst

@@ -47,8 +47,8 @@ def test_a_planted_kernel_is_recovered(descend):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ((T + 1, DATA), "evenly spaced"),
-        ((T**2, DATA), "evenly spaced"),
+        ((T + 1, DATA), "even, from 0"),
+        ((T**2, DATA), "even, from 0"),
         ((T, DATA[0]), "shape"),
         ((T, DATA * np.nan), "finite"),
         ((T, DATA, 1.0), "alpha"),

@@ -34,5 +34,5 @@ def test_an_ansatz_places_its_functions_and_weighs_the_terms_of_a():
     np.testing.assert_allclose(A, [[1, 5], [0, 6]])
     np.testing.assert_allclose(B, [[[2, 3 + 4j], [0, -2]], [[1, 3 + 4j], [0, -1]]])
     np.testing.assert_allclose(ansatz.poles(xi), [-1])
-    with pytest.raises(ValueError, match="takes 5 parameters, not 4"):
+    with pytest.raises(ValueError, match="5 entries, not 4"):
         ansatz(xi[1:], TAU)

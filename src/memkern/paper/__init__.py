@@ -1,8 +1,9 @@
-"""The method of Adriazola and Roszak (arXiv:2601.09075) by itself, to be read and changed.
+"""The method of Adriazola and Roszak (arXiv:2601.09075), to be read and changed.
 
-``solver`` goes from a kernel to trajectories, ``pade`` from parameters to a kernel, and
-``optimise`` from data to parameters. They need only NumPy and SciPy. For measured data use
-:func:`memkern.fit`, which also takes error bars, gaps and uneven times.
+``solver`` goes from a kernel to trajectories, ``pade`` from parameters to a kernel,
+and ``optimise`` from data to parameters. They need only NumPy and SciPy. For
+measured data use :func:`memkern.fit`, which takes error bars, gaps and any times.
+The method here does no scaling, so choose a unit of time that makes rates about 1.
 
 Here is the kernel of x = cos t, which is the constant −1:
 

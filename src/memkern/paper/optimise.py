@@ -1,4 +1,4 @@
-"""The penalised loss J = (1 − α) J_loss + α J_reg, a start for it, and two ways down."""
+"""The objective J = (1 − α) J_loss + α J_reg, a start for it, and two ways down."""
 
 from dataclasses import dataclass
 
@@ -9,14 +9,14 @@ from scipy.optimize import minimize
 from memkern.paper.pade import Ansatz
 from memkern.paper.solver import crank_nicolson, deconvolve, evolve
 
-INCREMENT = 1.5e-8  # the root of round-off, at which a forward difference is most accurate
+INCREMENT = 1.5e-8  # the root of round-off, which suits a forward difference best
 FIRST_DAMPING = 1e-2  # as in MATLAB's lsqnonlin, which the paper uses
 MOST_DAMPING = 1e20  # by which a step is below round-off
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """J for an ansatz, and for trajectories `data` (K, N, d) at N even `times` from 0."""
+    """J for an ansatz, and trajectories (K, N, d) at N even times from 0."""
 
     ansatz: Ansatz
     times: NDArray
@@ -25,12 +25,11 @@ class Objective:
     beta: float = 0.5
 
     def __post_init__(self) -> None:
-        N = len(self.times)
-        if N < 2 or not np.allclose(self.times / self.times[-1], np.linspace(0, 1, N)):
-            raise ValueError("times must be evenly spaced from 0. For others, use memkern.fit.")
-        shape = N, len(np.asarray(self.ansatz.A))
-        if self.data.shape[1:] != shape or not np.isfinite(self.data).all():
-            raise ValueError(f"data must be a stack of finite trajectories, each of shape {shape}.")
+        t, N, d = self.times, len(self.times), len(np.asarray(self.ansatz.A))
+        if N < 2 or t[-1] <= 0 or not np.allclose(t / t[-1], np.linspace(0, 1, N)):
+            raise ValueError("times must be even, from 0. Or use memkern.fit.")
+        if self.data.shape[1:] != (N, d) or not np.isfinite(self.data).all():
+            raise ValueError(f"data must be finite, with shape (K, {N}, {d}).")
         if not (0 <= self.alpha < 1 and 0 <= self.beta <= 1):
             raise ValueError("alpha must lie in [0, 1), and beta in [0, 1].")
 
@@ -39,7 +38,7 @@ class Objective:
         return evolve(crank_nicolson(A, B, self.times[1]), self.data[:, 0])
 
     def terms(self, A: NDArray, B: NDArray) -> NDArray:
-        """The real numbers whose squares add up to J, for one equation or a batch."""
+        """Real numbers whose squares add up to J, for one equation or a batch."""
         h, K, alpha, beta = self.times[1], len(self.data), self.alpha, self.beta
         w = np.full((len(self.times), 1), h)  # the trapezoidal weights
         w[[0, -1]] /= 2
@@ -49,10 +48,10 @@ class Objective:
             np.sqrt(alpha * beta / h) * np.diff(B, axis=-3),
         ]
         rows = [part.reshape(*A.shape[:-2], -1) for part in parts]
-        return np.concatenate(rows, axis=-1, dtype=complex).view(float)  # Re, Im, Re, …
+        return np.hstack(rows, dtype=complex).view(float)  # Re, Im, Re, Im, …
 
     def residuals(self, xi: NDArray) -> NDArray:
-        """The terms at the parameters ξ. They are not finite if the solution overflows."""
+        """The terms at ξ. They are not finite if the solution overflows."""
         with np.errstate(all="ignore"):
             return self.terms(*self.ansatz(xi, self.times))
 
@@ -71,7 +70,7 @@ class Objective:
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """Where an optimiser stopped: ξ, its A, its B at the data's times, and J there."""
+    """Where an optimiser stopped: ξ, its A, its B at the data's times, and J."""
 
     xi: NDArray
     A: NDArray
@@ -81,17 +80,24 @@ class Result:
     converged: bool
 
 
-def _result(objective: Objective, xi: NDArray, steps: int, converged: bool) -> Result:
-    return Result(xi, *objective.ansatz(xi, objective.times), objective(xi), steps, converged)
+def _result(
+    objective: Objective, xi: NDArray, steps: int, converged: bool
+) -> Result:
+    A, B = objective.ansatz(xi, objective.times)
+    return Result(xi, A, B, objective(xi), steps, converged)
 
 
 def _check_start(objective: Objective, xi: NDArray) -> None:
     if not np.isfinite(objective(xi)):
-        raise ValueError("The solution overflows at this start. Try another, such as zeros.")
+        raise ValueError("The solution overflows at this start. Try zeros.")
 
 
 def levenberg_marquardt(
-    objective: Objective, xi: NDArray, *, tolerance: float = 1e-4, max_steps: int = 100
+    objective: Objective,
+    xi: NDArray,
+    *,
+    tolerance: float = 1e-4,
+    max_steps: int = 100,
 ) -> Result:
     """Descend from ξ until a step lowers J by less than the share `tolerance`."""
     _check_start(objective, xi)
@@ -114,26 +120,30 @@ def levenberg_marquardt(
 
 
 def quasi_newton(
-    objective: Objective, xi: NDArray, *, tolerance: float = 1e-9, max_steps: int = 500
+    objective: Objective,
+    xi: NDArray,
+    *,
+    tolerance: float = 1e-9,
+    max_steps: int = 500,
 ) -> Result:
-    """Descend from ξ by BFGS, until no component of the gradient exceeds `tolerance`."""
+    """Descend from ξ by BFGS, until the gradient is below `tolerance`."""
     _check_start(objective, xi)
 
-    def value_and_gradient(xi: NDArray) -> tuple[float, NDArray]:
+    def J_and_slope(xi: NDArray) -> tuple[float, NDArray]:
         r, G = objective.linearise(xi)
         return r @ r, 2 * G.T @ r
 
     options = {"gtol": tolerance, "maxiter": max_steps}
     with np.errstate(all="ignore"):  # a line search may try a kernel that overflows
-        found = minimize(value_and_gradient, xi, jac=True, method="BFGS", options=options)
+        found = minimize(J_and_slope, xi, jac=True, method="BFGS", options=options)
     return _result(objective, found.x, found.nit, found.success)
 
 
 def transfer_tensor_seed(ansatz: Ansatz, times: NDArray, E: NDArray) -> NDArray:
-    """A start from measured maps E (N, d, d): deconvolve them, and fit each entry by itself."""
+    """A start from measured maps E (N, d, d): deconvolve, and fit each entry."""
     B = deconvolve(E, np.asarray(ansatz.A), times[1])  # at times[1:]
     xi: list[float] = []
     for name, form in ansatz.functions.items():
         row, column = int(name[1]) - 1, int(name[2]) - 1
-        xi.extend(form.fit(times[2:], B[1:, row, column]))  # less the first, wrong value
+        xi.extend(form.fit(times[2:], B[1:, row, column]))  # skip the first
     return np.append(xi, np.zeros(len(ansatz.A_terms)))

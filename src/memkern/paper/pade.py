@@ -1,6 +1,6 @@
 """Rational functions of the lag, and the equation (A, B) that is built from them.
 
-The parameters ξ are real. `xi` is one such vector, or a batch of them with one in each row.
+The parameters ξ are real. `xi` is one such vector, or a batch with one in each row.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -43,7 +43,7 @@ class Pade:
         return polyroots(np.append(1, self.coefficients(xi)[1]))
 
     def fit(self, tau: NDArray, values: NDArray) -> NDArray:
-        """The ξ that comes nearest to these samples, by least squares from ξ = 0."""
+        """The ξ that comes nearest to these samples, starting from ξ = 0."""
 
         def miss(xi: NDArray) -> NDArray:
             difference = self(xi, tau) - values
@@ -51,15 +51,16 @@ class Pade:
 
         # A seed need only be roughly right, hence the loose tolerance.
         with np.errstate(all="ignore"):
-            return least_squares(miss, np.zeros(self.size), method="lm", x_scale=1, ftol=1e-4).x
+            start = np.zeros(self.size)
+            return least_squares(miss, start, method="lm", x_scale=1, ftol=1e-4).x
 
 
 class FactoredPade(Pade):
-    """The same numerator over Π (1 + τ exp(−ξ_i)), whose poles all lie at negative lags."""
+    """A numerator over Π (1 + τ exp(−ξ_i)), which has no zero at τ ≥ 0."""
 
     @property
     def size(self) -> int:
-        """The length of ξ. The denominator is real, even if the numerator is not."""
+        """The length of ξ. The denominator is always real."""
         return (2 if self.is_complex else 1) * (self.q + 1) + self.r
 
     def __call__(self, xi: NDArray, tau: NDArray) -> NDArray:
@@ -75,12 +76,12 @@ class FactoredPade(Pade):
 
 @dataclass(frozen=True, eq=False)
 class Ansatz:
-    """A family of equations: ξ holds the parameters of each function in turn, then those of A.
+    """A family of equations. ξ lists each function's parameters, then those of A.
 
     Attributes
     ----------
     functions : dict
-        The form of each free entry of B, named by row and column from one, as in ``"b33"``.
+        The form of each free entry of B, named by row and column, as in ``"b33"``.
     structure : callable
         Takes those entries by name, and returns the rows of B.
     A : (d, d) array
@@ -97,24 +98,28 @@ class Ansatz:
     @property
     def size(self) -> int:
         """The length of ξ."""
-        return sum(form.size for form in self.functions.values()) + len(self.A_terms)
+        return sum(f.size for f in self.functions.values()) + len(self.A_terms)
 
     def split(self, xi: NDArray) -> dict[str, NDArray]:
         """The part of ξ that belongs to each function, and to ``"A"``."""
         if xi.shape[-1] != self.size:
-            raise ValueError(f"This ansatz takes {self.size} parameters, not {xi.shape[-1]}.")
+            raise ValueError(
+                f"ξ must have {self.size} entries, not {xi.shape[-1]}."
+            )
         ends = np.cumsum([form.size for form in self.functions.values()])
-        return dict(zip([*self.functions, "A"], np.split(xi, ends, axis=-1), strict=True))
+        parts = np.split(xi, ends, axis=-1)
+        return dict(zip([*self.functions, "A"], parts, strict=True))
 
     def poles(self, xi: NDArray) -> NDArray:
         """The poles of all the functions."""
         part = self.split(xi)
-        return np.concatenate([form.poles(part[name]) for name, form in self.functions.items()])
+        found = [f.poles(part[name]) for name, f in self.functions.items()]
+        return np.concatenate(found)
 
     def __call__(self, xi: NDArray, tau: NDArray) -> tuple[NDArray, NDArray]:
         """A (..., d, d), and B (..., N, d, d) at N lags."""
         part = self.split(xi)
-        entries = {name: form(part[name], tau) for name, form in self.functions.items()}
+        entries = {name: f(part[name], tau) for name, f in self.functions.items()}
         rows = self.structure(**entries)
         d = len(rows)
         B = np.zeros((*xi.shape[:-1], len(tau), d, d), complex)

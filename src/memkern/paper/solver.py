@@ -1,13 +1,13 @@
-"""The equation dx/dt = A x + ∫₀ᵗ B(t − s) x(s) ds on an even grid, forwards and backwards."""
+"""dx/dt = A x + ∫₀ᵗ B(t − s) x(s) ds on an even grid: from B to x, and back."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 
 def crank_nicolson(A: NDArray, B: NDArray, h: float) -> NDArray:
-    """The maps E (..., N, d, d) at the times 0, h, 2h, …, such that x(t) = E(t) x(0).
+    """The maps E (..., N, d, d) at t = 0, h, 2h, …, such that x(t) = E(t) x(0).
 
-    A has shape (..., d, d), and B (..., N, d, d) holds the kernel at those same times.
+    A has shape (..., d, d), and B (..., N, d, d) is the kernel at those times.
     Leading axes are a batch of equations, which are solved side by side.
     """
     *batch, N, d, _ = B.shape
@@ -23,14 +23,14 @@ def crank_nicolson(A: NDArray, B: NDArray, h: float) -> NDArray:
     f = A  # the right-hand side at t = 0
     for n in range(1, N):
         inner = row[..., (N - n) * d :] @ column[..., d : n * d, :]
-        m = h * (B[..., n, :, :] / 2 + inner)  # the memory of all times before t_n
+        m = h * (B[..., n, :, :] / 2 + inner)  # the memory of earlier times
         E[..., n, :, :] = implicit @ (E[..., n - 1, :, :] + h / 2 * (f + m))
         f = local @ E[..., n, :, :] + m
     return E
 
 
 def evolve(E: NDArray, x0: NDArray) -> NDArray:
-    """The trajectories (..., K, N, d) that the maps E make of K initial states (K, d)."""
+    """The trajectories (..., K, N, d) that maps make of initial states (K, d)."""
     *batch, N, d, _ = E.shape
     x = x0 @ E.reshape(*batch, N * d, d).mT  # one product for all times
     return x.reshape(*batch, len(x0), N, d)

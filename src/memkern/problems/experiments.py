@@ -45,7 +45,7 @@ class Experiment:
     Attributes
     ----------
     problem : Problem
-    ansatz : Pade
+    ansatz : ~memkern.ansatz.Pade
     alpha : float
         The weight of the penalty.
     beta : float
