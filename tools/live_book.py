@@ -43,6 +43,7 @@ def prepare(app, config):
     # Threaded sums round differently from run to run, and nbval compares printed values.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    os.environ.pop("MPLBACKEND", None)  # any backend but the kernel's own would lose the figures
     if zmq.has("curve"):  # or each kernel warns that its connection is not encrypted
         set_default(KernelManager, "transport_encryption", "auto")
     # MyST-NB's own nb_merge_streams repeats printed text in the notebook that it saves.
