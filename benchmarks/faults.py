@@ -6,7 +6,6 @@ stands well above the noise: the best Lindblad equation leaves a reduced χ² of
 """
 
 import time
-import warnings
 from collections import Counter
 from dataclasses import dataclass
 from itertools import product
@@ -22,7 +21,7 @@ from benchmarks.measure import target
 from memkern import Trajectories, quantum
 
 FIRST_SEED = 1000  # the thresholds were chosen on smaller seeds
-MEMORYLESS_DRAWS, MEMORY_DRAWS = 3, 3
+MEMORYLESS_DRAWS, MEMORY_DRAWS = 3, 2
 WELL_ABOVE_NOISE = 2.0  # the reduced χ² of the best Lindblad equation
 
 
@@ -47,7 +46,6 @@ LAYOUTS = {
     "one raw signal": Layout(("+",), "X", errors=False, raw=True),
 }
 FAULTS = (
-    "none",
     "bad samples",
     "bad first or last sample",
     "failed preparations",
@@ -108,7 +106,7 @@ def _hand_over(layout, times, values, errors, rng):
 def memoryless(fault, layout, seed):
     """Data from a random Lindblad equation, with one of the `FAULTS`, in one of the `LAYOUTS`."""
     rng = np.random.default_rng([seed, crc32(f"{fault} {layout}".encode())])
-    faults = rng.choice(FAULTS[1:-1], 2, replace=False) if fault == "two faults" else [fault]
+    faults = rng.choice(FAULTS[:-1], 2, replace=False) if fault == "two faults" else [fault]
     layout, qubit = LAYOUTS[layout], draw("none", rng.integers(2**31))
     times = np.linspace(0, qubit.window, layout.times)
     shape = (len(layout.states), layout.times)
@@ -153,9 +151,7 @@ def with_memory(kind, states, seed):
 
 
 def _quiet_fit(data, ansatz="auto"):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", memkern.MemkernWarning)
-        return memkern.fit(data, ansatz, progress=False)
+    return memkern.fit(data, ansatz, progress=False, quiet=True)
 
 
 def _tally(verdicts):

@@ -48,11 +48,15 @@ def scope_of(trial: Trial, data: Trajectories, residuals: Array, check: Residual
     noise = np.sqrt(variance * max(1 - check.autocorrelation, 0))
     if not trial.observations.preparation_widths.size:  # the initial states were taken as exact
         noise = 0.0
+    initial = trial.point.initial
+    if not check.fits and data.times[0] == 0 and data.measured[:, 0, 1:].all():
+        # A model that does not fit bends the initial states to absorb what it misses.
+        initial = data.coordinates[:, 0]
     names = np.array(coordinate_names(data.dimension))[1:]
     return Scope(
         float(data.times[-1]),
         data.time_unit,
-        determined_span(trial.point.initial, noise, trial.assumed),
+        determined_span(initial, noise, trial.assumed),
         tuple(map(str, names[~data.seen[1:]])),
     )
 
@@ -112,11 +116,10 @@ def _late_start(data: Trajectories, initial: Array, check: ResidualCheck) -> str
 def _gaps(scope: Scope, data: Trajectories) -> list[Caution]:
     if data.signal is not None:
         text = (
-            f"The {data.signal.name} is raw, with an unknown offset and gain. That leaves rates, "
-            "frequencies, the verdict on memory and the forecast of this signal as they are. It "
-            "hides populations and the steady state, so the kernel, positivity and the model's "
-            "states are undetermined. For those, calibrate the signal with |0> and |1>, and "
-            "measure X, Y and Z from |0>, |1>, |+> and |+i>."
+            "A raw signal has an unknown offset and gain. It still determines rates, frequencies, "
+            "the verdict on memory and its own forecast. It does not determine populations, the "
+            "steady state, the kernel or positivity. For those, calibrate it with |0> and |1>, "
+            "and measure X, Y and Z from |0>, |1>, |+> and |+i>."
         )
         return [Caution(Code.RAW_SIGNAL, text, UndeterminedWarning)]
     gaps = {}

@@ -91,6 +91,7 @@ def _shared(weighted: Array, absorbed: float) -> bool:
     """
     rows = np.nan_to_num(weighted).reshape(len(weighted), -1)
     rows = rows[:, rows.any(axis=0)]
+    rows = rows / (np.linalg.norm(rows, axis=0) + 1e-300)  # so that no one delay decides
     rows = rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300)
     if (side := min(rows.shape)) < 2:
         return False

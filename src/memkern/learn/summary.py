@@ -30,10 +30,9 @@ def data_text(data: Trajectories) -> str:
         f"{data.dimension} levels",
         f"{len(data.times)} times up to t = {time_text(data.times[-1], data.time_unit)}",
     ]
-    if data.signal is not None:
-        parts.append(
-            f"a raw {data.signal.name}" + (f" in {data.signal.unit}" if data.signal.unit else "")
-        )
+    if (signal := data.signal) is not None:
+        unit = f", in {signal.unit}" if signal.unit else ""
+        parts.append(f"a raw signal ({signal.name}{unit}) scaled to ±0.9")
     elif not seen[1:].all():
         some = f"{len(names)} of {len(seen) - 1} components"
         parts.append(f"only {' and '.join(names) if data.dimension == 2 else some} measured")

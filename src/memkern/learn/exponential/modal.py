@@ -148,8 +148,8 @@ class _Projected(LeastSquares):
     def bounds(self) -> tuple[Array, Array]:
         step, pairs = self.signals.step, len(self.start.poles)
         free = np.full(self.size * self.signals.rank, np.inf)
-        lower = np.tile([-self.signals.fastest / step, -np.pi / step], pairs)[self.keep]
-        upper = np.tile([0, np.pi / step], pairs)[self.keep]
+        lower = np.tile([-self.signals.fastest / step, -self.signals.highest_frequency], pairs)[self.keep]
+        upper = np.tile([0, self.signals.highest_frequency], pairs)[self.keep]
         return np.append(lower, -free), np.append(upper, free)
 
     def solve(self, x: Array) -> tuple[Modes, Array, Array, list[Array], Array]:

@@ -104,7 +104,7 @@ class Dictionary:
         poles = []
         for rate in rates:
             gap = max(rate, 1.5)
-            frequencies = gap * np.arange(min(np.ceil(np.pi / step / gap), most))
+            frequencies = gap * np.arange(min(np.ceil(signals.highest_frequency / gap), most))
             if signals.sector.rotating:
                 frequencies = np.append(frequencies, -frequencies[1:])
             poles.append(-rate + 1j * frequencies)

@@ -58,6 +58,16 @@ class Signals:
         return float(min(np.median(gaps), 2 * np.median(gaps[:8])))
 
     @cached_property
+    def highest_frequency(self) -> float:
+        """The limit on angular frequencies. Random times see past that of their typical gap."""
+        gaps = np.diff(self.times[1:])
+        short = float(np.quantile(gaps, 0.25))
+        # Between random times, the lower quartile of the gaps is 0.42 of their median. Gaps that
+        # shrink or grow steadily, or come in a fixed pattern, offer no such view.
+        random = 0.2 < short / np.median(gaps) < 0.65 and np.diff(gaps).std() > gaps.std()
+        return np.pi / (min(short, self.step) if random else self.step)
+
+    @cached_property
     def regular(self) -> bool:
         """Whether the data are already on an even grid, without gaps."""
         gaps = np.diff(self.times[1:])

@@ -42,6 +42,7 @@ class Fault(StrEnum):
 
     NONE = "imperfect preparations"
     READOUT = "errors of readout and skewed axes"
+    SAMPLES = "a few bad samples"
     RUNS = "a frequency that drifts between trajectories"
     DELAYS = "a frequency that drifts between delays"
     JITTER = "a frequency that jumps between delays"
@@ -90,12 +91,13 @@ class Explainer:
         data, given = self.data, self.reference.data
         plain, faulty = readout_of(given), readout_of(given, True)
         trial = self._first(TrajectoryObservations(data, plain))
-        yield self._attempt(Fault.NONE, trial)
+        yield Attempt(Fault.NONE, trial, self._residuals(trial), np.zeros_like(data.measured))
+        start = self._moved(trial, faulty, None)
         if data.dimension == 2:
-            last = self._attempt(Fault.READOUT, self._moved(trial, faulty, None))
-            yield last
-        else:
-            last = self._attempt(Fault.NONE, trial)
+            start = self._converged(start)
+            yield Attempt(Fault.READOUT, start, self._residuals(start), np.zeros_like(data.measured))
+        last = self._attempt(Fault.SAMPLES, start)
+        yield last
         for fault, shapes in self._drifts():
             drift = Drift(drifting_turns(last.trial, data), shapes)
             start = self._moved(last.trial, faulty, drift)
@@ -103,6 +105,7 @@ class Explainer:
             if fault is not Fault.JITTER:
                 fresh = self._moved(trial, faulty, drift).weighed_against(self._weight(last.trial))
                 start = _best([start], [fresh], self.rate)
+                start = Trial(start.objective, start.x)
             last = self._attempt(fault, start)
             yield last
 
@@ -174,7 +177,8 @@ class Explainer:
         """Converge, pass over the few values that fit worst, and converge again."""
         data, old = self.data, trial.observations
         assert isinstance(old, TrajectoryObservations)
-        trial = self._converged(trial)
+        if not trial.status.converged:
+            trial = self._converged(trial)
         aside = _worst(data, self._residuals(trial))
         if not np.array_equal(aside, data.measured & ~old.data.measured):
             objective = replace(trial.objective, observations=old.like(without(data, aside)))

@@ -26,6 +26,7 @@ _ROUNDS = 3  # of pilot fits; each uncovers the bad values that larger ones had 
 _MOST = 0.3  # of a trajectory; with more than this astray, it is the model that is wrong
 _FEW_LEVELS = 10  # means of fewer shots than this are far from Gaussian, and none is an outlier
 _IN_RUN = 2.5  # standard deviations, from which a sample continues a run that others have proved
+_LOST = 1.3  # times the largest coordinate of any state or sample
 _BRIEF = 12  # samples; a term that dies within these may be there only to follow a fault
 _RUN_PRICE = 3  # a run costs the criterion at most three parameters: its start, end and level
 
@@ -72,6 +73,9 @@ def _condemned(data: Trajectories, residuals: Array, suspect: Array) -> Array:
     noise = noise_of(data, np.where(suspect, np.nan, residuals))
     pulls = np.nan_to_num(residuals / noise)
     far = suspect & (np.abs(pulls) > FAR) & (np.abs(residuals) > HARMLESS)
+    # A pilot that runs beyond every state in the gap has lost its way, and proves nothing.
+    reach = max(np.nanmax(np.abs(data.coordinates)), np.sqrt(1 - 1 / data.dimension))
+    lost = (np.abs(data.coordinates - residuals) > _LOST * reach).any(axis=2)
     bad = np.zeros_like(far)
     for k in np.flatnonzero(far.any(axis=(1, 2))):
         places = np.flatnonzero(data.measured[k].any(axis=1))
@@ -79,7 +83,7 @@ def _condemned(data: Trajectories, residuals: Array, suspect: Array) -> Array:
             inside = places[stretch]
             off = inside[np.abs(pulls[k, inside]).max(axis=1) > _IN_RUN]
             proved = inside[far[k, inside].any(axis=1)]
-            if not len(proved):
+            if not len(proved) or lost[k, inside].any():
                 continue
             # Where the pilot merely extrapolates badly, its residuals grow with no jump.
             around = places[max(stretch.start - 1, 0) : stretch.stop + 1]

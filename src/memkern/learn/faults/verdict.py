@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from memkern.data.trajectories import Trajectories
+from memkern.learn.faults.drift import DriftingObservations
 from memkern.learn.faults.excluded import Excluded, places_text, record, without
 from memkern.learn.faults.explanations import Attempt, Explainer, Fault
 from memkern.learn.faults.reference import Reference
@@ -84,6 +85,10 @@ def _assess(reference: Reference, attempt: Attempt) -> Explanation:
     surplus = trial.freedom - reference.freedom
     faults = trial.point.apparatus
     implausible = max(float(faults @ faults) - 2 * len(faults), 0.0)
+    if isinstance(trial.observations, DriftingObservations):
+        # A large skew and a large drift together can imitate much, and seldom come together.
+        readout = trial.observations.split(faults)[0]
+        implausible += float(readout @ readout)
     if surplus > 0:
         absorbed = (surplus - _CHANCE * np.sqrt(2 * surplus)) * min(
             trial.noise, reference.noise
@@ -166,9 +171,9 @@ def _more_data(data: Trajectories) -> str:
 
 
 def _not_needed(one: Explanation, data: Trajectories, excluded: Sequence[Excluded]) -> str:
-    allowed = [] if one.allows == Fault.NONE else [one.allows]
+    allowed = [] if one.allows in (Fault.NONE, Fault.SAMPLES) else [one.allows]
     if one.passed_over:
-        allowed.append(f"a few bad samples ({places_text(data, one.passed_over)})")
+        allowed.append(f"{Fault.SAMPLES} ({places_text(data, one.passed_over)})")
     elif excluded:
         allowed.append("the bad samples that were set aside")
     if one.residuals is Residuals.LARGE:
