@@ -22,6 +22,8 @@ from memkern import Trajectories, quantum
 
 FIRST_SEED = 1000  # the thresholds were chosen on smaller seeds
 MEMORYLESS_DRAWS, MEMORY_DRAWS = 3, 2
+# Free exponentials follow a fault most readily, so they are the harder test, and the quicker one.
+DEFAULT_EVERY = 4  # of the memoryless sets gets the default fit, as all those with memory do
 WELL_ABOVE_NOISE = 2.0  # the reduced χ² of the best Lindblad equation
 
 
@@ -169,8 +171,11 @@ def run():
         return needed
 
     false = {}
-    for fault, layout, i in product(FAULTS, LAYOUTS, range(MEMORYLESS_DRAWS)):
-        false[fault, layout, i] = verdict(_quiet_fit(memoryless(fault, layout, FIRST_SEED + i)))
+    cases = product(FAULTS, LAYOUTS, range(FIRST_SEED, FIRST_SEED + MEMORYLESS_DRAWS))
+    for place, (fault, layout, seed) in enumerate(cases):
+        ansatz = "exponential" if place % DEFAULT_EVERY else "auto"
+        fit = _quiet_fit(memoryless(fault, layout, seed), ansatz)
+        false[fault, layout, ansatz, seed] = verdict(fit)
     clear, faint, touched = {}, {}, 0
     for kind, states, i in product(KINDS[:-1], (COMPLETE, ("+",)), range(MEMORY_DRAWS)):
         data = with_memory(kind, states, FIRST_SEED + i)
@@ -190,8 +195,11 @@ def run():
         "memoryless": _tally(false.values()),
         "memoryless_by_fault": by(false, 0),
         "memoryless_by_layout": by(false, 1),
+        "memoryless_by_ansatz": by(false, 2),
         "clear_memory": by(clear, 1),
         "faint_memory": by(faint, 1),
+        "false_claims": [list(key) for key, needed in false.items() if needed],
+        "missed": [list(key) for key, needed in clear.items() if not needed],
         "sound_sets_with_exclusions": touched,
         "verdict_cpu_seconds": {"median": np.median(seconds), "largest": max(seconds)},
         "targets": [

@@ -148,7 +148,9 @@ class _Projected(LeastSquares):
     def bounds(self) -> tuple[Array, Array]:
         step, pairs = self.signals.step, len(self.start.poles)
         free = np.full(self.size * self.signals.rank, np.inf)
-        lower = np.tile([-self.signals.fastest / step, -self.signals.highest_frequency], pairs)[self.keep]
+        lower = np.tile([-self.signals.fastest / step, -self.signals.highest_frequency], pairs)[
+            self.keep
+        ]
         upper = np.tile([0, self.signals.highest_frequency], pairs)[self.keep]
         return np.append(lower, -free), np.append(upper, free)
 

@@ -95,7 +95,9 @@ class Explainer:
         start = self._moved(trial, faulty, None)
         if data.dimension == 2:
             start = self._converged(start)
-            yield Attempt(Fault.READOUT, start, self._residuals(start), np.zeros_like(data.measured))
+            yield Attempt(
+                Fault.READOUT, start, self._residuals(start), np.zeros_like(data.measured)
+            )
         last = self._attempt(Fault.SAMPLES, start)
         yield last
         for fault, shapes in self._drifts():
@@ -206,6 +208,6 @@ def _worst(data: Trajectories, residuals: Array) -> Array:
     """A mask of what could be bad samples: values cut off by jumps, and the worst few delays."""
     pulls = np.nan_to_num(np.abs(residuals) / noise_of(data, residuals))
     delays = np.argsort(-pulls.max(axis=(0, 2)))[: min(_BAD_DELAYS, len(data.times) // 6)]
-    mask = astray(data, residuals) & (pulls > _SUSPECT / 2)
+    mask = astray(data, residuals, level=False) & (pulls > _SUSPECT / 2)
     mask[:, delays] |= pulls[:, delays] > _SUSPECT
     return mask

@@ -7,6 +7,7 @@ is a jump. The same search serves for data and for the residuals of a fit.
 from itertools import pairwise
 
 import numpy as np
+from scipy.special import ndtri
 
 from memkern._checks import Array
 
@@ -22,15 +23,24 @@ LEAST_SAMPLES = 12
 _NEIGHBOURS = 10  # on each side; they tell how rough a series is around a place
 _ISOLATION = 2.5  # a jump is this many times the upper quartile of its neighbours
 _LONGEST_RUN = 0.25  # of a series; the rest must be able to vouch for the curve
+_AT_AN_END = 4  # one jump marks a stretch off less surely than two, so it counts as longer
+_FALSE_ALARMS = 0.002  # the share of sound data sets that may have a value called lone
 _LONG_WAIT = 2.5  # in typical steps; across such a gap in the times a state may really jump
 
 
-def spread(values: Array) -> float:
-    """The standard deviation of Gaussian values about zero, undisturbed by a few wild ones."""
-    # The 80% quantile, not the median, because counts near certainty are mostly equal.
+def lone_limit(count: int) -> float:
+    """The standard deviations that none of `count` Gaussian values is likely to reach."""
+    return max(FAR, float(-ndtri(_FALSE_ALARMS / (2 * count))))
+
+
+def spread(values: Array, share: float = 0.8) -> float:
+    """The standard deviation of Gaussian values about zero, undisturbed by a few wild ones.
+
+    It is read off the quantile `share`. The median can be zero for counts near certainty.
+    """
     sizes = np.abs(values[~np.isnan(values)])
-    place = int(0.8 * (len(sizes) - 1))
-    return float(np.partition(sizes, place)[place] / 1.28) if len(sizes) else 0.0
+    place = int(share * (len(sizes) - 1))
+    return float(np.partition(sizes, place)[place] / ndtri((1 + share) / 2)) if len(sizes) else 0.0
 
 
 def stands_out(sizes: Array, place: int) -> bool:
@@ -40,13 +50,19 @@ def stands_out(sizes: Array, place: int) -> bool:
     return bool(sizes[place] > _ISOLATION * np.quantile(around, 0.75))
 
 
-def _jumps(times: Array, values: Array, errors: Array) -> list[int]:
+def _jumps(times: Array, values: Array, errors: Array, level: bool) -> list[int]:
     """Each i at which the series jumps from sample i − 1 to sample i."""
     steps, waits = np.diff(values), np.diff(times)
-    noise = np.maximum(errors, spread(np.diff(steps)) / np.sqrt(6))
+    # Each jump spoils two second differences, which in a short series is a large share.
+    noise = np.maximum(errors, spread(np.diff(steps), 0.65) / np.sqrt(6))
     least = np.maximum(FAR * np.hypot(noise[1:], noise[:-1]), HARMLESS)
     windows = np.lib.stride_tricks.sliding_window_view(np.pad(steps, 2, "reflect"), 5)
     sizes = np.abs(steps - np.partition(windows, 2)[:, 2])  # less the local slope
+    if level:
+        # The means of three samples on each side show a shift that one step alone cannot.
+        shifts = np.abs(np.convolve(steps, [1, 2, 3, 2, 1], "same")) / 3
+        least = np.where(shifts > least / np.sqrt(3), np.maximum(least * 0.6, HARMLESS), least)
+        sizes = np.abs(steps)
     found = []
     for i in np.flatnonzero(sizes > least).tolist():
         near = slice(max(i - 2, 0), i + 3)
@@ -61,7 +77,11 @@ def _stretches(jumps: list[int], length: int) -> list[tuple[int, int]]:
     """The start and stop of the short stretches that the jumps cut off, the shortest first."""
     borders, longest = [0, *jumps, length], int(_LONGEST_RUN * length)
     unpaired, found = {*borders}, []
-    for start, stop in sorted(pairwise(borders), key=lambda pair: pair[1] - pair[0]):
+
+    def extent(pair: tuple[int, int]) -> int:
+        return (pair[1] - pair[0]) * (_AT_AN_END if pair[0] == 0 or pair[1] == length else 1)
+
+    for start, stop in sorted(pairwise(borders), key=extent):
         if {start, stop} <= unpaired and stop - start <= longest:
             found.append((start, stop))
             unpaired -= {start, stop}
@@ -70,17 +90,18 @@ def _stretches(jumps: list[int], length: int) -> list[tuple[int, int]]:
     return found + [(max(i - reach, 0), i + reach) for i in jumps if i in unpaired]
 
 
-def suspects(times: Array, values: Array, errors: Array | None) -> Array:
+def suspects(times: Array, values: Array, errors: Array | None, level: bool = False) -> Array:
     """A mask of what jumps cut off from the series `values` (K, N, C), which have NaN in the gaps.
 
-    A lone value is suspect by itself. In a longer run, so are the other components.
+    A lone value is suspect by itself. In a longer run, so are the other components. With
+    `level`, the series have no slope of their own, and smaller jumps can be found.
     """
     mask = np.zeros(values.shape, dtype=bool)
     known = ~np.isnan(values)
     for k, c in np.argwhere(known.sum(axis=1) >= LEAST_SAMPLES):
         places = np.flatnonzero(known[k, :, c])
         stated = np.zeros(len(places)) if errors is None else errors[k, places, c]
-        if jumps := _jumps(times[places], values[k, places, c], stated):
+        if jumps := _jumps(times[places], values[k, places, c], stated, level):
             for start, stop in _stretches(jumps, len(places)):
                 mask[k, places[start:stop], c if stop - start == 1 else slice(None)] = True
     return mask & known
@@ -89,7 +110,7 @@ def suspects(times: Array, values: Array, errors: Array | None) -> Array:
 def lone_values(residuals: Array, noise: Array) -> Array:
     """A mask of the residuals (K, N, C) that stand far above the noise and their neighbours."""
     sizes = np.abs(residuals) / noise
-    far = (sizes > FAR) & (np.abs(residuals) > HARMLESS)
+    far = (sizes > lone_limit(sizes.size)) & (np.abs(residuals) > HARMLESS)
     for k, c in np.argwhere(far.any(axis=1)):
         places = np.flatnonzero(~np.isnan(sizes[k, :, c]))
         series = sizes[k, places, c]

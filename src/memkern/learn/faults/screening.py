@@ -14,7 +14,15 @@ from memkern._checks import Array
 from memkern.data.trajectories import Trajectories
 from memkern.errors import FitError
 from memkern.learn.faults.excluded import without
-from memkern.learn.faults.jumps import FAR, HARMLESS, lone_values, runs_of, spread, suspects
+from memkern.learn.faults.jumps import (
+    FAR,
+    HARMLESS,
+    lone_limit,
+    lone_values,
+    runs_of,
+    spread,
+    suspects,
+)
 from memkern.learn.ranking import Ranking
 from memkern.learn.residuals import INVISIBLE
 from memkern.learn.terms import free_terms
@@ -23,7 +31,7 @@ from memkern.learn.trial import Trial, information
 Fitter = Callable[[Trajectories], Ranking]
 
 _ROUNDS = 3  # of pilot fits; each uncovers the bad values that larger ones had hidden
-_MOST = 0.3  # of a trajectory; with more than this astray, it is the model that is wrong
+_MOST = 0.4  # of a trajectory; with more than this astray, it is the model that is wrong
 _FEW_LEVELS = 10  # means of fewer shots than this are far from Gaussian, and none is an outlier
 _IN_RUN = 2.5  # standard deviations, from which a sample continues a run that others have proved
 _LOST = 1.3  # times the largest coordinate of any state or sample
@@ -41,10 +49,13 @@ def noise_of(data: Trajectories, residuals: Array) -> Array:
     return errors * max(spread(residuals / errors), 1.0)
 
 
-def astray(data: Trajectories, residuals: Array) -> Array:
-    """A mask of the residuals (K, N, d²) that are lone and large, or cut off by jumps."""
+def astray(data: Trajectories, residuals: Array, level: bool = True) -> Array:
+    """A mask of the residuals (K, N, d²) that are lone and large, or cut off by jumps.
+
+    `level` says that the fit follows the data, so that even a small shift of the residuals counts.
+    """
     noise = noise_of(data, residuals)
-    return lone_values(residuals, noise) | suspects(data.times, residuals, noise)
+    return lone_values(residuals, noise) | suspects(data.times, residuals, noise, level)
 
 
 def _residuals(data: Trajectories, trial: Trial) -> Array:
@@ -73,6 +84,7 @@ def _condemned(data: Trajectories, residuals: Array, suspect: Array) -> Array:
     noise = noise_of(data, np.where(suspect, np.nan, residuals))
     pulls = np.nan_to_num(residuals / noise)
     far = suspect & (np.abs(pulls) > FAR) & (np.abs(residuals) > HARMLESS)
+    lone = far & (np.abs(pulls) > lone_limit(pulls.size))
     # A pilot that runs beyond every state in the gap has lost its way, and proves nothing.
     reach = max(np.nanmax(np.abs(data.coordinates)), np.sqrt(1 - 1 / data.dimension))
     lost = (np.abs(data.coordinates - residuals) > _LOST * reach).any(axis=2)
@@ -81,21 +93,47 @@ def _condemned(data: Trajectories, residuals: Array, suspect: Array) -> Array:
         places = np.flatnonzero(data.measured[k].any(axis=1))
         for stretch in runs_of(suspect[k, places].any(axis=1)):
             inside = places[stretch]
-            off = inside[np.abs(pulls[k, inside]).max(axis=1) > _IN_RUN]
-            proved = inside[far[k, inside].any(axis=1)]
-            if not len(proved) or lost[k, inside].any():
-                continue
-            # Where the pilot merely extrapolates badly, its residuals grow with no jump.
-            around = places[max(stretch.start - 1, 0) : stretch.stop + 1]
-            steps = np.abs(np.diff(pulls[k, around], axis=0))
-            if steps.max() < max(FAR, np.abs(pulls[k, inside]).max() / 3):
-                continue
-            run = inside[(off[0] <= inside) & (inside <= off[-1])]
-            if len(proved) > 1 and 2 * len(off) > len(run):
-                bad[k, run] = suspect[k, run]
-            else:
-                bad[k, inside] = far[k, inside]
+            if far[k, inside].any() and not lost[k, inside].any():
+                part = inside[_between_jumps(pulls[k, places], stretch)]
+                off = np.abs(pulls[k, part]).max(axis=1) > _IN_RUN
+                is_run = far[k, part].any(axis=1).sum() > 1 and off.mean() > 0.5
+                bad[k, part] = suspect[k, part] if is_run else lone[k, part]
     return bad
+
+
+def _between_jumps(pulls: Array, stretch: slice) -> slice:
+    """The part of a stretch of suspects that jumps in the pulls (N, d²) mark off.
+
+    Where the pilot merely extrapolates badly, its residuals grow with no jump.
+    """
+    first = max(stretch.start - 1, 0)
+    steps = np.abs(np.diff(pulls[first : stretch.stop + 1], axis=0)).max(axis=1)
+    sizes = np.abs(pulls[stretch]).max(axis=1)
+    jumps = np.flatnonzero(steps > max(FAR, sizes.max() / 3)) + first + 1 - stretch.start
+    if not len(jumps):
+        return slice(0)
+    off = np.flatnonzero(sizes > _IN_RUN)
+    start = max(jumps[0], off[0]) if stretch.stop == len(pulls) else off[0]
+    stop = min(jumps[-1], off[-1] + 1) if stretch.start == 0 else off[-1] + 1
+    return slice(start, stop)
+
+
+def _widened(data: Trajectories, suspect: Array) -> Array:
+    """The suspects, with every value at the delays of their runs and at a suspect first delay.
+
+    Such faults often strike all trajectories at once, but show plainly only in some.
+    """
+    samples = suspect.any(axis=2)
+    in_runs = samples[:, 1:] & samples[:, :-1]
+    delays = np.append(samples[:, 0].any(), in_runs.any(axis=0))
+    delays[:-1] |= in_runs.any(axis=0)
+    wide = suspect | delays[:, None] & data.measured
+    return wide if _few(data, wide).all() else suspect & _few(data, suspect)
+
+
+def _few(data: Trajectories, mask: Array) -> Array:
+    """Whether the mask leaves most of each trajectory, (K, 1, 1)."""
+    return (mask.sum(axis=(1, 2)) <= _MOST * data.measured.sum(axis=(1, 2)))[:, None, None]
 
 
 def _leading(data: Trajectories, mask: Array) -> Array:
@@ -117,7 +155,7 @@ class Screening:
 
     def hear(self, suspect: Array) -> bool:
         """Decide on the new suspects. Returns whether that changed what is bad."""
-        before, suspect = self.bad, self._tolerable(suspect & ~self.heard | self.bad)
+        before, suspect = self.bad, self._new(suspect) | self.bad
         if not (suspect & ~self.heard).any():
             return False
         try:
@@ -126,10 +164,8 @@ class Screening:
             return False
         return not np.array_equal(before, self.bad)
 
-    def _tolerable(self, mask: Array) -> Array:
-        """The mask, less the trajectories of which it would take too much."""
-        few = mask.sum(axis=(1, 2)) <= _MOST * self.data.measured.sum(axis=(1, 2))
-        return mask & few[:, None, None]
+    def _new(self, suspect: Array) -> Array:
+        return _widened(self.data, suspect & ~self.heard)
 
     def _decide(self, suspect: Array) -> Array:
         data = self.data
@@ -140,7 +176,7 @@ class Screening:
             bad = _condemned(data, residuals, suspect)
             rest = np.where(suspect, np.nan, residuals)
             more = astray(data, rest) | _followed_start(data, trial, noise_of(data, rest))
-            suspect = self._tolerable(bad | more & ~self.heard)
+            suspect = self._new(more) | bad
             if not (suspect & ~self.heard).any():
                 break
         leading = _leading(data, bad)
