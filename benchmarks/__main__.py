@@ -18,6 +18,7 @@ SECTIONS = [
     "forecasting",
     "recipe",
     "coverage",
+    "faults",
     "outside_data",
 ]
 RESULTS = Path(__file__).with_name("results.json")

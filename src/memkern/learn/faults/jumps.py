@@ -98,12 +98,17 @@ def suspects(times: Array, values: Array, errors: Array | None, level: bool = Fa
     """
     mask = np.zeros(values.shape, dtype=bool)
     known = ~np.isnan(values)
-    for k, c in np.argwhere(known.sum(axis=1) >= LEAST_SAMPLES):
-        places = np.flatnonzero(known[k, :, c])
-        stated = np.zeros(len(places)) if errors is None else errors[k, places, c]
-        if jumps := _jumps(times[places], values[k, places, c], stated, level):
-            for start, stop in _stretches(jumps, len(places)):
-                mask[k, places[start:stop], c if stop - start == 1 else slice(None)] = True
+    for k in range(len(values)):
+        borders = set()  # of runs; one component may show the way in, and another the way out
+        for c in np.flatnonzero(known[k].sum(axis=0) >= LEAST_SAMPLES):
+            places = np.flatnonzero(known[k, :, c])
+            stated = np.zeros(len(places)) if errors is None else errors[k, places, c]
+            jumps = _jumps(times[places], values[k, places, c], stated, level)
+            lone = [start for start, stop in _stretches(jumps, len(places)) if stop == start + 1]
+            mask[k, places[lone], c] = True
+            borders |= {int(places[i]) for i in jumps if i not in lone and i - 1 not in lone}
+        for start, stop in _stretches(sorted(borders), len(times)):
+            mask[k, start:stop] = True
     return mask & known
 
 

@@ -123,7 +123,7 @@ def _widened(data: Trajectories, suspect: Array) -> Array:
 
     Such faults often strike all trajectories at once, but show plainly only in some.
     """
-    samples = suspect.any(axis=2)
+    samples = np.asarray(suspect.any(axis=2))
     in_runs = samples[:, 1:] & samples[:, :-1]
     delays = np.append(samples[:, 0].any(), in_runs.any(axis=0))
     delays[:-1] |= in_runs.any(axis=0)
