@@ -17,6 +17,7 @@ BREAKDOWNS = (FitError, SolverError, np.linalg.LinAlgError)
 _WALL = 1e50  # the residual reported to SciPy there: huge, yet its square does not overflow
 _MOST_DAMPING = 1e8  # the step is then 1e-8 of a plain one, and its gain is round-off
 _LEAST_DAMPING = 1e-15  # less would vanish when added to the diagonal
+_PATIENCE = 10  # iterations at the present pace, within which a descent must reach its goal
 _NO_DERIVATIVES = "The model's derivatives are not finite there. Try another seed or ansatz."
 
 
@@ -92,6 +93,7 @@ def minimise(
     tolerance: float = 1e-8,
     floor: float = 0.0,
     damping: float = 1e-4,
+    needed: float = -np.inf,
 ) -> tuple[Array, Status]:
     """Minimise the sum of squared residuals from `start`.
 
@@ -99,7 +101,8 @@ def minimise(
     Levenberg–Marquardt on the normal equations, with bounds, for problems whose JᵀJ is far cheaper
     than a factorisation of J; it also stops once the cost is below `floor`. `tolerance` is the
     relative decrease of the cost that counts as none. `damping` is the first damping of
-    ``"normal"``; a nearly linear problem wants a small one.
+    ``"normal"``; a nearly linear problem wants a small one. If the result is of use only once the
+    cost has fallen by `needed`, that method gives up when its steps gain too little for that.
     """
     if method not in METHODS:
         raise InputError(f"method must be one of {', '.join(METHODS)}, but is {method!r}.")
@@ -108,7 +111,8 @@ def minimise(
         if first is None:
             raise FitError("The model cannot be evaluated at the starting point.")
         if method == "normal":
-            return _damped(problem, start, first, max_iterations, tolerance, floor, damping)
+            goal = float(first @ first) - needed
+            return _damped(problem, start, first, max_iterations, tolerance, floor, damping, goal)
         return _scipy(problem, start, first, method, max_iterations, tolerance)
 
 
@@ -177,6 +181,7 @@ def _damped(
     tolerance: float,
     floor: float,
     damping: float,
+    goal: float,
 ) -> tuple[Array, Status]:
     lower, upper = problem.bounds()
     squares, idle = float(residuals @ residuals), 0
@@ -218,7 +223,7 @@ def _damped(
         # Nielsen's update: relax the damping as far as the step kept its promise.
         damping *= max(0.1, 1 - (2 * min(gain / promised, 1) - 1) ** 3)
         damping = max(damping, _LEAST_DAMPING)
-        idle = idle + 1 if gain <= tolerance * squares else 0
+        idle = idle + 1 if gain <= max(tolerance * squares, (squares - goal) / _PATIENCE) else 0
         if idle == 2:  # one short step may only mean that the damping was too high
             return x, Status(True, iteration, squares, "The cost has stopped falling.")
     return x, Status(False, max_iterations, squares, "The limit on iterations was reached.")

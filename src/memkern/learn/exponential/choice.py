@@ -13,6 +13,7 @@ from memkern.learn.diagnostics import determined_span
 from memkern.learn.exponential.modal import ModalFit
 from memkern.learn.exponential.positivity import GROWTH
 from memkern.learn.exponential.realise import SectorSystem, assemble, realise
+from memkern.learn.exponential.sizes import CLOSE
 from memkern.learn.thresholds import SMALL
 from memkern.learn.trial import information
 
@@ -129,8 +130,8 @@ def preferred(structure: Structure, tables: Tables) -> Choice:
     def pick(table: Sequence[ModalFit]) -> ModalFit:
         best = table[0]
         for fit in table:
-            # Against noise, close is about the price of one mode. Exact data may lose one digit.
-            close = fit.score < best.score + 10 or fit.noise < min(10 * best.noise, SMALL)
+            # Exact data may lose one digit.
+            close = fit.score < best.score + CLOSE or fit.noise < min(10 * best.noise, SMALL)
             if close and realise(fit, structure.dimension).growth <= GROWTH:
                 return fit
         return best

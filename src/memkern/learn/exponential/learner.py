@@ -5,19 +5,18 @@ from functools import partial
 
 import numpy as np
 
-from memkern._parallel import run_jobs
 from memkern.ansatz.exponential import Exponential
-from memkern.ansatz.structure import Sector, as_structure, usual_structures
 from memkern.data.trajectories import Trajectories
 from memkern.errors import FitWarning
 from memkern.learn.cautions import Caution, Code
 from memkern.learn.diagnostics import determined_span
-from memkern.learn.exponential.choice import Choice, Tables, preferred, within_order
-from memkern.learn.exponential.modal import ModalFit, refine
+from memkern.learn.exponential.choice import Choice, Tables, within_order
+from memkern.learn.exponential.modal import refine
 from memkern.learn.exponential.positivity import kernel_grows, refit_with_cp_penalty
 from memkern.learn.exponential.realise import assemble
 from memkern.learn.exponential.signals import gather
-from memkern.learn.exponential.sizes import best_of_each_size, polish
+from memkern.learn.exponential.sizes import polish
+from memkern.learn.exponential.structures import best_of_each_structure
 from memkern.learn.objective import Objective
 from memkern.learn.observations import Point, TrajectoryObservations
 from memkern.learn.optimise import Status
@@ -98,35 +97,9 @@ class ExponentialLearner(Learner):
 
     ansatz: Exponential
 
-    def _search_sector(self, data: Trajectories, sector: Sector) -> list[ModalFit]:
-        optional = self.ansatz.structure is None and len(sector.indices) < data.dimension**2 - 1
-        return best_of_each_size(gather(data, sector), self.ansatz.order, optional=optional)
-
-    def _choices(self, search: Search) -> list[tuple[Choice, Tables]]:
-        """The best whole of each structure, with the fits of every size for its sectors."""
-        data, order, imposed = search.trajectories.data, self.ansatz.order, self.ansatz.structure
-        d = data.dimension
-        sectors: dict[Sector, list[ModalFit]] = {}  # structures share some of them
-        found: list[tuple[Choice, Tables]] = []
-        for structure in usual_structures(d) if imposed is None else [as_structure(imposed, d)]:
-            new = [sector for sector in structure.sectors if sector not in sectors]
-            fitted = run_jobs(partial(self._search_sector, data), new, search.executor)
-            sectors.update(zip(new, fitted, strict=True))
-            tables = [sectors[sector] for sector in structure.sectors]
-            if order is None:
-                choice = preferred(structure, tables)
-            else:
-                choice = within_order(structure, tables, order)
-            found.append((choice, tables))
-            search.tick()
-            # An exact fit ends the search, unless the states are too few to test a symmetry.
-            if choice.exact and (choice.complete or not choice.order):
-                break
-        return found
-
     def trials(self, search: Search) -> list[Trial]:
         seen, order = search.trajectories, self.ansatz.order
-        found = self._choices(search)
+        found = best_of_each_structure(search, self.ansatz)
         allowed = [pair for pair in found if order is None or pair[0].order <= order] or found
         best, tables = min(allowed, key=lambda pair: pair[0].score)
         leader = _as_trial(best, seen, tables)

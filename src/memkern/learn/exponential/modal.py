@@ -11,8 +11,11 @@ from memkern.learn.exponential.signals import Signals
 from memkern.learn.normal import NormalEquations
 from memkern.learn.observations import autocorrelation
 from memkern.learn.optimise import LeastSquares, Status, minimise
-from memkern.learn.thresholds import EXACT
+from memkern.learn.thresholds import EXACT, SMALL
 from memkern.learn.trial import information
+
+_LIFE = 3.0  # in decay times; a mode has then fallen to a twentieth
+_ALIAS_PRICE = 4.0  # twice the logarithm of the number of frequencies tried, and as much for safety
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,10 +31,10 @@ class Modes:
     outputs: Array
     offset: Array
 
-    @property
+    @cached_property
     def size(self) -> int:
         """The number of real state variables."""
-        return int(np.sum(2 - self.real))
+        return 2 * len(self.real) - int(np.count_nonzero(self.real))
 
     def take(self, which: Array) -> "Modes":
         inputs, outputs = self.inputs[:, which], self.outputs[:, which]
@@ -68,7 +71,7 @@ class ModalFit:
     def squares(self) -> float:
         return float(np.sum((self.signals.weights * self.residuals)[..., 1:] ** 2))
 
-    @property
+    @cached_property
     def parameters(self) -> int:
         """The free numbers: poles, residues of rank one, offsets and the mixing."""
         signals, sector = self.signals, self.signals.sector
@@ -84,15 +87,18 @@ class ModalFit:
         one is bound to match the noise. The charge grows with the logarithm of their number.
         """
         times, poles = self.signals.times[1:], self.modes.poles
-        lives = 1 / np.maximum(-poles.real / 3, 1 / np.ptp(times))
+        lives = 1 / np.maximum(-poles.real / _LIFE, 1 / np.ptp(times))
         samples = np.searchsorted(times, times[0] + lives, side="right")
-        return float(
-            4 * np.log(np.maximum(np.abs(poles.imag) * lives / (np.pi * samples), 1)).sum()
-        )
+        excess = np.maximum(np.abs(poles.imag) * lives / (np.pi * samples), 1)
+        return float(_ALIAS_PRICE * np.log(excess).sum())
 
     @cached_property
     def score(self) -> float:
         return information(self.squares, self.signals.count, self.parameters) + self.aliasing
+
+    def shortfall(self, score: float) -> float:
+        """By how much the sum of squares would have to fall for this `score`."""
+        return -self.squares * float(np.expm1(min(score - self.score, 0) / self.signals.count))
 
     @property
     def noise(self) -> float:
@@ -109,10 +115,20 @@ class ModalFit:
         weighted = np.where(weights > 0, weights * self.residuals[..., 1:], np.nan)
         return autocorrelation(weighted.transpose(1, 2, 0))
 
+    @cached_property
+    def white(self) -> bool:
+        """Whether the residuals are noise: at no frequency is their power beyond chance."""
+        if self.noise < SMALL or abs(self.correlation) > 3 / np.sqrt(self.signals.count):
+            return False
+        weighted = (self.signals.weights * self.residuals)[..., 1:]
+        power = np.abs(np.fft.rfft(weighted)) ** 2 / np.maximum(self.signals.lengths, 1)[..., None]
+        # Each power is exponentially distributed, so the largest passes this once in 300 times.
+        return bool(power.max() < self.noise**2 * np.log(300 * power.size))
+
 
 def _parts(slope: Array, keep: Array) -> Array:
     """Derivatives of Re f by the real and imaginary parts of z, from the derivatives df/dz."""
-    return np.conjugate(slope, order="C").view(float)[..., keep]
+    return np.conjugate(slope, order="C").view(float).compress(keep, axis=-1)
 
 
 class _Projected(LeastSquares):
@@ -127,13 +143,15 @@ class _Projected(LeastSquares):
         self.signals, self.start, self.ridge = signals, start, max(noise, 1e-13)
         self.weights = signals.weights.copy()
         self.weights[..., 0] *= self.ridge
-        self.shared = bool(np.all(self.weights == self.weights[0]))
+        self.targets = (self.weights * signals.values).reshape(len(self.weights), -1)
+        # Outputs with the same weights share one factorisation.
+        shared = np.all(self.weights == self.weights[0])
+        self.groups = (
+            [slice(None)] if shared else [slice(a, a + 1) for a in range(len(self.weights))]
+        )
         self.keep = np.column_stack([np.ones_like(start.real), ~start.real]).ravel()
-        self.size = start.size
-        # chain[k] takes the inputs to the amplitudes with which trajectory k starts each mode.
-        mixing, units = signals.mixing, np.eye(len(self.keep))[self.keep].view(complex)
-        chain = (mixing[:, :, None, None] * units).view(float)[..., self.keep]
-        self.chain = chain.transpose(0, 3, 1, 2).reshape(len(mixing), self.size, -1)
+        self.size, self.driven = start.size, signals.sector.driven
+        self.constant = np.repeat(signals.mixing[:, None, :1].real, len(signals.times), axis=1)
         self._solved: tuple[Array, Modes, Array, Array, list[Array], Array] | None = None
 
     def pack(self, modes: Modes) -> Array:
@@ -146,13 +164,13 @@ class _Projected(LeastSquares):
         return full.view(complex)
 
     def bounds(self) -> tuple[Array, Array]:
-        step, pairs = self.signals.step, len(self.start.poles)
-        free = np.full(self.size * self.signals.rank, np.inf)
-        lower = np.tile([-self.signals.fastest / step, -self.signals.highest_frequency], pairs)[
-            self.keep
-        ]
-        upper = np.tile([0, self.signals.highest_frequency], pairs)[self.keep]
-        return np.append(lower, -free), np.append(upper, free)
+        """Modes decay, and are no faster than the samples can show."""
+        signals, imaginary = self.signals, np.flatnonzero(self.keep) % 2
+        highest = signals.highest_frequency
+        lower, upper = np.full((2, self.size * (1 + signals.rank)), [[-np.inf], [np.inf]])
+        lower[: self.size] = -np.where(imaginary, highest, signals.fastest / signals.step)
+        upper[: self.size] = imaginary * highest
+        return lower, upper
 
     def solve(self, x: Array) -> tuple[Modes, Array, Array, list[Array], Array]:
         """Modes, their waves and states, orthonormal bases of the designs, and the residuals."""
@@ -163,68 +181,81 @@ class _Projected(LeastSquares):
         waves = np.exp(np.outer(signals.times, stacked[0]))
         states = (signals.mixing @ stacked[1:])[:, None, :] * waves
         design = _parts(states, self.keep)
-        if signals.sector.driven:
-            constant = np.broadcast_to(signals.mixing[:, None, :1].real, (*design.shape[:2], 1))
-            design = np.concatenate([design, constant], axis=2)
+        if self.driven:
+            design = np.concatenate([design, self.constant], axis=2)
         width = design.shape[2]
-        bases, solutions, misses = [], [], []
-        for a, (weights, values) in enumerate(zip(self.weights, signals.values, strict=True)):
-            if a == 0 or not self.shared:
-                weighted = (design * weights[:, :, None]).reshape(-1, width)
-                matrix = np.vstack([weighted, self.ridge * np.eye(width)])
-                factored, reflectors, *_ = lapack.dgeqrf(matrix)
-                basis = lapack.dorgqr(factored, reflectors)[0][:-width]
-            target = (weights * values).ravel()
-            solutions.append(lapack.dtrtrs(factored[:width], basis.T @ target)[0])
-            misses.append(weighted @ solutions[-1] - target)
-            bases.append(basis)
-        linear = np.array(solutions)
-        offset = linear[:, -1] if signals.sector.driven else np.zeros(len(linear))
+        bases, linear = list[Array](), np.empty((len(self.targets), width))
+        misses, ridge = -self.targets, self.ridge * np.eye(width)
+        for group in self.groups:
+            weighted = (design * self.weights[group][0, :, :, None]).reshape(-1, width)
+            factored, reflectors, *_ = lapack.dgeqrf(np.concatenate([weighted, ridge]))
+            basis = lapack.dorgqr(factored, reflectors)[0][:-width]
+            linear[group] = lapack.dtrtrs(factored[:width], (self.targets[group] @ basis).T)[0].T
+            misses[group] += linear[group] @ weighted.T
+            bases += [basis] * len(linear[group])
+        offset = linear[:, -1] if self.driven else np.zeros(len(linear))
         outputs = self._complex(linear[:, : self.size])
         modes = Modes(stacked[0], self.start.real, stacked[1:], outputs, offset)
         priors = self.ridge * np.append(linear, x[self.size :])
-        residuals = np.concatenate([*misses, priors, [np.sqrt(signals.rest)]])
+        residuals = np.concatenate([misses.ravel(), priors, [np.sqrt(signals.rest)]])
         self._solved = (x.copy(), modes, waves, states, bases, residuals)
         return self._solved[1:]
 
     def residuals(self, x: Array) -> Array:
         return self.solve(x)[-1]
 
+    def _by_inputs(self, mixing: Array, slopes: Array) -> Array:
+        """``mixingᴴ @ slopes``: from derivatives by amplitudes to derivatives by inputs."""
+        if self.signals.sector.rotating:
+            return (mixing.conj().mT @ np.ascontiguousarray(slopes).view(complex)).view(float)
+        return mixing.real.mT @ slopes
+
     def _chained(self, local: Array) -> Array:
         """Sum rows (K, rows, 2M) over trajectories, from poles and amplitudes to the unknowns."""
-        size = self.size
-        amplitudes = local[..., size:].swapaxes(0, 1).reshape(local.shape[1], -1)
-        inputs = amplitudes @ self.chain.reshape(-1, self.chain.shape[2])
-        return np.hstack([local[..., :size].sum(axis=0), inputs])
+        size, (count, rows) = self.size, local.shape[:2]
+        chained = np.empty((rows, 1 + self.signals.rank, size))
+        chained[:, 0] = local[..., :size].sum(axis=0)
+        inputs = self._by_inputs(self.signals.mixing, local[..., size:].reshape(count, -1))
+        chained[:, 1:] = inputs.reshape(-1, rows, size).swapaxes(0, 1)
+        return chained.reshape(rows, -1)
 
     def normal_equations(self, x: Array, residuals: Array) -> NormalEquations:
         """Kaufman's approximation, assembled from one small Gram matrix for each trajectory."""
         modes, waves, states, bases, _ = self.solve(x)
-        size, (count, length) = self.size, states.shape[:2]
+        signals, size, (count, length) = self.signals, self.size, states.shape[:2]
         misses = residuals[: self.weights.size].reshape(self.weights.shape)
-        timed = states * self.signals.times[:, None]
-        gram, slope, absorbed = np.zeros((count, 2 * size, 2 * size)), np.zeros(len(x)), []
-        local = np.empty((count, length, 2 * size))
-        for weights, output, basis, miss in zip(
-            self.weights, modes.outputs, bases, misses, strict=True
-        ):
-            local[..., :size] = _parts(timed * output, self.keep)
-            local[..., size:] = _parts(waves * output, self.keep)
+        # Per unit of output: the derivatives by the poles, then by each trajectory's amplitudes.
+        timed = states * signals.times[:, None]
+        slopes = np.concatenate([timed, np.broadcast_to(waves, timed.shape)], axis=2)
+        keep, outputs = np.tile(self.keep, 2), np.tile(modes.outputs, 2)
+        gram, slope = np.zeros((count, 2 * size, 2 * size)), np.zeros((count, 1, 2 * size))
+        absorbed = []
+        for weights, output, basis, miss in zip(self.weights, outputs, bases, misses, strict=True):
+            local = _parts(slopes * output, keep)
             local *= weights[:, :, None]
-            gram += local.swapaxes(1, 2) @ local
-            slope += self._chained(miss[:, None, :] @ local)[0]
-            absorbed.append(self._chained(basis.reshape(count, length, -1).swapaxes(1, 2) @ local))
-        half = np.concatenate([gram[:, :size], self.chain.swapaxes(1, 2) @ gram[:, size:]], axis=1)
-        hessian = self._chained(half)
-        diagonal = np.diag(hessian) * 1e-14  # the round-off that the subtraction leaves
+            gram += local.mT @ local
+            slope += miss[:, None, :] @ local
+            absorbed.append(basis.reshape(count, length, -1).mT @ local)
+        rows = self._chained(np.concatenate([slope, *absorbed], axis=1))
+        gradient, across = rows[0], rows[1:]
+        mixed = self._by_inputs(signals.mixing[:, None], gram[..., size:].reshape(count, 1, -1))
+        mixed = mixed.reshape(count, -1, 2 * size, size).mT.reshape(count, -1, 2 * size)
+        hessian = self._chained(np.concatenate([gram[:, :size], mixed], axis=1))
+        diagonal = hessian.diagonal() * 1e-14  # the round-off that the subtraction leaves
         diagonal[size:] += self.ridge**2
-        slope[size:] += self.ridge**2 * x[size:]
-        across = np.vstack(absorbed)
-        return NormalEquations(hessian - across.T @ across + np.diag(diagonal), slope)
+        gradient[size:] += self.ridge**2 * x[size:]
+        hessian -= across.T @ across
+        hessian.flat[:: len(x) + 1] += diagonal
+        return NormalEquations(hessian, gradient)
 
 
 def refine(
-    signals: Signals, modes: Modes, noise: float, iterations: int, tolerance: float = 0.0
+    signals: Signals,
+    modes: Modes,
+    noise: float,
+    iterations: int,
+    tolerance: float = 0.0,
+    needed: float = -np.inf,
 ) -> ModalFit:
     """Run the optimiser from `modes`. With no iterations, only the outputs are solved for."""
     if not modes.size:
@@ -241,8 +272,30 @@ def refine(
         max_iterations=iterations,
         tolerance=tolerance,
         floor=0.25 * signals.count * EXACT**2,
+        needed=needed,
     )
     return ModalFit(signals, problem.solve(x)[0], status)
+
+
+def _mixing_steps(responses: Array, squares: Array, residuals: Array, rotating: bool) -> Array:
+    """The multiples (K, r) of the `responses` (outputs, N, r) that best match the residuals."""
+    keep = np.tile([True, rotating], responses.shape[2])
+    factors = [1, -1j] if rotating else [1]  # for the real and the imaginary parts
+    design = np.vstack(
+        [_parts(factor * responses, keep).reshape(-1, keep.sum()) for factor in factors]
+    )
+
+    def rows(series: Array) -> Array:
+        parts = series.reshape(len(series), len(factors), -1, series.shape[2])
+        return parts.transpose(2, 1, 0, 3).reshape(-1, len(design))
+
+    products = (design[:, :, None] * design[:, None, :]).reshape(len(design), -1)
+    grams = (rows(squares) @ products).reshape(-1, *2 * design.shape[1:])
+    # A response a million times weaker than the others is left as it is.
+    ridge = 1e-12 * np.einsum("kii->k", grams) + 1e-300
+    grams += ridge[:, None, None] * np.eye(design.shape[1])
+    steps = np.linalg.solve(grams, (rows(squares * residuals) @ design)[..., None])[..., 0]
+    return steps.view(complex) if rotating else steps
 
 
 def remix(fit: ModalFit) -> ModalFit:
@@ -254,11 +307,6 @@ def remix(fit: ModalFit) -> ModalFit:
     responses = fit.modes.responses(signals.times)[:, first:].swapaxes(1, 2)
     weights = signals.weights.copy()
     weights[..., 0] *= fit.noise
-    keep = np.tile([True, sector.rotating], signals.rank - first)
-    for k in range(len(coefficients)):
-        rows = [(k, 1), (k + len(coefficients), -1j)][: 1 + sector.rotating]
-        design = np.vstack([_parts(f * responses, keep) * weights[:, i, :, None] for i, f in rows])
-        target = np.concatenate([(weights[:, i] * fit.residuals[:, i]).ravel() for i, _ in rows])
-        step = np.linalg.lstsq(design.reshape(len(target), -1), target, rcond=1e-6)[0]
-        coefficients[k, first:] += step.view(complex) if sector.rotating else step
+    steps = _mixing_steps(responses, weights**2, fit.residuals, sector.rotating)
+    coefficients[:, first:] += steps
     return replace(fit, signals=signals.mixed_by(coefficients))

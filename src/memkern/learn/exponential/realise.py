@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
@@ -30,7 +32,7 @@ class SectorSystem:
     def order(self) -> int:
         return (len(self.system) - self.shown) * (1 + self.sector.rotating)
 
-    @property
+    @cached_property
     def growth(self) -> float:
         """The largest rate at which the kernel grows, per window."""
         hidden = self.system[self.shown :, self.shown :]
@@ -38,7 +40,10 @@ class SectorSystem:
 
 
 def _realify(matrix: Array) -> Array:
-    return np.kron(matrix.real, np.eye(2)) + np.kron(matrix.imag, QUARTER_TURN)
+    """Each complex entry as a real block of two by two."""
+    cells = matrix[:, None, :, None]
+    blocks = cells.real * np.eye(2)[:, None] + cells.imag * QUARTER_TURN[:, None]
+    return blocks.reshape(2 * len(matrix), 2 * matrix.shape[1])
 
 
 def _state_space(modes: Modes, rotating: bool, times: Array, mixing: Array) -> tuple[Array, ...]:
@@ -73,8 +78,18 @@ def _unmeasured_starts(fit: ModalFit, known: Array) -> Array:
     return starts
 
 
+_realised = WeakKeyDictionary[ModalFit, SectorSystem]()  # many candidates share a sector's fit
+
+
 def realise(fit: ModalFit, dimension: int) -> SectorSystem:
-    """The Volterra equation whose solutions are the fitted modes.
+    """The Volterra equation whose solutions are the fitted modes."""
+    if fit not in _realised:
+        _realised[fit] = _realise(fit, dimension)
+    return _realised[fit]
+
+
+def _realise(fit: ModalFit, dimension: int) -> SectorSystem:
+    """Split the modes' state into the coordinates and hidden variables.
 
     The modes form a linear system with state z and output r = out·z. A right inverse `into` of
     `out` says which z each initial state starts from, and splits z into r and hidden variables.
@@ -87,7 +102,7 @@ def realise(fit: ModalFit, dimension: int) -> SectorSystem:
         modes, sector.rotating, signals.grid, signals.coefficients
     )
     shown = len(out)
-    spread = np.linalg.qr(states.conj())[1].conj().T / np.sqrt(len(states))
+    spread = np.asarray(np.linalg.qr(states.conj(), "r")).conj().T / np.sqrt(len(states))
     directions, sizes, rows = np.linalg.svd(out @ spread)
     visited = int(np.sum(sizes > max(0.5 * fit.noise * (1 - max(fit.correlation, 0)), 1e-7)))
     if visited < len(rates) and signals.rank < shown + sector.driven:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.interpolate import make_interp_spline
 
 from memkern._checks import Array
@@ -12,7 +13,11 @@ from memkern.data.trajectories import Trajectories
 from memkern.learn.observations import PREPARATION_ERROR, relative_weights
 from memkern.quantum import to_coordinates
 
-_LONGEST_GRID = 1500
+_LONGEST_GRID = 1500  # of a Hankel estimate, which is only a start
+_STENCIL = 7  # samples; their difference cancels any quintic, and so a well-sampled curve
+_ENOUGH_DIFFERENCES = 20_000  # they give the noise to a per cent
+_USUAL_NOISE = 0.02  # of a thousand shots; assumed where the series are too short to show theirs
+_VISIBLE = 0.01  # a smaller breach of a symmetry is left to the criterion
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +31,8 @@ class Signals:
 
     Sample 0 is no measurement. It is a prior on the state at t = 0, and its weight is still to be
     multiplied by the noise level. `rest` is the part of the sum of squares that no model can reach,
-    and `fastest` the largest decay rate allowed, per sampling interval.
+    `roughness` an upper estimate of the noise, and `fastest` the largest decay rate allowed, per
+    sampling interval. At the default, a mode keeps a twelfth of its size from sample to sample.
     """
 
     sector: Sector
@@ -34,6 +40,7 @@ class Signals:
     values: Array
     weights: Array
     mixing: Array
+    roughness: float
     rest: float = 0.0
     fastest: float = 2.5
 
@@ -41,6 +48,11 @@ class Signals:
     def count(self) -> int:
         """The number of measured values."""
         return int(np.count_nonzero(self.weights[..., 1:]))
+
+    @cached_property
+    def lengths(self) -> Array:
+        """The number of samples in each series."""
+        return np.count_nonzero(self.weights[..., 1:], axis=-1)
 
     @property
     def rank(self) -> int:
@@ -105,8 +117,8 @@ class Signals:
     @cached_property
     def grid(self) -> Array:
         """Even times across the data."""
-        lengths = np.count_nonzero(self.weights[..., 1:], axis=-1)
-        return np.linspace(self.times[1], self.times[-1], np.clip(lengths.max(), 3, _LONGEST_GRID))
+        length = np.clip(self.lengths.max(), 3, _LONGEST_GRID)
+        return np.linspace(self.times[1], self.times[-1], length)
 
     def resample(self, series: Array) -> Array:
         """Interpolate values given at the measured samples onto :attr:`grid`."""
@@ -121,29 +133,35 @@ class Signals:
                 )
         return even
 
-    @cached_property
-    def roughness(self) -> float:
-        """An upper estimate of the noise, from sixth divided differences."""
-        parts = []
-        for index in np.ndindex(self.values.shape[:2]):
-            known = np.flatnonzero(self.weights[index][1:]) + 1
-            if len(known) > 7:
-                windows = np.lib.stride_tricks.sliding_window_view(known, 7)
-                times = self.times[windows] / self.step
-                stencil = 1 / (times[:, :, None] - times[:, None, :] + np.eye(7)).prod(axis=2)
-                stencil /= np.linalg.norm(stencil, axis=1, keepdims=True)
-                parts.append(np.sum(stencil * self.values[index][windows], axis=1))
-        return float(1.48 * np.median(np.abs(np.concatenate(parts)))) if parts else 0.02
-
     @property
-    def asymmetric(self) -> bool:
-        """Whether the trajectories plainly are no combinations of the sector's responses."""
+    def asymmetry(self) -> float:
+        """The share of signal in what no combination of the sector's responses can follow.
+
+        It is zero if that part is invisible, or could be noise.
+        """
         complete = np.flatnonzero(self.weights[self.seen, :, 1:].all(axis=(0, 1))) + 1
         series = self.join(self.values[self.seen][..., complete])
         left = series - self.coefficients @ (np.linalg.pinv(self.coefficients) @ series)
-        return bool(
-            left.size and np.sqrt(np.mean(np.abs(left) ** 2)) > max(2 * self.roughness, 0.01)
-        )
+        power = float(np.vdot(left, left).real)
+        if power <= left.size * max(self.roughness, _VISIBLE) ** 2:
+            return 0.0
+        share = float(np.vdot(left[..., 1:], left[..., :-1]).real / power)
+        return share if share > 5 / np.sqrt(left.size) else 0.0  # five standard errors
+
+
+def _roughness(times: Array, values: Array, weights: Array) -> float:
+    """An upper estimate of the noise in series (..., N), from their divided differences."""
+    values, known = values.reshape(-1, len(times)), weights.reshape(-1, len(times)) > 0
+    usable = np.flatnonzero(known.sum(axis=1) > _STENCIL)
+    parts = []
+    for row in usable[:: 1 + known.sum() // _ENOUGH_DIFFERENCES]:
+        windows = sliding_window_view(np.flatnonzero(known[row]), _STENCIL)
+        near = times[windows] / (times[windows[:, -1:]] - times[windows[:, :1]])
+        stencil = 1 / (near[:, :, None] - near[:, None, :] + np.eye(_STENCIL)).prod(axis=2)
+        stencil /= np.linalg.norm(stencil, axis=1, keepdims=True)
+        parts.append(np.sum(stencil * values[row][windows], axis=1))
+    # The median size of a Gaussian value is its standard deviation over 1.48.
+    return float(1.48 * np.median(np.abs(np.concatenate(parts)))) if parts else _USUAL_NOISE
 
 
 def _interpolate(times: Array, values: Array, grid: Array) -> Array:
@@ -162,7 +180,7 @@ def _interpolate(times: Array, values: Array, grid: Array) -> Array:
 
 
 def gather(data: Trajectories, sector: Sector) -> Signals:
-    """The signals of `sector`, as yet with every trajectory independent."""
+    """The signals of `sector`, as yet without responses: :func:`with_rank` finds those."""
     columns, signs = list(sector.indices), np.array(sector.signs)
     weights = relative_weights(data)[..., columns]
     values = np.nan_to_num(data.coordinates[..., columns]) * signs
@@ -179,8 +197,9 @@ def gather(data: Trajectories, sector: Sector) -> Signals:
         return np.hstack([series[0::2], series[1::2]]) if sector.rotating else series.copy()
 
     times = np.insert(data.times / data.times[-1], 0, 0.0)
-    signals = Signals(sector, times, arrange(prior, values), arrange(firmness, weights), np.eye(1))
-    return signals.mixed_by(np.eye(len(data)))
+    values, weights = arrange(prior, values), arrange(firmness, weights)
+    roughness = _roughness(times[1:], values[..., 1:], weights[..., 1:])
+    return Signals(sector, times, values, weights, np.zeros((values.shape[1], 0)), roughness)
 
 
 def with_rank(signals: Signals, noise: float) -> Signals:

@@ -1,6 +1,7 @@
 """The search for the best modes of each size."""
 
 from dataclasses import replace
+from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
@@ -14,30 +15,53 @@ from memkern.learn.thresholds import EXACT, SMALL
 _BUDGET = 4e10
 """The arithmetic after which a search stops widening. It is not a time, so results repeat."""
 
+CLOSE = 10.0
+"""A fit that trails by less than this, about half the price of a mode, may still be preferred."""
 
-def polish(fit: ModalFit, iterations: int, *, final: bool = False) -> ModalFit:
+_MOST_MODES = 40  # or six for each output; only exact data of a bath with a long tail reach it
+_ROUNDS = 4  # of renewing a noise level or an interpolation, each of which at least halves it
+_SMOOTH = 0.5  # residuals more correlated than this are mostly misfit
+_STIFF = 10.0  # the fastest decay of a freed mode, per sampling interval: gone by the second sample
+
+
+class Effort(IntEnum):
+    """How hard a sector is searched."""
+
+    MEMORYLESS = 0  # the data break its symmetry
+    BRIEF = 1  # another structure has left nothing but noise, so it is only shown
+    FULL = 2
+
+
+def polish(fit: ModalFit, iterations: int, *, final: bool = False, bar: float = np.inf) -> ModalFit:
     """Refine a fit, renewing the noise level and the initial states as the residuals fall.
 
     Against noise, it stops when a step gains far less than one unit of χ². Smooth residuals are
     the error of truncation, which no amount of refinement removes, so a per cent is enough there.
+    It also stops when the score falls too slowly to get below `bar`.
     """
-    used = 0
-    for _ in range(4):
+    used, step = 0, 0.002 if final else 0.1  # in units of χ²
+    for _ in range(_ROUNDS):
         before = fit
-        tolerance = 1e-2 if fit.correlation > 0.5 else (0.002 if final else 0.1) / fit.signals.count
-        fit = remix(refine(fit.signals, fit.modes, fit.noise, iterations, tolerance))
+        tolerance = 1e-2 if fit.correlation > _SMOOTH else step / fit.signals.count
+        needed = fit.shortfall(bar) or -np.inf
+        fit = remix(refine(fit.signals, fit.modes, fit.noise, iterations, tolerance, needed))
         used += fit.status.iterations
         settled = fit.noise > (0.999 if final else 0.5) * before.noise and fit.status.converged
-        if fit.exact or settled or used >= iterations * (1 + 2 * final):
+        if fit.exact or settled or used >= iterations * (3 if final else 1):
             break
     return replace(fit, status=replace(fit.status, iterations=used))
 
 
 class _Table:
-    """Keeps the best fit of each size, and improves the table by local moves."""
+    """Keeps the best fit of each size, and improves the table by local moves.
 
-    def __init__(self, signals: Signals, order: int | None) -> None:
-        self.signals, self.table, self.work = signals, dict[int, ModalFit](), 0.0
+    With `every`, each size is wanted for itself. Otherwise only the best score matters, and a
+    descent is given up when it cannot come close to that.
+    """
+
+    def __init__(self, signals: Signals, order: int | None, *, every: bool = False) -> None:
+        self.signals, self.every = signals, every
+        self.table, self.starts, self.work = dict[int, ModalFit](), dict[int, ModalFit](), 0.0
         sector, seen = signals.sector, int(signals.seen.sum())
         self.stride = 1 + sector.rotating
         self.smallest = (signals.rank - sector.driven) * self.stride
@@ -45,7 +69,7 @@ class _Table:
         # Past half as many parameters as independent values, modes start to wiggle between samples.
         independent = signals.count * signals.rank / len(signals.coefficients)
         affordable = max(int(0.5 * independent / max(seen + signals.rank, 1)), self.memoryless)
-        wanted = max(40, 6 * seen) if order is None else self.memoryless + order
+        wanted = max(_MOST_MODES, 6 * seen) if order is None else self.memoryless + order
         self.largest = max(min(wanted, affordable), self.smallest) if signals.rank else 0
 
     @cached_property
@@ -65,15 +89,23 @@ class _Table:
         except (FitError, np.linalg.LinAlgError):
             return None
 
+    def _bar(self, size: int) -> float:
+        """The score that a fit of this size must reach to be of use."""
+        own = self.table[size].score if size in self.table else np.inf
+        # The memoryless fit is a hint for other learners. Near round-off, descents go in bursts.
+        if self.every or not self.table or self.best.noise < SMALL:
+            return np.inf
+        return own if size == self.memoryless else min(own, self.best.score + CLOSE)
+
     def offer(self, start: ModalFit | None) -> None:
         if start is None:
             return
-        fit = start if start.exact else polish(start, 30)
+        fit = start if start.exact else polish(start, 30, bar=self._bar(start.modes.size))
         size, signals = fit.modes.size, fit.signals.compressed
-        unknowns = size * (1 + signals.rank)
-        self.work += fit.status.iterations * (
-            60 * signals.values.size * size**2 + unknowns**3 + 2e7
-        )
+        # Fitted to timings: the Gram matrices, the solve, and the overhead of Python.
+        each = 60 * signals.values.size * size**2 + (size * (1 + signals.rank)) ** 3 + 2e7
+        self.work += fit.status.iterations * each
+        # A smaller gain is the same minimum again.
         if size not in self.table or fit.score < self.table[size].score - 0.05:
             self.table[size] = fit
 
@@ -88,61 +120,72 @@ class _Table:
             if found := self.start(signals, hankel.modes(size), noise):
                 starts.append(found)
                 leader = min(starts, key=lambda fit: fit.score)
-                stalled = size > 2 * leader.modes.size + 8 + self.memoryless
-                if not every and (found.exact or stalled):
+                # Unrefined scores scatter, so look well past the leader, unless it left only noise.
+                reach = 4 if leader.white else leader.modes.size + 8 + self.memoryless
+                if not every and (found.exact or size > leader.modes.size + reach):
                     break
             size += self.stride
         ranked = sorted(starts, key=lambda fit: fit.score)
-        for start in starts:
-            if (
-                every
-                or start in ranked[:2]
-                or (guide is None and start.modes.size == self.memoryless)
-            ):
-                self.offer(start)
-        self.starts = {start.modes.size: start for start in starts}
-        for start in ranked[:2]:
-            self.starts.pop(start.modes.size)
+        self.starts = {start.modes.size: start for start in ranked[2:]}
+        for start in ranked if every else ranked[:2]:
+            self.offer(start)
+        if guide is None and not every:
+            self.offer(self.starts.pop(self.memoryless, None))
 
     def expand(self, fit: ModalFit) -> None:
         """Try the neighbours of a fit."""
-        proposals = reduce(fit) + ([] if fit.exact else self.dictionary.extend(fit))
+        best, size = self.best, fit.modes.size
+        smaller, larger = True, not fit.exact
+        if best.white and not self.every:
+            # Beyond the best there is only noise to fit, and a misfit short of it can only grow.
+            smaller, larger = size >= best.modes.size or fit.white, size <= best.modes.size
+        proposals = reduce(fit) if smaller else []
+        if larger:
+            proposals += self.dictionary.extend(fit)
         for modes in proposals:
             self.offer(self.start(fit.signals, modes, fit.noise))
-        for size in range(fit.modes.size - 2, fit.modes.size + 3 * (not fit.exact)):
-            self.offer(self.starts.pop(size, None))
+        for near in range(size - 2 if smaller else size, size + 3 if larger else size):
+            self.offer(self.starts.pop(near, None))
 
-    def run(self, *, every: bool) -> dict[int, ModalFit]:
+    def seed(self) -> None:
+        """Fill the table from Hankel estimates."""
         signals = self.signals
-        empty = refine(signals, no_modes(signals), 0.0, 0)
+        grown = refine(signals, no_modes(signals), 0.0, 0)
         if not self.largest or not self.smallest:
-            self.table[0] = empty
+            self.table[0] = grown
         if not self.largest:
-            return self.table
-        self.ladder(None, every=every)
-        grown = empty
+            return
+        self.ladder(None, every=self.every)
         while not self.table and grown.modes.size < self.smallest:  # too few times for a Hankel
             grown = refine(signals, self.dictionary.extend(grown)[0], signals.roughness, 10)
             self.offer(grown if grown.modes.size >= self.smallest else None)
-        for _ in range(0 if signals.regular else 5):
+        for _ in range(0 if signals.regular else 1 + _ROUNDS):
             before = self.best
             if before.correlation < 0.3 and before.noise > SMALL:
                 break  # interpolation was not the limit: noise is
             self.ladder(before, every=False)
             if before.exact or self.best.noise > 0.5 * before.noise:
                 break
-        margin = (
-            np.inf if every else (signals.seen.sum() + signals.rank) * 2 * np.log(signals.count)
-        )
-        expanded: list[ModalFit] = []
-        while self.work < _BUDGET:
-            limit = self.best.score + (0 if self.best.exact and not every else margin)
+
+    def widen(self) -> None:
+        """Expand every fit that trails the best by less than the price of a pair of modes."""
+        signals, expanded = self.signals, list[ModalFit]()
+        price = 2 * (signals.seen.sum() + signals.rank) * np.log(signals.count)
+        while self.largest and self.work < _BUDGET:
+            margin = np.inf if self.every else 0 if self.best.exact else price
+            limit = self.best.score + margin
             waiting = [f for f in self.table.values() if f.score <= limit and f not in expanded]
             if not waiting:
                 break
             expanded.append(min(waiting, key=lambda fit: fit.score))
             self.expand(expanded[-1])
-        return self.table
+
+    def run(self, *, widen: bool = True) -> list[ModalFit]:
+        """The fits, the best first."""
+        self.seed()
+        if widen:
+            self.widen()
+        return sorted(self.table.values(), key=lambda fit: fit.score)
 
 
 def _with_stiff_modes(fits: list[ModalFit]) -> list[ModalFit]:
@@ -152,35 +195,43 @@ def _with_stiff_modes(fits: list[ModalFit]) -> list[ModalFit]:
     in freely, it would trade a negligible residual for a spike in the kernel at lag zero.
     """
     best, freed = fits[0], []
-    for fit in [] if best.exact else fits[:6]:
+    bar = best.score - CLOSE if best.noise > SMALL else np.inf
+    for fit in [] if best.exact else fits[:6]:  # the rest trail too far for one sample to matter
         signals = fit.signals
         if np.any(-fit.modes.poles.real * signals.step > 0.99 * signals.fastest):
-            freed.append(polish(replace(fit, signals=replace(signals, fastest=10.0)), 50))
+            freed.append(
+                polish(replace(fit, signals=replace(signals, fastest=_STIFF)), 50, bar=bar)
+            )
+    # On exact data any freedom lowers the score, so there it must gain a digit and a half.
     needed = [
         fit
         for fit in freed
-        if fit.score < best.score - 10 and (best.noise > SMALL or fit.noise < best.noise / 30)
+        if fit.score < best.score - CLOSE and (best.noise > SMALL or fit.noise < best.noise / 30)
     ]
     return sorted([*needed, *fits], key=lambda fit: fit.score)
 
 
-def best_of_each_size(signals: Signals, order: int | None, *, optional: bool) -> list[ModalFit]:
+def asymmetry(signals: Signals) -> float:
+    """How far the data break this sector's symmetry; see :attr:`Signals.asymmetry`."""
+    return with_rank(signals, signals.roughness).asymmetry if signals.count else 0.0
+
+
+def best_of_each_size(signals: Signals, order: int | None, effort: Effort) -> list[ModalFit]:
     """The best fit found at each size, the best first.
 
     Without `order`, sizes far from the best are left out. With it, all are tried that could give
-    up to that many exponentials. An `optional` sector, one of a symmetry that need not be chosen,
-    gets no memory if the data plainly break the symmetry.
+    up to that many exponentials.
     """
     if not signals.count:
         signals = with_rank(signals, 1.0)
         return [refine(signals, no_modes(signals), 0.0, 0)]
-    ranked, fits = with_rank(signals, signals.roughness), list[ModalFit]()
-    if optional and ranked.asymmetric:
-        return sorted(_Table(ranked, 0).run(every=False).values(), key=lambda fit: fit.score)
+    ranked = with_rank(signals, signals.roughness)
+    if effort is Effort.MEMORYLESS:
+        return _Table(ranked, 0).run()
+    if effort is Effort.BRIEF:
+        return _Table(ranked, order).run(widen=False)
     while True:
-        fits = sorted(
-            _Table(ranked, order).run(every=order is not None).values(), key=lambda f: f.score
-        )
+        fits = _Table(ranked, order, every=order is not None).run()
         # Coarse sampling passes for noise, and can hide a response. The residuals know better.
         white = fits[0].noise * np.sqrt(max(1 - fits[0].correlation, 0))
         again = with_rank(signals, min(signals.roughness, white))
