@@ -338,6 +338,7 @@ def test_local_paulis_give_the_state_of_each_qubit(write):
     path = write(
         as_text(dict(zip(names, np.hstack([to_bloch(first), to_bloch(second)]).T, strict=True)))
     )
-    with pytest.warns(DataWarning, match=r"XI, YI, ZI were read as one qubit.*--variable IX"):
-        np.testing.assert_allclose(memkern.load(path).states[0], first)
+    both = memkern.load(path)
+    assert (both.dimension, np.array(both.names)[both.seen].tolist()) == (4, names)
+    np.testing.assert_allclose(memkern.load(path, variable="XI").states[0], first)
     np.testing.assert_allclose(memkern.load(path, variable="IX").states[0], second)

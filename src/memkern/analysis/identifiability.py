@@ -213,6 +213,7 @@ def sensitivity(
     initial = fit.initial if states is None else as_states(states, data.dimension, "states")
     n = data.dimension**2
     moved = family.states_jacobian(point, data.times, to_coordinates(initial).reshape(-1, n))
+    moved = data.to_frame(moved)
     weights = statistical_weights(data) if states is None else 1.0
     response = np.linalg.qr((moved * weights).reshape(family.size, -1).T, mode="r")
     distance = _Distance(family, grid, np.zeros(1), np.zeros(1))

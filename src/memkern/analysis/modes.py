@@ -64,7 +64,7 @@ def state_modes(fit: Fit) -> list[Mode]:
     model, n = fit.model, fit.data.dimension**2
     size = len(model.system) if isinstance(model, ExponentialModel) else n
     corner = np.eye(size, n)
-    out = np.sqrt(2) * corner.T[fit.data.seen]
+    out = np.sqrt(2) * fit.data.to_frame(corner).T[fit.data.seen]
     modes = _modes(fit, slice(None), out, corner @ to_coordinates(fit.initial).T)
     return [mode for mode in modes if mode.rate or mode.frequency]
 

@@ -57,8 +57,7 @@ def _resample(
     seed: np.random.SeedSequence,
 ) -> Trial:
     values = fitted + spread * np.random.default_rng(seed).choice([-1, 1], spread.shape)
-    details = {name: getattr(data, name) for name in ("initial", "labels", "time_unit", "signal")}
-    return refit(Trajectories.from_coordinates(data.times, values, data.errors, **details))
+    return refit(Trajectories.from_coordinates(data.times, values, data.errors, **data.details))
 
 
 def _refined(trial: Trial, data: Trajectories) -> Trial:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from memkern._checks import Array, as_array, as_square, as_times, levels
 from memkern.data import limits
 from memkern.data.entries import as_errors, entries_to_coordinates
+from memkern.data.frame import Frame
 from memkern.data.objects import channel_map, density_matrices, is_channel
 from memkern.data.signal import Signal, scale_signal
 from memkern.data.units import clean_unit
@@ -17,7 +18,6 @@ from memkern.quantum import (
     complete_names,
     complete_states,
     coordinate_names,
-    from_coordinates,
     hermitian_basis,
     unvec,
     vec,
@@ -68,6 +68,10 @@ class Trajectories:
         The states in the real basis :func:`memkern.quantum.hermitian_basis`; NaN if unmeasured.
     errors : (K, N, d²) array or None
         Standard errors of the coordinates.
+    frame : Frame or None
+        None, unless the measured observables are such that the usual coordinates cannot hold them,
+        like XI and IZ of two qubits. Then `coordinates`, `errors` and `measured` refer to the
+        matrices in :attr:`basis`, which include those observables.
 
     Examples
     --------
@@ -76,6 +80,8 @@ class Trajectories:
     >>> Trajectories.from_bloch(times, bloch, sigma=0.01, time_unit="us")
     <Trajectories: 1 of 2 levels, 5 times from 0 to 1 us, X Y measured, with errors>
     """
+
+    frame: Frame | None = None
 
     def __init__(
         self,
@@ -105,6 +111,7 @@ class Trajectories:
         labels: Sequence[str] | None = None,
         time_unit: str | None = None,
         signal: Signal | None = None,
+        frame: Frame | None = None,
     ) -> None:
         count, d = len(coordinates), levels(coordinates.shape[-1], "coordinates")
         if len(times) < limits.LEAST_TIMES:
@@ -122,7 +129,7 @@ class Trajectories:
             )
         if signal is not None and (not isinstance(signal, Signal) or d != 2):
             raise InputError("signal must be a Signal, for a qubit. Use Trajectories.from_signal.")
-        self.signal = signal
+        self.signal, self.frame = signal, frame
         self.times = times
         self.coordinates = coordinates
         self.errors = errors
@@ -268,10 +275,29 @@ class Trajectories:
         return np.asarray(self.measured.any(axis=(0, 1)))
 
     @property
+    def names(self) -> list[str]:
+        """A short name for each coordinate."""
+        return coordinate_names(self.dimension) if self.frame is None else list(self.frame.names)
+
+    @property
+    def basis(self) -> Array:
+        """(d², d, d) matrices G, for which the coordinates are tr(Gρ)."""
+        usual = hermitian_basis(self.dimension)
+        return usual if self.frame is None else np.tensordot(self.frame.axes, usual, 1).round(15)
+
+    def to_frame(self, usual: Array) -> Array:
+        """Coordinates (..., d²) like those of the data, from those that a model works with."""
+        return usual if self.frame is None else usual @ self.frame.axes.T
+
+    def from_frame(self, own: Array) -> Array:
+        """The inverse of :meth:`to_frame`."""
+        return own if self.frame is None else own @ self.frame.axes
+
+    @property
     def states(self) -> Array:
         """(K, N, d, d) density matrices, with NaN in each real or imaginary part not measured."""
-        states = from_coordinates(np.nan_to_num(self.coordinates))
-        basis, gaps = hermitian_basis(self.dimension), np.isnan(self.coordinates)
+        basis, gaps = self.basis, np.isnan(self.coordinates)
+        states = np.tensordot(np.nan_to_num(self.coordinates), basis, axes=1)
         states.real[np.tensordot(gaps, basis.real != 0, axes=1)] = np.nan
         states.imag[np.tensordot(gaps, basis.imag != 0, axes=1)] = np.nan
         return states
@@ -282,6 +308,12 @@ class Trajectories:
         if self.dimension != 2:
             raise InputError("Only a qubit has a Bloch vector. Use states or coordinates.")
         return np.sqrt(2) * self.coordinates[..., 1:]
+
+    @property
+    def details(self) -> dict[str, Any]:
+        """The keywords that give other values of these trajectories the same meaning."""
+        names = ("initial", "labels", "time_unit", "signal", "frame")
+        return {name: getattr(self, name) for name in names}
 
     def select(self, trajectories: Any = slice(None), times: Any = slice(None)) -> Self:
         """A part of the data, by index, slice or mask: ``data.select(times=data.times <= 5)``."""
@@ -301,6 +333,7 @@ class Trajectories:
             labels=[self.labels[k] for k in rows],
             time_unit=self.time_unit,
             signal=self.signal,
+            frame=self.frame,
         )
 
     def __len__(self) -> int:
@@ -308,7 +341,7 @@ class Trajectories:
 
     def __repr__(self) -> str:
         seen = self.seen
-        names = " ".join(np.array(coordinate_names(self.dimension))[seen])
+        names = " ".join(np.array(self.names)[seen])
         span = f"{self.times[0]:g} to {self.times[-1]:g} {self.time_unit or ''}".strip()
         measured = "" if seen[1:].all() else f", {names} measured"
         if self.signal is not None:

@@ -164,7 +164,7 @@ def _result_coordinates(result: Any) -> Array:
             values.append((phase * np.asarray(means[key])).real)
     account, table, d = Account(), np.column_stack(values), len(observables[0].matrix)
     limits.check_size(1, len(table), d, "The result")
-    coordinates, _ = solve_coordinates(observables, table, table, d, "The result", account)
+    coordinates, _ = solve_coordinates(observables, table, table, d, None, "The result", account)
     for doubt in account.doubts:
         warn(doubt, DataWarning)
     return coordinates

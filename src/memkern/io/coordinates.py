@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from memkern._checks import Array
+from memkern.data.frame import Frame
 from memkern.errors import InputError
 from memkern.io.headers import pauli_string
 from memkern.io.options import Account, Options, listing, option
@@ -17,6 +18,9 @@ _ZERO = 1e-9  # round-off, in matrices whose entries are near 1
 _HUGE = 1e30  # an error that switches its value off, and can still be squared
 # Redundant quantities that disagree by more than this, rms, get a warning or are refused.
 _DOUBTFUL, _REFUSED = 0.03, 0.125
+# A smaller share of the quantities is dropped with a warning, as for tomography that lacks one
+# Pauli string. Matrix entries are worth that much: symmetries and most ansätze need them.
+_BEARABLE_LOSS = 0.2
 
 
 @dataclass(frozen=True)
@@ -32,8 +36,9 @@ class _Inversion:
 
 
 @lru_cache(maxsize=16)  # most trajectories measure the same quantities
-def _invert(quantities: tuple[Quantity, ...], d: int) -> _Inversion:
+def _invert(quantities: tuple[Quantity, ...], d: int, frame: Frame | None) -> _Inversion:
     rows = to_coordinates(np.array([quantity.operator(d) for quantity in quantities]))
+    rows = rows if frame is None else rows @ frame.axes.T
     design = rows[:, 1:]
     inverse = np.linalg.pinv(design, rcond=_ZERO)
     fixed = np.abs(np.diag(inverse @ design) - 1) < _ZERO
@@ -49,8 +54,29 @@ def _invert(quantities: tuple[Quantity, ...], d: int) -> _Inversion:
     )
 
 
+def frame_for(blocks: list[Block], d: int) -> Frame | None:
+    """A frame that holds all that was measured, if the usual coordinates lose much of it."""
+    present = (
+        quantity
+        for block in blocks
+        for quantity, values in zip(block.quantities, block.values.T, strict=True)
+        if not np.isnan(values).all()
+    )
+    quantities = tuple(dict.fromkeys(present))
+    if not quantities or len(_invert(quantities, d, None).idle) < _BEARABLE_LOSS * len(quantities):
+        return None
+    means = (Quantity("mean", one.pauli) if one.pauli else one for one in quantities)
+    return Frame.around({one.pauli or str(one): one.operator(d) for one in means})
+
+
 def solve_coordinates(
-    quantities: list[Quantity], values: Array, errors: Array, d: int, source: str, account: Account
+    quantities: list[Quantity],
+    values: Array,
+    errors: Array,
+    d: int,
+    frame: Frame | None,
+    source: str,
+    account: Account,
 ) -> tuple[Array, Array]:
     """The coordinates (N, d²) that the quantities determine, and their errors.
 
@@ -68,7 +94,7 @@ def solve_coordinates(
         columns = np.flatnonzero(known[at[0]])
         if not columns.size:
             continue
-        inversion = _invert(tuple(quantities[c] for c in columns), d)
+        inversion = _invert(tuple(quantities[c] for c in columns), d, frame)
         cells, target = (at[:, None], columns), (at[:, None], inversion.fixed)
         centred = values[cells] - inversion.offsets
         coordinates[target] = centred @ inversion.to_values
@@ -89,16 +115,16 @@ def solve_coordinates(
 
 
 def keep_one_qubit(blocks: list[Block], options: Options, account: Account) -> None:
-    """Reduce blocks that hold only local Paulis of several qubits, as XI and IZ, to one qubit.
-
-    These fix no entry of the joint state, but they do fix the state of each qubit by itself.
-    """
+    """Reduce local Paulis of several qubits to one qubit, if it alone was measured or asked for."""
     strings = list(dict.fromkeys(q.pauli for block in blocks for q in block.quantities))
     local = all(len(one) == len(strings[0]) > 1 == len(one.replace("I", "")) for one in strings)
     if not local:
         return
     places = {one: len(one.rstrip("I")) - 1 for one in strings}
     chosen = pauli_string(options.variable or "")
+    if chosen not in places and len(set(places.values())) > 1:
+        account.say(f"To fit one qubit by itself, give {option('variable', strings[0])}.")
+        return
     place = places.get(chosen or "", min(places.values()))
     for block in blocks:
         kept = [c for c, q in enumerate(block.quantities) if places[q.pauli] == place]
@@ -108,14 +134,8 @@ def keep_one_qubit(blocks: list[Block], options: Options, account: Account) -> N
         block.values, block.errors = block.values[:, kept], block.errors[:, kept]
         block.shots, block.name = block.shots[:, kept], None  # the name is that of a joint state
     blocks[:] = [block for block in blocks if block.quantities]
-    read, left = ([one for one in strings if (places[one] == place) == same] for same in (1, 0))
+    read = [one for one in strings if places[one] == place]
     account.say(f"{listing(read)} were read as one qubit, with the rest as its environment.")
-    if left and chosen not in places:
-        account.doubt(
-            f"{blocks[0].source}: only single qubits were measured, which fixes no entry of their "
-            f"joint state. So {listing(read)} were read as one qubit, with the rest as its "
-            f"environment. For another qubit, give {option('variable', left[0])}."
-        )
 
 
 def _check_agreement(

@@ -197,6 +197,11 @@ def open_file(path: str | os.PathLike, options: Options, shared: Account) -> lis
         arrays = Arrays(source, Path(source).stem)
         with _reading(source):
             reader(content, arrays)
+        if arrays.passed_over:
+            shared.doubt(
+                f"{source}: not read: {listing(arrays.passed_over)}. To fit such data, export "
+                "them to a file of their own, with one row for each time."
+            )
         return _array_parts(arrays, options, shared)
     if suffix in BINARY_SUFFIXES:
         remedy = "with save(..., '-v7')" if suffix == ".mat" else "again"

@@ -8,9 +8,10 @@ import numpy as np
 
 from memkern._checks import Array
 from memkern.data import limits
+from memkern.data.frame import Frame
 from memkern.data.units import SECONDS, si_unit
 from memkern.errors import InputError
-from memkern.io.coordinates import solve_coordinates
+from memkern.io.coordinates import frame_for, solve_coordinates
 from memkern.io.options import Account, Options, listing, option
 from memkern.io.quantities import Block, Quantity
 
@@ -199,8 +200,8 @@ def average_blocks(
 
 def merge_blocks(
     groups: list[list[Block]], options: Options, account: Account
-) -> tuple[Array, Array, Array | None]:
-    """Times (N,), coordinates (K, N, d²) and their errors, for the blocks of K trajectories."""
+) -> tuple[Array, Array, Array | None, Frame | None]:
+    """Times (N,), coordinates (K, N, d²), their errors and their frame, for K trajectories."""
     blocks = [block for group in groups for block in group]
     d, times = count_levels(blocks, options), common_times(blocks)
     limits.check_size(len(groups), len(times), d)
@@ -209,11 +210,11 @@ def merge_blocks(
             f"{blocks[0].source}: too few points. A trajectory needs at least 3 times with values, "
             f"but there {'is' if len(times) == 1 else 'are'} {len(times)}."
         )
-    weighted = complete_errors(blocks, account)
+    weighted, frame = complete_errors(blocks, account), frame_for(blocks, d)
     coordinates, errors = np.empty((2, len(groups), len(times), d * d))
     for k, group in enumerate(groups):
         averaged = average_blocks(group, times, weighted, account)
-        coordinates[k], errors[k] = solve_coordinates(*averaged, d, group[0].source, account)
+        coordinates[k], errors[k] = solve_coordinates(*averaged, d, frame, group[0].source, account)
     counts = (~np.isnan(coordinates)).any(axis=-1).sum(axis=1)
     if not counts.all():
         head = groups[int(counts.argmin())][0]
@@ -222,4 +223,4 @@ def merge_blocks(
         account.doubt(f"Fewer than 3 samples have the label {listing(stray)}. Check its spelling.")
     if counts.min() < len(times):
         account.say(f"The trajectories differ in their times; together they have {len(times)}.")
-    return times, coordinates, errors if weighted else None
+    return times, coordinates, errors if weighted else None, frame

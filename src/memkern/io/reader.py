@@ -236,10 +236,18 @@ def assemble(
         account.say("The files were combined into one trajectory.")
     elif len(parts) > 1 and not set.intersection(*(set(b.quantities) for b in blocks)):
         account.say(f"If the files are parts of one trajectory, give {option('combine')}.")
-    times, coordinates, errors = merge_blocks(groups, options, account)
-    initial = initial_states([group[0] for group in groups], times, coordinates, options, account)
+    times, coordinates, errors, frame = merge_blocks(groups, options, account)
+    entries = coordinates if frame is None else frame.entries(coordinates)
+    initial = initial_states([group[0] for group in groups], times, entries, options, account)
     data = _trajectories(
-        times, coordinates, errors, signal, initial=initial, labels=labels, time_unit=unit
+        times,
+        coordinates,
+        errors,
+        signal,
+        initial=initial,
+        labels=labels,
+        time_unit=unit,
+        frame=frame,
     )
     data.account = ConsoleText(account)
     for doubt in account.doubts:

@@ -117,7 +117,8 @@ class Variable:
 class Arrays:
     """The variables of a file, or of one part of it, which `stem` names.
 
-    `unread` gives the reason for each thing that could not be read as an array.
+    `unread` gives the reason for each thing that could not be read as an array. `passed_over`
+    names measurements that the reader of a format left out.
     """
 
     source: str
@@ -126,6 +127,7 @@ class Arrays:
     unread: dict[str, str] = field(default_factory=dict)
     matlab: bool = False
     size: int = 0
+    passed_over: list[str] = field(default_factory=list)
 
     def reserve(self, shape: tuple[int, ...], itemsize: int) -> None:
         """Count an array against the limit, before room is made for it."""

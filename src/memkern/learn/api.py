@@ -6,6 +6,7 @@ from typing import Any
 
 from memkern._checks import as_count
 from memkern._parallel import one_thread
+from memkern.ansatz import Exponential, Pade
 from memkern.data.runs import Runs
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
@@ -87,8 +88,11 @@ def fit(
         return fit_runs(data, ansatz, options, as_count(seed, "seed", 0), executor, progress, quiet)
     _check(data)
     learners, seed = learners_for(ansatz, options), as_count(seed, "seed", 0)
-    if data.signal is not None and ansatz == "auto":
-        learners = learners[:1]  # physical constraints mean nothing without a calibration
+    if data.frame is not None:
+        _check_framed(learners[0])
+    # Physical constraints mean nothing without a calibration, and little without matrix entries.
+    if (data.signal is not None or data.frame is not None) and ansatz == "auto":
+        learners = learners[:1]
 
     def run(learners: list[Learner], data: Trajectories) -> Ranking:
         observations = TrajectoryObservations(data, readout_of(data))
@@ -100,6 +104,16 @@ def fit(
         pilot = partial(run, learners_for("exponential", {"structure": "general"}))
         ranking, bad = fit_screened(data, partial(run, learners), pilot)
         return conclude(without(data, bad), ranking, quiet, record(data, bad))
+
+
+def _check_framed(learner: Learner) -> None:
+    structure = str(getattr(learner.ansatz, "structure", None) or "general")
+    exponential = isinstance(learner.ansatz, Exponential)
+    if isinstance(learner.ansatz, Pade) or (exponential and structure != "general"):
+        raise InputError(
+            "These observables do not fix single matrix entries, which a Padé kernel, and "
+            "exponentials with a symmetry, are fitted to. Leave out the ansatz and the structure."
+        )
 
 
 def _check(data: Trajectories) -> None:

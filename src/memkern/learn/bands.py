@@ -13,6 +13,7 @@ from memkern._checks import Array, as_times
 from memkern._parallel import one_thread
 from memkern.ansatz.base import Family
 from memkern.band import Band, check_level
+from memkern.data.trajectories import Trajectories
 from memkern.learn.posterior import Posterior
 from memkern.learn.ranking import Ranking
 from memkern.learn.trial import Trial
@@ -31,6 +32,9 @@ class Fitted(Protocol):
 
     @property
     def family(self) -> Family: ...
+
+    @property
+    def data(self) -> Trajectories: ...
 
     def forecast(self, times: ArrayLike) -> Array: ...
 
@@ -67,9 +71,13 @@ class Uncertainty(ABC):
 
     def forecast(self, times: ArrayLike, level: float = 0.95) -> Band:
         """A band on the fitted trajectories, (K, N, d, d). It leaves out the noise of new data."""
-        times = as_times(times)
-        centre = to_coordinates(self.fit.forecast(times))
-        return self._band(centre, partial(self._states, None), from_coordinates, times, 1, level)
+        times, data = as_times(times), self.fit.data
+        centre = data.to_frame(to_coordinates(self.fit.forecast(times)))
+
+        def matrices(real: Array) -> Array:
+            return from_coordinates(data.from_frame(real))
+
+        return self._band(centre, partial(self._states, None), matrices, times, 1, level)
 
     def predict(self, rho0: ArrayLike | str, times: ArrayLike, level: float = 0.95) -> Band:
         """A band on ``model.predict(rho0, times)``, for an initial state that is known exactly."""

@@ -15,7 +15,6 @@ from memkern.learn.plausibility import near_sampling_limit, out_of_range, oversi
 from memkern.learn.residuals import INVISIBLE, ResidualCheck
 from memkern.learn.trial import Trial
 from memkern.model import Scope
-from memkern.quantum import coordinate_names
 
 _SWAY = 0.2  # the share of χ² from which a few values pull a fit visibly
 
@@ -52,7 +51,7 @@ def scope_of(trial: Trial, data: Trajectories, residuals: Array, check: Residual
     if not check.fits and data.times[0] == 0 and data.measured[:, 0, 1:].all():
         # A model that does not fit bends the initial states to absorb what it misses.
         initial = data.coordinates[:, 0]
-    names = np.array(coordinate_names(data.dimension))[1:]
+    names = np.array(data.names)[1:]
     return Scope(
         float(data.times[-1]),
         data.time_unit,
@@ -98,7 +97,7 @@ def _outliers(data: Trajectories, residuals: Array, check: ResidualCheck) -> str
 def _late_start(data: Trajectories, initial: Array, check: ResidualCheck) -> str | None:
     """A caution if the data seem to count time from something other than the preparation."""
     first, last = data.times[[0, -1]]
-    reach = np.linalg.norm(initial[:, data.seen], axis=1).max()
+    reach = np.linalg.norm(data.to_frame(initial)[:, data.seen], axis=1).max()
     inside = np.linalg.norm(np.nan_to_num(data.coordinates[..., 1:]), axis=-1).max()
     if first > 0 and reach > 1.5 * max(np.sqrt(1 - 1 / data.dimension), inside):
         symptom = "the fit, traced back to t = 0, reaches no physical state"

@@ -137,9 +137,9 @@ def first_states(data: Trajectories) -> Array:
     first = data.measured.argmax(axis=1)
     guess = np.nan_to_num(np.take_along_axis(data.coordinates, first[:, None], axis=1)[:, 0])
     if data.initial is None:
-        return guess
+        return data.from_frame(guess)
     at_zero = data.measured[:, 0] & (data.times[0] == 0)
-    return np.where(at_zero, guess, to_coordinates(data.initial))
+    return data.from_frame(np.where(at_zero, guess, data.to_frame(to_coordinates(data.initial))))
 
 
 def starts_known(data: Trajectories) -> bool:
@@ -194,7 +194,7 @@ class TrajectoryObservations(Observations):
         self.preparations = first_states(data)
         # An intended state is trusted only where no measurement at t = 0 can speak for itself.
         # Elsewhere the width of one, the size of any state, merely keeps the problem regular.
-        unseen = ~data.measured[:, 0, 1:] | (data.times[0] > 0)
+        unseen = ~data.measured[:, 0, 1:] | (data.times[0] > 0) | (data.frame is not None)
         widths = np.where(unseen & (data.initial is not None), PREPARATION_ERROR, 1.0)
         self.preparation_widths = widths[:, :0] if pinned else widths
         self.weights = relative_weights(data)[..., 1:]
@@ -224,7 +224,7 @@ class TrajectoryObservations(Observations):
         """What the detector reports, (K, N, d²), given the real maps at N times."""
         if len(point.apparatus):
             maps = self.readout.matrix(point.apparatus) @ maps
-        return (maps @ point.initial.T).transpose(2, 0, 1)
+        return self.data.to_frame((maps @ point.initial.T).transpose(2, 0, 1))
 
     def residuals(self, family: Family, point: Point) -> Array:
         states = self.predict(family.maps(point.parameters, self.times), self._effective(point))
@@ -238,6 +238,8 @@ class TrajectoryObservations(Observations):
             matrix = self.readout.matrix(point.apparatus)
             skewed = np.einsum("rij,knj->rkni", self.readout.errors, np.inner(initial, maps))
             shared, maps = np.concatenate([shared @ matrix.T, skewed]), matrix @ maps
+        if (frame := self.data.frame) is not None:
+            shared, maps = shared @ frame.axes.T, frame.axes @ maps
         count, free, rows = len(self.values), self.preparation_widths.shape[1], self.values[0].size
         local = maps[:, 1:, 1 : 1 + free].transpose(2, 0, 1) * self.weights[:, None]
         weighted = shared[..., 1:] * self.weights

@@ -7,7 +7,6 @@ from memkern.data.units import frequency_text, time_text
 from memkern.learn.faults.jumps import FAR, HARMLESS
 from memkern.learn.terms import free_terms, model_terms
 from memkern.learn.trial import Trial
-from memkern.quantum import coordinate_names, hermitian_basis
 
 _OUTSIDE_SHARE = 0.1  # of a component's values; fewer may be bad samples
 _FAINT = 0.01  # the whole range of the data, in coordinates; no tomography has so little contrast
@@ -21,8 +20,8 @@ def out_of_range(data: Trajectories, noise: float) -> str | None:
     """A caution if many values lie where no state has any, by more than the `noise` explains."""
     if data.signal is not None:
         return None
-    d, margin = data.dimension, max(FAR * noise, HARMLESS)
-    limits = np.linalg.eigvalsh(hermitian_basis(d))
+    margin = max(FAR * noise, HARMLESS)
+    limits = np.linalg.eigvalsh(data.basis)
     values = np.where(data.measured, data.coordinates, np.nan)
     excess = np.maximum(values - limits[:, -1], limits[:, 0] - values)
     shares = np.sum(excess > margin, axis=1) / np.maximum(data.measured.sum(axis=1), 1)
@@ -32,7 +31,7 @@ def out_of_range(data: Trajectories, noise: float) -> str | None:
         worst = np.sqrt(2) * values[k, np.nanargmax(excess[k, :, c]), c]
         low, high = np.sqrt(2) * limits[c, [0, -1]]
         return (
-            f"{shares.max():.0%} of the values of {coordinate_names(d)[c]} in {data.labels[k]!r} "
+            f"{shares.max():.0%} of the values of {data.names[c]} in {data.labels[k]!r} "
             f"lie well outside the range of any state, {low:.3g} to {high:.3g}, and reach "
             f"{worst:.3g}. Check the calibration. {remedy}"
         )
@@ -49,7 +48,7 @@ def oversized_modes(trial: Trial, data: Trajectories) -> str | None:
     poles, amplitudes = free_terms(trial)
     if not len(poles) or data.signal is not None:
         return None
-    sizes = np.sqrt(2) * np.abs(amplitudes[..., data.seen]).max(axis=(1, 2))
+    sizes = np.sqrt(2) * np.abs(data.to_frame(amplitudes)[..., data.seen]).max(axis=(1, 2))
     sizes *= np.exp(poles.real * data.times[0]) * (1 + (poles.imag != 0))
     # A mode too slow to show more than a slope may have any amplitude, and does no harm.
     sizes *= np.minimum(np.abs(poles) * np.ptp(data.times), 1)
@@ -70,7 +69,7 @@ def near_sampling_limit(trial: Trial, data: Trajectories) -> str | None:
     if np.quantile(np.abs(steps / step - np.maximum(np.round(steps / step), 1)), 0.9) > _EVEN:
         return None
     poles, amplitudes = model_terms(trial)
-    sizes = np.abs(amplitudes[..., data.seen]).max(axis=(1, 2), initial=0)
+    sizes = np.abs(data.to_frame(amplitudes)[..., data.seen]).max(axis=(1, 2), initial=0)
     sizes *= np.exp(poles.real * (data.times[0] + 2 * step))  # it must outlast a cycle
     fast = (poles.imag * step > _NEAR_LIMIT * np.pi) & (
         sizes > max(_VISIBLE * trial.rms, 0.005) / 2

@@ -127,4 +127,4 @@ class Posterior:
             skews = np.tensordot(self.shared[:, trial.family.size :], seen.readout.errors, axes=1)
             changes = changes @ seen.readout.matrix(point.apparatus).T
             changes += np.einsum("dij,njl,kl->dkni", skews, maps, point.initial, optimize=True)
-        return changes
+        return seen.data.to_frame(changes)

@@ -97,12 +97,13 @@ class Fit:
 
     def forecast(self, times: ArrayLike) -> Array:
         """The fitted trajectories at any times, (K, N, d, d)."""
-        states = from_coordinates(self._ranking.winner.trajectories(as_times(times)))
+        fitted = self._ranking.winner.trajectories(as_times(times))
+        states = from_coordinates(self.data.from_frame(fitted))
         return self.model.scope.checked(states, times)
 
     @cached_property
     def residuals(self) -> Array:
-        """Data minus fit in real coordinates, (K, N, d²), with NaN where not measured."""
+        """Data minus fit in the data's coordinates, (K, N, d²), with NaN where not measured."""
         fitted = self._ranking.winner.trajectories(self.data.times)
         return np.where(self.data.measured, self.data.coordinates - fitted, np.nan)
 
@@ -126,7 +127,7 @@ class Fit:
     def risk(self, held_out: Trajectories) -> float:
         """The loss on other trajectories, each started from its state at t = 0."""
         predicted = self._predicted(held_out)
-        return _loss(held_out.times, held_out.coordinates - predicted)
+        return _loss(held_out.times, held_out.coordinates - held_out.to_frame(predicted))
 
     def least_eigenvalue(self, held_out: Trajectories | None = None) -> float:
         """The least eigenvalue of ρ along the fitted trajectories, or those predicted for others.

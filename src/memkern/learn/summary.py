@@ -12,7 +12,6 @@ from memkern.data.units import time_text
 from memkern.learn.ranking import Candidate
 from memkern.learn.residuals import ResidualCheck
 from memkern.learn.trial import Trial
-from memkern.quantum import coordinate_names
 
 _WIDTH = 80
 _LISTED = 6  # candidates, to keep a summary within one screen
@@ -24,7 +23,7 @@ Facts = list[tuple[str, str]]
 def data_text(data: Trajectories) -> str:
     """The size and extent of the data, in one line."""
     seen = data.seen
-    names = np.array(coordinate_names(data.dimension))[seen]
+    names = np.array(data.names)[seen]
     parts = [
         f"{len(data)} {'trajectory' if len(data) == 1 else 'trajectories'} of "
         f"{data.dimension} levels",

@@ -17,7 +17,7 @@ from memkern.data.units import display_unit
 from memkern.errors import InputError
 from memkern.learn.result import Fit
 from memkern.plot.style import COLOURS, GREY, MARKERS
-from memkern.quantum import hermitian_basis
+from memkern.quantum import hermitian_basis, to_coordinates
 
 _MOST_PANELS = 16
 
@@ -68,7 +68,9 @@ def measured_components(data: Trajectories, names: Sequence[str] | None = None) 
         name = f"{signal.name} ({signal.unit})" if signal.unit else signal.name
         name = name.replace("$", "")[:40] if _drawable(name) else "signal"
         return [Component(name, weights, centre=signal.offset, scale=signal.gain)]
-    if d == 2:
+    if data.frame is not None:
+        known = [Component(name, weights) for name, weights in data.frame.readings.items()]
+    elif d == 2:
         known = [Component(name, np.sqrt(2) * np.eye(4)[a + 1]) for a, name in enumerate("XYZ")]
     else:
         basis = hermitian_basis(d)
@@ -87,6 +89,11 @@ def measured_components(data: Trajectories, names: Sequence[str] | None = None) 
     seen = [one for one in known if not np.isnan(one.of(data.coordinates)).all()] or known
     spread = [np.ptp(np.nan_to_num(one.of(data.coordinates))) for one in seen]
     return [seen[i] for i in sorted(np.argsort(spread)[-_MOST_PANELS:])]
+
+
+def curves(fit: Fit, times: Array) -> Array:
+    """The fitted trajectories (K, N, d²), in the coordinates of the data."""
+    return fit.data.to_frame(to_coordinates(fit.forecast(times)))
 
 
 def check_fit(fit: Fit) -> None:

@@ -30,7 +30,8 @@ def _reach(fit: Fit) -> float:
 
 def leading_entries(fit: Fit, kernel: Array, most: int) -> list[tuple[int, int]]:
     """The largest entries of a kernel (N, d², d²) in the real basis, among the measured rows."""
-    measured = fit.data.seen
+    seen = fit.data.seen
+    measured = np.abs(fit.data.from_frame(np.eye(len(seen))[seen])).sum(axis=0) > 1e-9
     sizes = np.sqrt((kernel**2).mean(axis=0)) * measured[:, None]
     if not sizes.any():
         return [(int(a), int(a)) for a in np.flatnonzero(measured)[:1]]

@@ -22,7 +22,6 @@ from memkern.learn.result import Fit
 from memkern.plot import _panels as shared
 from memkern.plot._panels import Component
 from memkern.plot.style import COLOURS, GREY, INK, style_context
-from memkern.quantum import to_coordinates
 
 Names = Sequence[str] | None
 
@@ -87,7 +86,7 @@ def trajectories(
         shared.measured_components(data, components),
         shared.fine_times(data, data.times[-1]),
     )
-    curves = None if fit is None else to_coordinates(fit.forecast(times))
+    curves = None if fit is None else shared.curves(fit, times)
     with style_context():
         figure, axes = shared.panels(figure, len(shown))
         for ax, component in zip(axes, shown, strict=True):
@@ -133,7 +132,7 @@ def residuals(
 
     series = scaled(fit.residuals)
     given = restored(data, fit.excluded).coordinates
-    every = scaled(given - to_coordinates(fit.forecast(data.times))) if fit.excluded else series
+    every = scaled(given - shared.curves(fit, data.times)) if fit.excluded else series
     reach = 1.1 * max(np.abs(np.nan_to_num(series)).max(), 1e-16 if data.errors is None else 3)
     others = np.setdiff1d(np.arange(len(data)), rows)
     with style_context():
@@ -221,7 +220,7 @@ def markov_comparison(
     k = shared.chosen_trajectories(data, fit, worst if trajectory is None else trajectory)[0]
     shown = shared.measured_components(data.select(k), components)
     times = shared.fine_times(data, data.times[-1])
-    curves = [to_coordinates(one.forecast(times)[k]) for one in (fit, markov)]
+    curves = [shared.curves(one, times)[k] for one in (fit, markov)]
     with style_context():
         figure, axes = shared.panels(figure, len(shown))
         for ax, component in zip(axes, shown, strict=True):

@@ -137,6 +137,21 @@ def test_measurement_programs(path, qubit, raw_values, program):
     assert data.time_unit == "s"
 
 
+def test_what_a_labber_file_holds_besides_is_named(path, qubit):
+    step, log = "AWG - Sequence duration", "Digitizer - Value"
+    with h5py.File(path, "w") as file:
+        for group in ("", "Log_2/"):
+            file[f"{group}Data/Data"] = np.c_[qubit.times, 3 + qubit.bloch[2, :, 0]][..., None]
+            file[f"{group}Data/Channel names"] = records(("name", "info"), [(step, ""), (log, "")])
+        file["Channels"] = records(("name", "unitPhys"), [(step, "s"), (log, "V")])
+        file["Step list"] = records(("channel_name",), [(step,)])
+        file["Traces/Scope - Ch1"] = np.ones((5, 1, len(qubit.times)))
+        file["Traces/Scope - Ch1_N"], file["Traces/Scope - Ch1_t0dt"] = [5], [[0.0, 1.0]]
+    message = "not read: the vector trace 'Scope - Ch1', the further log Log_2. To"
+    with pytest.warns(memkern.errors.DataWarning, match=message):
+        assert_allclose(memkern.load(path).times, qubit.times)
+
+
 @pytest.mark.parametrize("kind", ["external link", "soft link", "virtual", "external storage"])
 def test_no_other_file_is_read(path, tmp_path, qubit, kind):
     z, other = qubit.bloch[1, :, 2].copy(), str(tmp_path / "other")

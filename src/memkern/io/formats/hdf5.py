@@ -129,4 +129,4 @@ def read_hdf5(content: bytes, arrays: Arrays) -> None:
                 raise InputError(
                     f"{arrays.source} has more than {limits.VARIABLES:,} groups. Save fewer."
                 )
-    arrays.variables = gather_tables(mark_swept(arrays.variables, coordinates))
+    arrays.variables = gather_tables(mark_swept(arrays.variables, coordinates), arrays.passed_over)

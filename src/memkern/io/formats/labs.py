@@ -73,6 +73,18 @@ def _labber(found: dict[str, Array]) -> list[Variable]:
     return variables
 
 
+def _labber_leftovers(variables: list[Variable]) -> list[str]:
+    """What a Labber file holds besides the scalar channels of its first log."""
+    tops = dict.fromkeys(one.group[0] for one in variables if one.group)
+    # Each trace comes with its length (_N) and its axis (_t0dt), and all share a time stamp.
+    traces = [
+        f"the vector trace {one.name!r}"
+        for one in variables
+        if one.group == ("Traces",) and not re.search(r"_N$|_t0dt$|^Time stamp$", one.name)
+    ]
+    return traces + [f"the further log {top}" for top in tops if re.fullmatch(r"Log_[0-9]+", top)]
+
+
 def _pandas_frames(variables: list[Variable]) -> list[Variable]:
     """The columns that ``DataFrame.to_hdf`` keeps in blocks of one type each."""
     found = {(one.group, one.name): one for one in variables}
@@ -87,10 +99,14 @@ def _pandas_frames(variables: list[Variable]) -> list[Variable]:
     return columns
 
 
-def gather_tables(variables: list[Variable]) -> list[Variable]:
-    """The columns of a file from Labber or pandas; the variables of any other as they are."""
+def gather_tables(variables: list[Variable], passed_over: list[str]) -> list[Variable]:
+    """The columns of a file from Labber or pandas; the variables of any other as they are.
+
+    Measurements that are left out are added to `passed_over`.
+    """
     found = {one.path: one.values for one in variables}
     if {"Data.Data", "Data.Channel names.name", "Data.Channel names.info"} <= set(found):
+        passed_over += _labber_leftovers(variables)
         return _labber(found)
     if any(one.name == "block0_items" for one in variables):
         return _pandas_frames(variables)

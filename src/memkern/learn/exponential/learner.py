@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from memkern.ansatz.exponential import Exponential
 from memkern.data.trajectories import Trajectories
@@ -45,6 +46,10 @@ class _ModalTrial(Trial):
 
 def _as_trial(choice: Choice, seen: TrajectoryObservations, tables: Tables = ()) -> _ModalTrial:
     family, parameters, initial = assemble(choice.blocks, seen.dimension, seen.times[-1])
+    if (frame := seen.data.frame) is not None:  # the modes were fitted in the data's frame
+        system = family.model(parameters).system
+        turn = block_diag(frame.axes, np.eye(len(system) - len(frame.axes)))
+        parameters, initial = family.locate(turn.T @ system @ turn), initial @ frame.axes
     objective, structure = Objective(family, seen, choice.noise), str(choice.structure)
     size = f"{choice.order} exponential{'s' * (choice.order > 1)}" if choice.order else "no memory"
     trial = _ModalTrial(
@@ -77,7 +82,8 @@ def _handicap(trial: Trial, seen: TrajectoryObservations) -> float:
 
 def _physical(choice: Choice, seen: TrajectoryObservations) -> Trial:
     trial = _as_trial(choice, seen)
-    trial.x = refit_with_cp_penalty(trial)
+    if seen.data.frame is None:  # otherwise most of the map is unmeasured, and far from positive
+        trial.x = refit_with_cp_penalty(trial)
     return trial
 
 

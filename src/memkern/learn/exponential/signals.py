@@ -186,7 +186,7 @@ def gather(data: Trajectories, sector: Sector) -> Signals:
     values = np.nan_to_num(data.coordinates[..., columns]) * signs
     prior = np.zeros((len(data), len(columns)))
     if data.initial is not None:
-        prior = to_coordinates(data.initial)[:, columns] * signs
+        prior = data.to_frame(to_coordinates(data.initial))[:, columns] * signs
     # An intended state is trusted only where no measurement at t = 0 can speak for itself.
     trusted = data.initial is not None and data.times[0] > 0
     firmness = data.seen[columns] / (PREPARATION_ERROR if trusted else 1.0)

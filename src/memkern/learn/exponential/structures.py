@@ -46,6 +46,8 @@ class _Sectors:
 def best_of_each_structure(search: Search, ansatz: Exponential) -> list[tuple[Choice, Tables]]:
     """The best whole of each structure, with the fits of every size for its sectors."""
     d, imposed = search.observations.dimension, ansatz.structure
+    if search.trajectories.data.frame is not None:  # it mixes the sectors of every symmetry
+        imposed = "general"
     structures = usual_structures(d) if imposed is None else [as_structure(imposed, d)]
     sectors = _Sectors(search, structures, ansatz.order)
     breaches = {one: sectors.asymmetry(one) if imposed is None else 0.0 for one in structures}

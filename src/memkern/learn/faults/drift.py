@@ -61,12 +61,14 @@ class DriftingObservations(TrajectoryObservations):
     def predict(self, maps: Array, point: Point) -> Array:
         errors, amounts = self.split(point.apparatus)
         states = np.inner(point.initial, maps)[..., None]
-        return (self.drift.rotations(amounts) @ states)[..., 0] @ self.readout.matrix(errors).T
+        turned = (self.drift.rotations(amounts) @ states)[..., 0]
+        return self.data.to_frame(turned @ self.readout.matrix(errors).T)
 
     def slopes(self, family: Family, point: Point) -> tuple[Array, Array]:
         errors, amounts = self.split(point.apparatus)
         count, weights = len(point.initial), self.weights
-        detector, rotations = self.readout.matrix(errors)[1:], self.drift.rotations(amounts)
+        detector = self.data.to_frame(self.readout.matrix(errors).T).T[1:]
+        rotations = self.drift.rotations(amounts)
         maps = family.maps(point.parameters, self.times)
         states = (rotations @ np.inner(point.initial, maps)[..., None])[..., 0]
         seen = weights[..., None] * (detector @ rotations)

@@ -11,7 +11,6 @@ from memkern._checks import Array
 from memkern.data.trajectories import Trajectories
 from memkern.data.units import time_text
 from memkern.learn.faults.jumps import runs_of
-from memkern.quantum import coordinate_names
 
 _LONE = "far from the curve that its neighbours follow"
 _RUN = "in a run that jumps away from the curve, as failed preparations do"
@@ -66,7 +65,7 @@ def restored(data: Trajectories, excluded: Sequence[Excluded]) -> Trajectories:
 
 def record(data: Trajectories, mask: Array) -> tuple[Excluded, ...]:
     """The samples that have a value in `mask` (K, N, d²)."""
-    names, found = np.array(coordinate_names(data.dimension)), []
+    names, found = np.array(data.names), []
     for k in np.flatnonzero(mask.any(axis=(1, 2))).tolist():
         for run in runs_of(mask[k].any(axis=1)):
             reason = _LONE if run.stop - run.start == 1 else _RUN

@@ -66,7 +66,9 @@ class Reference:
         stated = typical_error(data) ** 2
         extra = max(np.nanmean(self.residuals**2) - stated, stated / 4)
         errors = np.sqrt(data.errors**2 + extra)
-        return data.from_coordinates(data.times, data.coordinates, errors, initial=data.initial)
+        return data.from_coordinates(
+            data.times, data.coordinates, errors, initial=data.initial, frame=data.frame
+        )
 
     @cached_property
     def noise(self) -> float:
@@ -127,5 +129,4 @@ def _binned(
     means = np.add.reduceat(squares * np.nan_to_num(residuals), starts, axis=1) / totals
     errors = None if data.errors is None else typical_error(data) / np.sqrt(totals)
     values = fitted[:, middles] + means
-    details = {name: getattr(data, name) for name in ("initial", "labels", "time_unit", "signal")}
-    return data.from_coordinates(data.times[middles], values, errors, **details), means
+    return data.from_coordinates(data.times[middles], values, errors, **data.details), means

@@ -16,7 +16,8 @@ def _curves(reference: Reference) -> tuple[Array, Array]:
     times = reference.data.times
     grid = np.linspace(times[0], times[-1], _SAMPLES_PER_STEP * min(len(times), 250))
     seen = reference.data.seen | (np.arange(reference.initial.shape[1]) == 0)
-    return grid, np.inner(reference.initial, reference.trial.model.real_maps(grid)) * seen
+    curves = np.inner(reference.initial, reference.trial.model.real_maps(grid))
+    return grid, reference.data.from_frame(reference.data.to_frame(curves) * seen)
 
 
 def dominant_frequency(reference: Reference) -> float:
