@@ -21,6 +21,7 @@ parts:
   - caption: Your own data
     chapters:
       - file: book/your-data
+      - file: book/faults
       - file: book/formats
   - caption: Appendices
     chapters:

@@ -31,6 +31,12 @@ def test_a_raw_signal_gives_its_mode_in_its_own_unit(fit):
     assert fit.memory.needed is False
 
 
+def test_a_physical_ansatz_fits_the_offset_and_gain(fit):
+    plain = memkern.fit(fit.data, "markov", quiet=True, keep_all=True)
+    amplitude = max(mode.amplitude for mode in analysis.state_modes(plain) if mode.frequency > 1)
+    assert amplitude * fit.data.signal.gain == pytest.approx(9e-4, rel=0.05)
+
+
 def test_plots_show_volts_and_what_was_set_aside(fit):
     (ax,) = plot.trajectories(fit, figure=Figure()).axes
     (cross,) = [line for line in ax.lines if line.get_marker() == "x"]

@@ -6,6 +6,7 @@ import numpy as np
 
 from memkern._checks import Array
 from memkern.ansatz.exponential import ExponentialModel, SystemFamily
+from memkern.learn.observations import TrajectoryObservations
 from memkern.learn.result import Fit
 from memkern.quantum import to_coordinates
 
@@ -65,6 +66,10 @@ def state_modes(fit: Fit) -> list[Mode]:
     size = len(model.system) if isinstance(model, ExponentialModel) else n
     corner = np.eye(size, n)
     out = np.sqrt(2) * fit.data.to_frame(corner).T[fit.data.seen]
+    if fit.data.signal is not None:  # a physical model has the signal's gain among its unknowns
+        winner = fit._ranking.winner
+        assert isinstance(winner.observations, TrajectoryObservations)
+        out = out * winner.observations.readout.matrix(winner.point.apparatus)[3, 3]
     modes = _modes(fit, slice(None), out, corner @ to_coordinates(fit.initial).T)
     return [mode for mode in modes if mode.rate or mode.frequency]
 

@@ -11,6 +11,7 @@ from memkern.data.runs import Runs
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
 from memkern.learn.conclude import conclude
+from memkern.learn.exponential.learner import ExponentialLearner
 from memkern.learn.faults.excluded import record, without
 from memkern.learn.faults.explanations import readout_of
 from memkern.learn.faults.screening import fit_screened
@@ -95,7 +96,8 @@ def fit(
         learners = learners[:1]
 
     def run(learners: list[Learner], data: Trajectories) -> Ranking:
-        observations = TrajectoryObservations(data, readout_of(data))
+        free = isinstance(learners[0], ExponentialLearner)  # has any offset and gain by itself
+        observations = TrajectoryObservations(data, None if free else readout_of(data))
         return Search(observations, seed, executor, progress).run(learners)
 
     with one_thread():

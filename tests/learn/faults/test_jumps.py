@@ -26,10 +26,10 @@ def test_sound_records_have_next_to_no_suspects(precession):
 
 def test_a_state_may_jump_across_a_gap_in_the_times(precession):
     times = np.append(TIMES[:8], TIMES[20:])
-    assert not suspects(times, precession(times), None).any()
+    assert not suspects(times, precession(times, noise=1e-3), None).any()
 
 
 def test_noise_that_varies_along_a_trajectory_has_few_lone_values():
     rng, times = np.random.default_rng(0), np.linspace(0, 40, 200)
     residuals = 0.1 * np.exp(-times / 4)[:, None] * rng.normal(size=(100, 200, 1))
-    assert lone_values(residuals, np.full(residuals.shape, 0.005)).mean() < 0.004
+    assert lone_values(residuals, np.full(residuals.shape, 0.005)).mean() < 0.002

@@ -7,6 +7,7 @@ is a jump. The same search serves for data and for the residuals of a fit.
 from itertools import pairwise
 
 import numpy as np
+from scipy.ndimage import median_filter
 from scipy.special import ndtri
 
 from memkern._checks import Array
@@ -22,10 +23,10 @@ LEAST_SAMPLES = 12
 
 _NEIGHBOURS = 10  # on each side; they tell how rough a series is around a place
 _ISOLATION = 2.5  # a jump is this many times the upper quartile of its neighbours
+_LONE = 3.5  # and a lone value this many: four standard deviations of the noise just there
 _LONGEST_RUN = 0.25  # of a series; the rest must be able to vouch for the curve
 _AT_AN_END = 4  # one jump marks a stretch off less surely than two, so it counts as longer
 _FALSE_ALARMS = 0.002  # the share of sound data sets that may have a value called lone
-_LONG_WAIT = 2.5  # in typical steps; across such a gap in the times a state may really jump
 
 
 def lone_limit(count: int) -> float:
@@ -43,32 +44,38 @@ def spread(values: Array, share: float = 0.8) -> float:
     return float(np.partition(sizes, place)[place] / ndtri((1 + share) / 2)) if len(sizes) else 0.0
 
 
-def stands_out(sizes: Array, place: int) -> bool:
+def stands_out(sizes: Array, place: int, factor: float = _ISOLATION) -> bool:
     """Whether one of the sizes is far above those around it, as it is not in a rough stretch."""
     start = int(np.clip(place - _NEIGHBOURS, 0, max(len(sizes) - 2 * _NEIGHBOURS - 1, 0)))
     around = np.delete(sizes[start : start + 2 * _NEIGHBOURS + 1], place - start)
-    return bool(sizes[place] > _ISOLATION * np.quantile(around, 0.75))
+    return bool(sizes[place] > factor * np.quantile(around, 0.75))
+
+
+def _running_median(values: Array) -> Array:
+    return median_filter(values, 5, mode="mirror")
 
 
 def _jumps(times: Array, values: Array, errors: Array, level: bool) -> list[int]:
     """Each i at which the series jumps from sample i − 1 to sample i."""
     steps, waits = np.diff(values), np.diff(times)
-    # Each jump spoils two second differences, which in a short series is a large share.
-    noise = np.maximum(errors, spread(np.diff(steps), 0.65) / np.sqrt(6))
+    # Each jump spoils two second differences, which in a short series is a large share. So the
+    # noise is read off a low quantile, and raised for the scatter of that estimate.
+    noise = np.maximum(errors, 1.15 * spread(np.diff(steps), 0.65) / np.sqrt(6))
     least = np.maximum(FAR * np.hypot(noise[1:], noise[:-1]), HARMLESS)
-    windows = np.lib.stride_tricks.sliding_window_view(np.pad(steps, 2, "reflect"), 5)
-    sizes = np.abs(steps - np.partition(windows, 2)[:, 2])  # less the local slope
     if level:
         # The means of three samples on each side show a shift that one step alone cannot.
         shifts = np.abs(np.convolve(steps, [1, 2, 3, 2, 1], "same")) / 3
         least = np.where(shifts > least / np.sqrt(3), np.maximum(least * 0.6, HARMLESS), least)
         sizes = np.abs(steps)
+    else:
+        # The local slope explains part of a step, and over a long wait the curvature explains more.
+        sizes = np.abs(steps - waits * _running_median(steps / waits))
+        sizes /= np.maximum(waits / _running_median(waits), 1) ** 2
     found = []
     for i in np.flatnonzero(sizes > least).tolist():
-        near = slice(max(i - 2, 0), i + 3)
         # A fast decay takes several large steps in a row, each a part of the one before.
         gradual = i < 2 and 0.4 < steps[i + 1] / (steps[i] or np.inf) < 1
-        if stands_out(sizes, i) and not gradual and waits[i] < _LONG_WAIT * np.median(waits[near]):
+        if stands_out(sizes, i) and not gradual:
             found.append(i + 1)
     return found
 
@@ -120,7 +127,7 @@ def lone_values(residuals: Array, noise: Array) -> Array:
         places = np.flatnonzero(~np.isnan(sizes[k, :, c]))
         series = sizes[k, places, c]
         for i in np.flatnonzero(far[k, places, c]).tolist():
-            far[k, places[i], c] = len(places) >= LEAST_SAMPLES and stands_out(series, i)
+            far[k, places[i], c] = len(places) >= LEAST_SAMPLES and stands_out(series, i, _LONE)
     return far
 
 

@@ -23,6 +23,7 @@ from memkern.learn.faults.jumps import (
     spread,
     suspects,
 )
+from memkern.learn.observations import relative_weights
 from memkern.learn.ranking import Ranking
 from memkern.learn.residuals import INVISIBLE
 from memkern.learn.terms import free_terms
@@ -180,17 +181,19 @@ class Screening:
             if not (suspect & ~self.heard).any():
                 break
         leading = _leading(data, bad)
-        if leading.any() and self._transient(trial, bad, leading):
+        if leading.any() and self._transient(trial, residuals, bad, leading):
             return bad & ~leading
         return bad
 
-    def _transient(self, trial: Trial, bad: Array, leading: Array) -> bool:
+    def _transient(self, trial: Trial, residuals: Array, bad: Array, leading: Array) -> bool:
         """Whether a fast term explains the first samples at a lower price than a fault does."""
         rival = self.pilot(without(self.data, bad & ~leading)).winner
         if rival.rms < INVISIBLE:  # a simulation has no faults
             return True
         delays = min(int(leading.any(axis=(0, 2)).sum()), _RUN_PRICE)
-        squares = trial.squares * rival.count / trial.count
+        kept = without(self.data, bad)  # the pilot also answers for the suspects that were cleared
+        weighted = (relative_weights(kept) * residuals)[kept.measured]
+        squares = float(np.mean(weighted**2)) * rival.count
         return rival.score < information(squares, rival.count, trial.freedom + delays)
 
 
