@@ -134,3 +134,9 @@ def test_parameter_counts():
     counts = tables.parameter_counts(3, 2, 4)
     assert counts["unconstrained"] == 2 * 81 * (2 + 4 + 2) + 2 * 81
     assert counts["general"] == (81 - 9) * (2 + 4 + 2)
+
+
+def test_an_experiment_keeps_every_sample():
+    # So heavy a penalty misses the first samples by more than their noise.
+    settings = experiments.born(sampler="complete", alpha=1e-3, noise=0.01, seed=1)
+    assert not len(settings.run(starts=1).fit.excluded)

@@ -128,16 +128,16 @@ class Experiment:
     def run(self, **options: Any) -> "Outcome":
         """Fit the training data. `options` go to :func:`memkern.fit`.
 
-        The fit gives no warnings unless ``quiet=False``; it keeps them in ``undetermined`` and
-        ``notes``.
+        As in the paper, no sample is set aside. The fit gives no warnings unless ``quiet=False``;
+        it keeps them in ``undetermined`` and ``notes``.
         """
         given: dict[str, Any] = {"alpha": self.alpha, "beta": self.beta}
-        given |= {"pin_initial": True, "quiet": True}
+        given |= {"pin_initial": True, "quiet": True, "keep_all": True}
         return Outcome(self, memkern.fit(self.training, self.ansatz, **given | options))
 
     def sweep(self, *, executor: Executor | None = None, **options: Any) -> Sweep:
         """Fit at each α and β of the paper's grid; see :func:`memkern.learn.sweep`."""
-        options = {"held_out": self.held_out(), "pin_initial": True, **options}
+        options = {"held_out": self.held_out(), "pin_initial": True, "keep_all": True, **options}
         return sweep(self.training, self.ansatz, executor=executor, **options)
 
 
