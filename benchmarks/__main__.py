@@ -20,6 +20,7 @@ SECTIONS = [
     "coverage",
     "faults",
     "outside_data",
+    "chip",
 ]
 RESULTS = Path(__file__).with_name("results.json")
 

@@ -138,7 +138,7 @@ def test_a_failed_run_leaves_earlier_results_whole(decay, tmp_path, monkeypatch,
     )
     before = {path: path.read_bytes() for path in (tmp_path / "out").iterdir()}
 
-    def interrupt(*_):
+    def interrupt(*_, **__):
         raise KeyboardInterrupt
 
     def full_at_the_second_file(descriptor, calls=iter([False, True])):  # noqa: B008
@@ -147,7 +147,7 @@ def test_a_failed_run_leaves_earlier_results_whole(decay, tmp_path, monkeypatch,
 
     monkeypatch.setattr(os, "fsync", full_at_the_second_file)
     assert run(*words, "--time-unit", "us") == 1
-    monkeypatch.setattr(Report, "html", interrupt)
+    monkeypatch.setattr(memkern, "fit", interrupt)
     assert run(*words, "--time-unit", "us") == 130
     assert {path: path.read_bytes() for path in (tmp_path / "out").iterdir()} == before
 

@@ -4,8 +4,9 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 from memkern.errors import InputError
@@ -48,10 +49,12 @@ def one_thread() -> Iterator[None]:
 
 def progress_bar(label: str, total: int | None, show: bool | None) -> Any:
     """A bar on standard error. With `show` None it appears on a terminal, after a second."""
+    if not (sys.stderr is not None and sys.stderr.isatty() if show is None else show):
+        # Even a disabled tqdm starts a thread, and takes a semaphore that a stopped worker leaks.
+        return nullcontext(SimpleNamespace(update=lambda: None))
     from tqdm import tqdm
 
-    hidden = not (sys.stderr is not None and sys.stderr.isatty()) if show is None else not show
-    return tqdm(desc=label, total=total, disable=hidden, leave=False, delay=0 if show else 1)
+    return tqdm(desc=label, total=total, leave=False, delay=0 if show else 1)
 
 
 def _run(function: Callable[[Job], Result], job: Job) -> Result:

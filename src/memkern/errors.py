@@ -30,6 +30,10 @@ class FitError(RuntimeError):
     """No start of the optimiser led to a usable model."""
 
 
+class WorkerError(RuntimeError):
+    """A worker process of the command line died in the middle of a job."""
+
+
 class MemkernWarning(UserWarning):
     """Base of every warning that memkern gives."""
 
@@ -65,3 +69,18 @@ def warn(message: str, category: type[MemkernWarning]) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def explain(error: BaseException) -> str:
+    """Why a step failed, in a sentence for the user.
+
+    >>> explain(KeyError("x"))
+    "An unexpected error occurred (KeyError: 'x')."
+    """
+    if isinstance(error, KeyboardInterrupt):
+        return "It was interrupted."
+    if isinstance(error, MemoryError):
+        return "There is not enough memory. Use fewer times, trajectories or levels."
+    if isinstance(error, InputError | FitError | SolverError | WorkerError):
+        return str(error)
+    return f"An unexpected error occurred ({type(error).__name__}: {error})."

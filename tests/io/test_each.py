@@ -37,3 +37,25 @@ def test_groups_of_variables(tmp_path, qubit, raw_values, form):
     data = groups["q1"]()
     z = raw_values(data) if form == "signals" else data.bloch[..., 2]
     assert_allclose(z, qubit.bloch[2:3, :, 2], atol=1e-14)
+
+
+def test_groups_of_files_and_folders(tmp_path):
+    paths = [tmp_path / folder / name for folder in ("q.0", "q.1") for name in ("a.csv", "b.csv")]
+    for k, path in enumerate(paths):
+        path.parent.mkdir(exist_ok=True)
+        path.write_text(f"t,Z\n0,1\n1,0.{k}\n2,0\n" if k < 3 else "")
+    for by in ("file", "qubit", "variable"):
+        groups = split(*paths, by=by)
+        assert list(groups) == ["q.0/a", "q.0/b", "q.1/a", "q.1/b"]
+        assert groups["q.1/a"]().bloch[0, 1, 2] == pytest.approx(0.2)
+        with pytest.raises(InputError, match=r"b\.csv"):
+            groups["q.1/b"]()
+    assert list(split(*paths[:2], by="file")) == ["a", "b"]
+    groups = split(*paths, by="folder")
+    assert (list(groups), len(groups["q.0"]())) == (["q.0", "q.1"], 2)
+
+
+def test_groups_of_runs(tmp_path):
+    rows = [f"{q},{t} X180 {t},+,{0.5**q}" for q in (1, 2) for t in (1, 2, 3)]
+    (tmp_path / "runs.csv").write_text("\n".join(["qubit,sequence,state,X", *rows]))
+    assert_allclose(split(tmp_path / "runs.csv", by="qubit")["2"]().values, [0.25] * 3)

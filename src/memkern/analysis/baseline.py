@@ -2,12 +2,15 @@
 
 import numpy as np
 
+from memkern._checks import Array
 from memkern.errors import InputError
 from memkern.learn import api
 from memkern.learn.faults.excluded import restored
+from memkern.learn.faults.explanations import Explainer
+from memkern.learn.faults.reference import Reference
 from memkern.learn.observations import statistical_weights
 from memkern.learn.result import Fit
-from memkern.learn.trial import information
+from memkern.learn.trial import Trial, information
 
 
 def markov_baseline(fit: Fit, markov: Fit | None = None, progress: bool | None = None) -> Fit:
@@ -23,6 +26,20 @@ def markov_baseline(fit: Fit, markov: Fit | None = None, progress: bool | None =
     if fit.settings.get("ansatz") == "markov":
         return fit
     return api.fit(fit.data, "markov", progress=progress, quiet=True, keep_all=True)
+
+
+def plain_explanation(fit: Fit) -> tuple[Trial, Array, Array]:
+    """The first model without memory that the verdict tries, which costs little on any data.
+
+    Returns its trial, the indices of the trajectories that it was fitted to, and the rms residual
+    of each.
+    """
+    winner = fit._ranking.winner
+    reference = Reference.of(winner, fit.data)
+    attempt = next(Explainer(reference).attempts())
+    apart = np.linalg.norm(reference.initial[:, None] - winner.point.initial, axis=-1)
+    rms = np.sqrt(2 * np.nanmean(attempt.residuals**2, axis=(1, 2)))
+    return attempt.trial, apart.argmin(axis=1), rms
 
 
 def _same_data(*fits: Fit) -> bool:

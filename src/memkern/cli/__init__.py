@@ -10,7 +10,7 @@ from typing import Any
 
 from memkern._console import SPELL_OUT
 from memkern.cli.parser import parse
-from memkern.errors import FitError, InputError, MemkernWarning, SolverError
+from memkern.errors import FitError, InputError, MemkernWarning, SolverError, explain
 
 __all__ = ["main"]
 
@@ -38,7 +38,11 @@ def _show_own_warnings() -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status: 0, 1 if it failed, or 2 for wrong usage."""
+    """Run a command, and return its exit status.
+
+    That is 0, 1 if it failed, 2 for wrong usage, 3 if only some results were written, or 130 if it
+    was interrupted.
+    """
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors=SPELL_OUT)  # a console may lack Greek letters
@@ -49,7 +53,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             _show_own_warnings()
-            import_module(f"memkern.cli.{options.command}").run(options)
+            status = import_module(f"memkern.cli.{options.command}").run(options)
         sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -57,10 +61,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (InputError, FitError, SolverError, OSError) as error:
         _complain("error", error)
         return 1
-    except MemoryError:
-        _complain("error", "There is not enough memory. Use fewer times, trajectories or levels.")
+    except MemoryError as error:
+        _complain("error", explain(error))
         return 1
     except KeyboardInterrupt:
         _complain("error", "Interrupted.")
         return 130
-    return 0
+    return int(status or 0)

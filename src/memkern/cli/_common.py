@@ -8,6 +8,10 @@ from pathlib import Path
 from memkern.data.units import SECONDS, si_unit
 from memkern.errors import InputError
 
+MODEL, REPORT = "model.json", "report.html"
+PARTIAL = 3
+"""The exit status if only some of the results were written."""
+
 
 def parse_time(text: str, unit: str | None) -> float:
     """A positive time in `unit`, from a number that may carry a unit of its own.
@@ -28,8 +32,11 @@ def parse_time(text: str, unit: str | None) -> float:
     return float(found[1]) * SECONDS[own] / SECONDS[wanted]
 
 
-def check_folder(folder: Path) -> None:
-    """Refuse, before any work is done, a folder that could not be made or written to."""
+def check_folder(folder: Path, *names: str) -> None:
+    """Refuse, before any work is done, a folder where these files could not be written."""
+    for path in (folder / name for name in names):
+        if os.path.isdir(path):
+            raise InputError(f"{path} exists and is not a file. Choose another folder.")
     nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not nearest.is_dir():
         raise InputError(f"{nearest} is a file, not a folder. Choose another folder.")

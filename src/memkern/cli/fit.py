@@ -4,15 +4,24 @@ import argparse
 import glob
 import os
 import warnings
+from concurrent.futures import Executor
+from contextlib import nullcontext, suppress
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import memkern
 from memkern._files import write_files
-from memkern.cli._common import check_folder, parse_time
-from memkern.errors import DataWarning, InputError, MemkernWarning
+from memkern._markup import text_table
+from memkern.cli._common import MODEL, PARTIAL, REPORT, check_folder, parse_time
+from memkern.cli.workers import OnceSlow, start_workers, usable_cores
+from memkern.data import Runs, Trajectories
+from memkern.errors import DataWarning, InputError, MemkernWarning, WorkerError, warn
 from memkern.io.files import BINARY_SUFFIXES
 from memkern.io.options import listing, printable
+
+if TYPE_CHECKING:  # the learners load after the files are read, so a bad file is refused at once
+    from memkern.learn import Fit
 
 _SUFFIXES = (".csv", ".tsv", *BINARY_SUFFIXES)
 _PASSED = (
@@ -20,6 +29,7 @@ _PASSED = (
     *("times", "time_step", "time_unit", "shots", "levels", "time_axis", "calibration_points"),
 )
 _MODES_SHOWN = 5
+_MOST_JOBS = 6  # for a single fit, which never has more starts or figures to share out
 
 
 def _files(names: list[str]) -> list[str]:
@@ -61,11 +71,46 @@ def _model_options(options: argparse.Namespace) -> dict[str, Any]:
     return given | {"ansatz": options.ansatz}
 
 
-def run(options: argparse.Namespace) -> None:
-    """Read, fit and report. Nothing is written until all three have succeeded."""
-    folder, model_options = Path(options.output), _model_options(options)
-    check_folder(folder)
-    files, progress = _files(options.files), False if options.quiet else None
+def _fit(
+    data: Trajectories | Runs,
+    options: argparse.Namespace,
+    workers: Executor | None,
+    **settings: Any,
+) -> "Fit":
+    """The fit, with its starts on the workers. If one of those dies, it is made without them."""
+    settings |= {"progress": False if options.quiet else None, "quiet": not options.quiet}
+    with warnings.catch_warnings():
+        if not options.quiet:
+            warnings.simplefilter("ignore", MemkernWarning)  # the summary holds them
+        if workers is not None:
+            with suppress(WorkerError):
+                return memkern.fit(data, executor=OnceSlow(workers), **settings)
+        return memkern.fit(data, **settings)
+
+
+def _modes_table(fit: "Fit") -> str:
+    from memkern.analysis.modes import leading, state_modes
+    from memkern.report.findings import mode_rows
+
+    if fit.model.kind == "pade" or not isinstance(fit.data, Trajectories):
+        return ""
+    modes = leading(state_modes(fit), fit, _MODES_SHOWN)
+    return (
+        f"\nThe strongest modes of the state:\n{text_table(mode_rows(modes, fit))}" if modes else ""
+    )
+
+
+def _summary(fit: "Fit", headlines: list[tuple[str, str]]) -> str:
+    from memkern.learn.summary import wrap_facts
+
+    facts = [*headlines, *(("Undetermined", text) for text in fit.undetermined)]
+    facts += [("Caution", text) for text in fit.notes]
+    return "\n" + wrap_facts([(name, printable(text)) for name, text in facts]) if facts else ""
+
+
+def _fit_one(options: argparse.Namespace, files: list[str], settings: dict[str, Any]) -> int:
+    folder, title = Path(options.output), listing([Path(name).name for name in files], 4)
+    check_folder(folder, MODEL, REPORT)
     with warnings.catch_warnings():
         if not options.quiet:
             warnings.simplefilter("ignore", DataWarning)  # the account holds them
@@ -73,34 +118,45 @@ def run(options: argparse.Namespace) -> None:
     if not options.quiet:
         print(data.account, flush=True)
     until = None if options.until is None else parse_time(options.until, data.time_unit)
-    with warnings.catch_warnings():
-        if not options.quiet:
-            warnings.simplefilter("ignore", MemkernWarning)  # the summary holds them
-        fit = memkern.fit(
-            data, seed=options.seed, progress=progress, keep_all=options.keep_all, **model_options
-        )
 
-    from memkern._markup import text_table
-    from memkern.analysis.modes import leading, state_modes
-    from memkern.learn.summary import wrap_facts
-    from memkern.model import model_text
-    from memkern.report.findings import mode_rows
-    from memkern.report.page import Report
+    from memkern.cli import results
+    from memkern.report.attempts import Attempts
 
-    report = Report(fit, None, until, progress)
-    results = {
-        folder / "model.json": model_text(fit.model),
-        folder / "report.html": report.html(listing([Path(name).name for name in files], 4)),
-    }
-    folder.mkdir(parents=True, exist_ok=True)
-    write_files(results)
-    if options.quiet:
-        return
-    cautions = [("Undetermined", text) for text in fit.undetermined]
-    cautions += [("Caution", text) for text in fit.notes]
-    print(
-        "\n" + wrap_facts([(name, printable(text)) for name, text in report.headlines + cautions])
-    )
-    if fit.model.kind != "pade" and (modes := leading(state_modes(fit), fit, _MODES_SHOWN)):
-        print(f"\nThe strongest modes of the state:\n{text_table(mode_rows(modes, fit))}")
-    print("\nWrote " + printable(" and ".join(map(str, results))))
+    jobs = min(options.jobs or usable_cores(), _MOST_JOBS)
+    workers = start_workers(jobs, results.prepare_to_draw) if jobs > 1 else None
+    with workers or nullcontext():
+        fit = _fit(data, options, workers, **settings)
+        results.save_model(fit, folder, title)
+        attempts = Attempts((Exception, KeyboardInterrupt), workers)
+        attempts.run(results.UNCERTAINTY, partial(fit.model.save, folder / MODEL))
+        progress = False if options.quiet else None
+        report, page = results.make_report(fit, title, until, attempts, progress)
+    try:
+        write_files({folder / REPORT: page})
+    except InputError as error:
+        attempts.missing[results.WHOLE_REPORT] = str(error)
+    has_report = results.WHOLE_REPORT not in attempts.missing
+    if not options.quiet:
+        modes = attempts.run("the table of modes in the summary", partial(_modes_table, fit))
+        written = [folder / MODEL, folder / REPORT] if has_report else [folder / MODEL]
+        wrote = "\nWrote " + printable(" and ".join(map(str, written)))
+        summary = _summary(fit, [] if report is None else report.headlines)
+        print("\n".join(filter(None, [summary, modes, wrote])))
+    for text in attempts.account():
+        warn(f"The model was saved in {folder / MODEL}. {text}", MemkernWarning)
+    if attempts.interrupted:
+        raise KeyboardInterrupt
+    return 0 if has_report else PARTIAL
+
+
+def run(options: argparse.Namespace) -> int:
+    """Read, fit and report. Earlier results stay whole until there is a new model to save."""
+    settings = _model_options(options) | {"seed": options.seed, "keep_all": options.keep_all}
+    if options.scheduler is not None and options.each is None:
+        raise InputError("--scheduler shares out the groups of --each, so give --each too.")
+    if options.each is None:
+        return _fit_one(options, _files(options.files), settings)
+
+    from memkern.cli.each import fit_each
+
+    return fit_each(options, _files(options.files), _reading_options(options), settings)

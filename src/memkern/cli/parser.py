@@ -19,6 +19,7 @@ _FIT_EXAMPLES = """\
 examples:
   memkern fit ramsey.csv -o results
   memkern fit data/*.csv -o results --ansatz cp --shots 1024
+  memkern fit chip.csv -o results --each qubit
   memkern fit scan.csv -o results --column Zeit=t_us --column Signal=P1
   memkern fit p0.txt p1.txt p2.txt -o results --times t.txt \\
       --columns P0,P1,P2 --time-unit ns
@@ -60,6 +61,16 @@ def _add_fit(command: Any) -> None:
         "-o", "--output", required=True, metavar="DIR", help="the folder for the results"
     )
     fit.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+
+    add = fit.add_argument_group("many qubits, and many cores").add_argument
+    add(
+        "--each",
+        metavar="GROUP",
+        help="fit each group by itself, and write an overview: qubit, or another column's name, "
+        "or variable, file or folder",
+    )
+    add("-j", "--jobs", type=_jobs, metavar="N", help="the cores to use (default: all)")
+    add("--scheduler", metavar="ADDRESS", help="run --each on the Dask cluster at this address")
 
     add = fit.add_argument_group(
         "the model (what is not given is chosen from the data)"
@@ -145,6 +156,12 @@ def _add_fit(command: Any) -> None:
         help="the prepared states, as + or 0,1,+,+i; none ignores file names and labels",
     )
     add("--levels", type=int, metavar="D", help="the number of levels")
+
+
+def _jobs(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is no whole number from 1")
+    return int(text)
 
 
 def _order(text: str) -> int:

@@ -1,9 +1,12 @@
 """Splitting files into groups, such as one for each qubit, that are loaded one by one."""
 
-from collections.abc import Callable, Iterator
+import os
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from itertools import takewhile
+from pathlib import Path
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -14,12 +17,14 @@ from memkern.io.columns import name_columns
 from memkern.io.files import Part
 from memkern.io.options import Account, Options, listing
 from memkern.io.preparations import label_key
-from memkern.io.reader import LoadedTrajectories, assemble, open_all
+from memkern.io.reader import LoadedTrajectories, load, open_all, read_parts
 from memkern.io.repeats import codes, rows_by_code
+from memkern.io.runs import LoadedRuns, runs_table
 from memkern.io.table import Table
 from memkern.io.variables import Arrays
 
-BY_VARIABLE = "variable"
+BY_VARIABLE, BY_FILE, BY_FOLDER, BY_QUBIT = "variable", "file", "folder", "qubit"
+Loader = Callable[[], LoadedTrajectories | LoadedRuns]
 Piece = tuple[str, Part, Options]  # the name of its group, what to read, and how
 
 
@@ -48,8 +53,11 @@ def _by_column(part: Part, name: str, options: Options) -> Iterator[Piece]:
         yield label, replace(part, content=piece), replace(options, where=where)
 
 
-def _by_variable(part: Part, options: Options) -> Iterator[Piece]:
+def _by_variable(part: Part, options: Options, file_name: str) -> Iterator[Piece]:
     content = part.content
+    if runs_table(content, options):
+        yield part.name or file_name, part, options
+        return
     if isinstance(content, Arrays):
         tabled = as_table(_squeezed(content), options, Account())
         names = [] if tabled else [one.path for one in find_results(_squeezed(content), options)[0]]
@@ -61,26 +69,84 @@ def _by_variable(part: Part, options: Options) -> Iterator[Piece]:
         channels = {} if plan.having("value") else find_channels(plan, table)
         names = [name or plan.names[columns[0]] for name, columns in channels.items()]
     if len(names) < 2:
-        yield part.name or content.stem, part, options
+        yield part.name or file_name, part, options
         return
     for name in names:
         yield f"{part.name} {name}" if part.name else name, part, replace(options, variable=name)
 
 
-def split(*paths: Any, by: str, **options: Any) -> dict[str, Callable[[], LoadedTrajectories]]:
+def _short_names(paths: Sequence[Path]) -> list[str]:
+    """The shortest of stem, name and path that tells the different `paths` apart."""
+    levels = zip(*(path.parent.parts for path in paths), strict=False)
+    shared = len(list(takewhile(lambda parts: len(set(parts)) == 1, levels)))
+    below = [Path(*path.parts[shared:]) for path in paths]
+    for names in ([p.stem for p in paths], [(p.parent / p.stem).as_posix() for p in below]):
+        if len(set(names)) == len(set(paths)):
+            return names
+    return [path.as_posix() for path in below]
+
+
+def _raise(error: InputError) -> NoReturn:
+    raise error
+
+
+def _by_place(paths: Sequence[Any], by: str, options: dict[str, Any]) -> dict[str, Loader]:
+    places = [Path(os.path.abspath(path)) for path in paths]
+    if by == BY_FOLDER:  # a suffix is dropped from the name, so the folder is given one to lose
+        places = [Path(f"{place.parent}.folder") for place in places]
+    groups: dict[str, list[Any]] = {}
+    for name, path in zip(_short_names(places), paths, strict=True):
+        groups.setdefault(name, []).append(path)
+    return {name: partial(load, *files, **options) for name, files in groups.items()}
+
+
+def _pieces(part: Part, by: str, options: Options, file_name: str) -> list[Piece]:
+    if by != BY_VARIABLE:
+        try:
+            return list(_by_column(part, by, options))
+        except InputError:
+            if by != BY_QUBIT:
+                raise
+    return list(_by_variable(part, options, file_name))
+
+
+def split(*paths: Any, by: str, **options: Any) -> dict[str, Loader]:
     """A loader for each group in the files, by the group's name, in the order of the files.
 
     `by` names a column, or an axis with coordinates, whose values make the groups. Or it is
-    ``"variable"``, for a group from each sheet, HDF5 group, raw signal or array of states. The
-    files are parsed once, here. Each loader takes no arguments and does the rest of
-    :func:`memkern.load`, so a fault in one group is raised by its loader alone.
+    ``"variable"``, for a group from each sheet, HDF5 group, raw signal or array of states, or
+    ``"file"`` or ``"folder"``. ``"qubit"`` means that column where there is one, and otherwise each
+    variable or file.
+
+    Each loader takes no arguments and does the rest of :func:`memkern.load`, so a fault in one
+    group is raised by its loader alone. A file that cannot be split, among others that can, is a
+    group whose loader raises the reason.
     """
-    parts, chosen, unit, account = open_all(paths, options)
-    groups: dict[str, tuple[list[Part], Options]] = {}
+    Options.check(options)
+    if by in (BY_FILE, BY_FOLDER):
+        return _by_place(paths, by, options)
+    if len({os.path.realpath(path) for path in paths}) < len(paths):
+        raise InputError("A file is named twice, which would count its data twice. Name it once.")
+    groups: dict[str, tuple[list[Part], Options, str | None, Account]] = {}
     spellings: dict[str, str] = {}
-    for part in parts:
-        pieces = _by_variable(part, chosen) if by == BY_VARIABLE else _by_column(part, by, chosen)
+    faults: dict[str, InputError] = {}
+    file_names = _short_names([Path(os.path.abspath(path)) for path in paths])
+    for path, file_name in zip(paths, file_names, strict=True):
+        try:
+            parts, chosen, unit, opening = open_all((path,), options)
+            pieces = [piece for part in parts for piece in _pieces(part, by, chosen, file_name)]
+        except InputError as error:
+            faults[file_name] = error
+            continue
         for name, piece, own in pieces:
             name = spellings.setdefault(label_key(name), name)
-            groups.setdefault(name, ([], own))[0].append(piece)
-    return {name: partial(assemble, *group, unit, account) for name, group in groups.items()}
+            found, _, _, account = groups.setdefault(name, ([], own, unit, Account(opening.lines)))
+            found.append(piece)
+            for doubt in opening.doubts:
+                account.doubt(doubt)
+    if not groups:
+        raise next(iter(faults.values()))
+    loaders: dict[str, Loader] = {name: partial(read_parts, *g) for name, g in groups.items()}
+    for name, fault in faults.items():
+        loaders[f"{name} (file)" if name in loaders else name] = partial(_raise, fault)
+    return loaders

@@ -255,6 +255,15 @@ def assemble(
     return data
 
 
+def read_parts(
+    parts: list[Part], options: Options, unit: str | None, opening: Account
+) -> LoadedTrajectories | LoadedRuns:
+    """The runs or the trajectories in parts that have been opened."""
+    if any(runs_table(part.content, options) for part in parts):
+        return _assemble_runs(parts, options, unit, opening)
+    return assemble(parts, options, unit, opening)
+
+
 def load(*paths: Any, **options: Any) -> LoadedTrajectories | LoadedRuns:
     """Read trajectories from text, Excel, NumPy, MATLAB, HDF5 or netCDF files, or from objects.
 
@@ -311,7 +320,4 @@ def load(*paths: Any, **options: Any) -> LoadedTrajectories | LoadedRuns:
     Trajectories or Runs
         Runs if a table has a column called ``sequence``. Either has the attribute ``account``.
     """
-    parts, chosen, unit, account = open_all(paths, options)
-    if any(runs_table(part.content, chosen) for part in parts):
-        return _assemble_runs(parts, chosen, unit, account)
-    return assemble(parts, chosen, unit, account)
+    return read_parts(*open_all(paths, options))

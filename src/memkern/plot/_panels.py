@@ -11,7 +11,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from numpy.typing import ArrayLike
 
-from memkern._checks import Array, as_times
+from memkern._checks import Array
+from memkern.analysis.basics import check_fit as check_fit
+from memkern.analysis.basics import fitted_states
+from memkern.analysis.basics import horizon as horizon
+from memkern.analysis.basics import trajectory_rms as trajectory_rms
 from memkern.data.trajectories import Trajectories
 from memkern.data.units import display_unit
 from memkern.errors import InputError
@@ -20,6 +24,8 @@ from memkern.plot.style import COLOURS, GREY, MARKERS
 from memkern.quantum import hermitian_basis, to_coordinates
 
 _MOST_PANELS = 16
+MOST_POINTS = 2000
+"""Of one series, about two for each pixel across a panel. More would only hide the curves."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,14 +97,18 @@ def measured_components(data: Trajectories, names: Sequence[str] | None = None) 
     return [seen[i] for i in sorted(np.argsort(spread)[-_MOST_PANELS:])]
 
 
-def curves(fit: Fit, times: Array) -> Array:
-    """The fitted trajectories (K, N, d²), in the coordinates of the data."""
-    return fit.data.to_frame(to_coordinates(fit.forecast(times)))
+def curves(fit: Fit, times: Array, rows: Sequence[int]) -> Array:
+    """The fitted trajectories `rows`, (R, N, d²), in the coordinates of the data."""
+    return fit.data.to_frame(to_coordinates(fitted_states(fit, times, rows)))
 
 
-def check_fit(fit: Fit) -> None:
-    if not isinstance(fit, Fit):
-        raise InputError(f"This picture needs the Fit that memkern.fit returns, not {fit!r}.")
+def thinned(times: Array, values: Array, most: int = MOST_POINTS) -> tuple[Array, Array]:
+    """An even selection of `most` of the measured values, if there are more, with their times."""
+    known = np.flatnonzero(~np.isnan(values))
+    if len(known) <= most:
+        return times, values
+    kept = known[np.linspace(0, len(known) - 1, most).round().astype(int)]
+    return times[kept], values[kept]
 
 
 def chosen_trajectories(data: Trajectories, fit: Fit | None, wanted: Any) -> list[int]:
@@ -122,19 +132,6 @@ def chosen_trajectories(data: Trajectories, fit: Fit | None, wanted: Any) -> lis
     if fit is not None and (worst := int(trajectory_rms(fit).argmax())) not in rows:
         rows[-1] = worst
     return sorted(rows)
-
-
-def trajectory_rms(fit: Fit) -> Array:
-    """The rms residual of each trajectory, scaled like Bloch components."""
-    return np.sqrt(2 * np.nanmean(fit.residuals**2, axis=(1, 2)))
-
-
-def horizon(fit: Fit, until: float | None) -> float:
-    """The end of a forecast: twice the window, unless `until` says otherwise."""
-    end = 2 * fit.data.times[-1] if until is None else as_times(until, "until")[0]
-    if end == 0:
-        raise InputError("until must be a positive time.")
-    return float(end)
 
 
 def fine_times(data: Trajectories, end: float) -> Array:

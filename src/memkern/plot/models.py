@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from memkern._checks import Array, as_count
+from memkern.analysis.basics import fitted_states, outermost
 from memkern.analysis.modes import Mode, kernel_modes, leading, state_modes
 from memkern.ansatz import PadeModel
 from memkern.data.units import display_unit, inverse_unit
@@ -160,14 +161,15 @@ def modes(fit: Fit, *, figure: Figure | None = None) -> Figure:
 def positivity(fit: Fit, until: float | None = None, *, figure: Figure | None = None) -> Figure:
     """The least eigenvalue of the Choi matrix, and of the fitted states, up to `until`.
 
-    The maps are completely positive where the first is not negative.
+    The maps are completely positive where the first is not negative. Of very many trajectories,
+    those from the purest states are followed.
     """
     shared.check_fit(fit)
     end = shared.horizon(fit, until)
     times = shared.fine_times(fit.data, end)
     curves = {
         "Choi matrix": least_choi_eigenvalue(fit.model.maps(times)),
-        "fitted states": least_eigenvalue(fit.forecast(times)).min(axis=0),
+        "fitted states": least_eigenvalue(fitted_states(fit, times, outermost(fit))).min(axis=0),
     }
     with style_context():
         figure, axes = shared.panels(figure, 2, height=1.3)

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from memkern._checks import Array
-from memkern.analysis.baseline import markov_baseline
+from memkern.analysis.baseline import markov_baseline, plain_explanation
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
 from memkern.learn.faults.excluded import restored
@@ -35,7 +35,7 @@ _CROSS: dict[str, Any] = {
 
 def _draw_data(ax: Axes, data: Trajectories, k: int, component: Component, **style: Any) -> None:
     values = component.of(data.coordinates[k])
-    ax.plot(data.times, values, **style)
+    ax.plot(*shared.thinned(data.times, values), **style)
     if data.errors is not None and len(data.times) <= 300:
         error = component.error(data.errors[k])
         ax.vlines(
@@ -61,6 +61,8 @@ def _legend(
     larger: dict[str, Any] = {"linestyle": "-" if line else "none", "markersize": 5}
     handles = [Line2D([], [], **shared.look(place, 0) | larger) for place in range(len(rows))]
     title = f"{len(rows)} of {len(data)} trajectories" if len(rows) < len(data) else ""
+    if data.measured[rows].sum(axis=1).max() > shared.MOST_POINTS:
+        title = ", ".join(filter(None, [title, f"{shared.MOST_POINTS:,} of the times"]))
     labels = [shared.short_label(data, k) for k in rows]
     if crosses:
         handles, labels = [*handles, Line2D([], [], **_CROSS, color=INK)], [*labels, "set aside"]
@@ -86,7 +88,7 @@ def trajectories(
         shared.measured_components(data, components),
         shared.fine_times(data, data.times[-1]),
     )
-    curves = None if fit is None else shared.curves(fit, times)
+    curves = None if fit is None else shared.curves(fit, times, rows)
     with style_context():
         figure, axes = shared.panels(figure, len(shown))
         for ax, component in zip(axes, shown, strict=True):
@@ -94,7 +96,7 @@ def trajectories(
                 style = shared.look(place, len(rows) * len(data.times))
                 _draw_data(ax, data, k, component, **style, alpha=0.8)
                 if curves is not None:
-                    ax.plot(times, component.of(curves[k]), color=style["color"], linewidth=1.1)
+                    ax.plot(times, component.of(curves[place]), color=style["color"], linewidth=1.1)
                 if fit is not None and fit.excluded:
                     _draw_excluded(ax, fit, k, component, style["color"])
             shared.fit_limits(
@@ -131,8 +133,11 @@ def residuals(
         ]
 
     series = scaled(fit.residuals)
-    given = restored(data, fit.excluded).coordinates
-    every = scaled(given - shared.curves(fit, data.times)) if fit.excluded else series
+    every = series
+    if fit.excluded:
+        misses = restored(data, fit.excluded).coordinates.copy()
+        misses[rows] -= shared.curves(fit, data.times, rows)  # only these rows are read
+        every = scaled(misses)
     reach = 1.1 * max(np.abs(np.nan_to_num(series)).max(), 1e-16 if data.errors is None else 3)
     others = np.setdiff1d(np.arange(len(data)), rows)
     with style_context():
@@ -141,12 +146,11 @@ def residuals(
             if data.errors is not None:
                 ax.axhspan(-2, 2, color=GREY, alpha=0.14, linewidth=0)
             ax.axhline(0, color=GREY, linewidth=0.8)
-            ax.plot(
-                np.tile(data.times, len(others)), values[others].ravel(), ".", color="#BBBBBB", ms=2
-            )
+            rest = np.tile(data.times, len(others)), values[others].ravel()
+            ax.plot(*shared.thinned(*rest, 5 * shared.MOST_POINTS), ".", color="#BBBBBB", ms=2)
             for place, k in enumerate(rows):
                 style = shared.look(place, len(rows) * len(data.times))
-                ax.plot(data.times, values[k], **style)
+                ax.plot(*shared.thinned(data.times, values[k]), **style)
                 if (aside := np.isnan(values[k]) & ~np.isnan(whole[k])).any():
                     held = np.clip(whole[k, aside], -0.92 * reach, 0.92 * reach)
                     ax.plot(data.times[aside], held, **_CROSS, color=style["color"])
@@ -186,7 +190,7 @@ def forecast(
                 style = shared.look(place, len(rows) * len(data.times))
                 limits = component.clipped([lower[k], upper[k]], 10)
                 ax.fill_between(times, *limits, color=style["color"], alpha=0.25, linewidth=0)
-                ax.plot(data.times, points[k], **style, alpha=0.45)
+                ax.plot(*shared.thinned(data.times, points[k]), **style, alpha=0.45)
                 ax.plot(times, centre[k], color=style["color"], linewidth=1.1)
             # A state cannot leave ±1, so neither a wide band nor a runaway curve sets the scale.
             extent = (
@@ -218,9 +222,23 @@ def markov_comparison(
     data, markov = fit.data, markov_baseline(fit, markov)
     worst = int(shared.trajectory_rms(markov).argmax())
     k = shared.chosen_trajectories(data, fit, worst if trajectory is None else trajectory)[0]
-    shown = shared.measured_components(data.select(k), components)
     times = shared.fine_times(data, data.times[-1])
-    curves = [shared.curves(one, times)[k] for one in (fit, markov)]
+    return _compare(fit, k, times, shared.curves(markov, times, [k])[0], components, figure)
+
+
+def verdict_comparison(fit: Fit, *, figure: Figure | None = None) -> Figure:
+    """As :func:`markov_comparison`, with the plainest model that the verdict on memory tried."""
+    trial, rows, rms = plain_explanation(fit)
+    times, worst = shared.fine_times(fit.data, fit.data.times[-1]), int(rms.argmax())
+    return _compare(fit, int(rows[worst]), times, trial.trajectories(times)[worst], None, figure)
+
+
+def _compare(
+    fit: Fit, k: int, times: Array, rival: Array, components: Names, figure: Figure | None
+) -> Figure:
+    data = fit.data
+    shown = shared.measured_components(data.select(k), components)
+    curves = [shared.curves(fit, times, [k])[0], rival]
     with style_context():
         figure, axes = shared.panels(figure, len(shown))
         for ax, component in zip(axes, shown, strict=True):

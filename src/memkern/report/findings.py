@@ -4,16 +4,19 @@ import math
 
 import numpy as np
 
+from memkern.analysis.basics import fitted_states, outermost
 from memkern.analysis.modes import Mode
 from memkern.ansatz import PadeModel
+from memkern.data.trajectories import Trajectories
 from memkern.data.units import display_unit, frequency_text, inverse_unit, time_text
 from memkern.io.options import printable
 from memkern.learn.residuals import Residuals
 from memkern.learn.result import Fit
-from memkern.learn.summary import score_text
-from memkern.quantum import least_eigenvalue
+from memkern.learn.summary import residual_line, score_text
+from memkern.quantum import least_eigenvalue, to_coordinates
 
 _ROUND_OFF = 1e-9
+_DECAY_TIMES = 1500  # they place a decay time to a thousandth of the window
 _LOOKS = {
     Residuals.NOISE: "noise",
     Residuals.SMALL: "negligible",
@@ -31,6 +34,16 @@ def has_memory(fit: Fit) -> bool:
 def is_complete(fit: Fit) -> bool:
     """Whether the data hold every component, from initial states that span all others."""
     return fit.model.scope.span is None and not fit.model.scope.unmeasured
+
+
+def residual_verdict(fit: Fit) -> str:
+    """The size of the residuals, and what they look like."""
+    quality = "They look like noise" if fit.check.fits else "The model does not explain them"
+    if fit.check.code is Residuals.SMALL:
+        quality = "They are smooth but small"
+    elif fit.check.code is Residuals.FEW:
+        quality = "They are too few to tell a misfit from noise"
+    return f"{residual_line(fit.check)}. {quality}."
 
 
 def explanation_rows(fit: Fit) -> list[tuple[str, ...]]:
@@ -67,7 +80,7 @@ def positivity_verdict(fit: Fit, end: float) -> str:
     found = f"the least Choi eigenvalue up to {span} is {choi:.2g}"
     remedy = "The cp ansatz is positive by construction."
     if not is_complete(fit):
-        states = float(least_eigenvalue(fit.forecast(times)).min())
+        states = float(least_eigenvalue(fitted_states(fit, times, outermost(fit))).min())
         return (
             f"Not completely positive ({found}), but that involves directions that the data do not "
             f"determine. The least eigenvalue of the fitted states is {states:.2g}. {remedy}"
@@ -75,6 +88,33 @@ def positivity_verdict(fit: Fit, end: float) -> str:
     if -choi < max(2 * fit.check.rms, 1e-5):
         return f"Completely positive to about the accuracy of the fit: {found}. {remedy}"
     return f"Not completely positive: {found}, well beyond the residuals. {remedy}"
+
+
+def decay_time(fit: Fit) -> float:
+    """When the fitted curves have come within 1/e of their final values for good.
+
+    Unlike the lifetime of a mode, this means the same for beats and for Gaussian decay. Of several
+    trajectories, it is the shortest among those that move much. It is infinite if that time lies
+    beyond the data.
+    """
+    window, data = fit.model.scope.window or 0.0, fit.data
+    inside = np.linspace(0, 1.5 * window, _DECAY_TIMES)
+    # The final value is a mean over later windows; a mere offset may decay in the very long run.
+    later = window * (2 + 2 * np.random.default_rng(0).random(_DECAY_TIMES // 3))
+    times = np.append(inside, np.sort(later))
+    if isinstance(data, Trajectories):
+        states = fitted_states(fit, times, outermost(fit))
+        curves = data.to_frame(to_coordinates(states))[..., data.seen]
+    else:
+        curves = to_coordinates(fit.forecast(times))
+    final = curves[:, len(inside) :].mean(axis=1, keepdims=True)
+    distances = np.linalg.norm(curves[:, : len(inside)] - final, axis=-1)
+    reach = distances.max(axis=1, keepdims=True)
+    if not reach.max() > fit.check.rms:  # nothing moves
+        return math.inf
+    far = (distances > reach / math.e)[reach[:, 0] >= reach.max() / 2]
+    last = float(np.where(far, inside, 0).max(axis=1).min())
+    return last if last <= window else math.inf
 
 
 def with_error(value: float, error: float) -> str:

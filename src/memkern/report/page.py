@@ -1,120 +1,120 @@
 """The report: one web page, with its pictures inside it, that needs no network and no scripts."""
 
 import base64
-import io
-import struct
 import warnings
 from collections.abc import Callable
+from functools import cached_property, partial
 from html import escape
-from importlib.resources import files
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
-from memkern import __version__, plot
-from memkern._files import PathLike, write_files
+import memkern  # for memkern.plot, which loads Matplotlib only in a process that draws
 from memkern._markup import bullets, folded, html_table, paragraph
-from memkern._parallel import progress_bar
+from memkern._parallel import one_thread, progress_bar
 from memkern.analysis.baseline import markov_baseline
+from memkern.analysis.basics import check_fit, horizon, trajectory_rms
 from memkern.analysis.memory import backflow
 from memkern.analysis.modes import kernel_modes, leading, state_modes
 from memkern.ansatz import PadeModel
+from memkern.data.trajectories import Trajectories
 from memkern.data.units import display_unit, inverse_unit, time_text
-from memkern.errors import FitError, InputError, MemkernWarning, SolverError
+from memkern.errors import MemkernWarning
 from memkern.io.options import listing, printable
 from memkern.learn.faults.verdict import DECISIVE
-from memkern.learn.residuals import Residuals
 from memkern.learn.result import Fit
-from memkern.learn.summary import candidate_rows
+from memkern.learn.summary import candidate_rows, data_text, model_line
 from memkern.learn.thresholds import STRONG
-from memkern.plot._panels import check_fit, horizon, trajectory_rms
 from memkern.quantum import coordinate_names
 from memkern.report import findings
+from memkern.report.attempts import Attempts
+from memkern.report.document import document
 
-_FAILURES = (FitError, InputError, SolverError)
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_MOST_ROWS = 100  # of a table; nobody reads more
+# Beyond this many coordinates, copying the fit to workers costs more than their drawing saves.
+_MOST_SENT = 200_000
+
+Section = tuple[str, str, Callable[[], str]]
+"""An anchor, a heading, and what makes the HTML under it."""
 
 
-def _figure(alt: str, caption: str, draw: Callable[..., Figure], *arguments: Any) -> str:
-    buffer = io.BytesIO()
-    with plot.style_context():
-        draw(*arguments, figure=Figure()).savefig(buffer, format="png", dpi=190)
-    width, height = struct.unpack(">II", buffer.getvalue()[16:24])
+def _figure(alt: str, caption: str, draw: Callable[..., Any], *arguments: Any) -> str:
+    from memkern.report.picture import png
+
+    content, width, height = png(draw, *arguments)
     return (
         f'<figure><img alt="{escape(alt)}" width="{width}" height="{height}" '
-        f'src="data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
+        f'src="data:image/png;base64,{base64.b64encode(content).decode()}">'
         f"<figcaption>{escape(caption)}</figcaption></figure>"
     )
 
 
-class Report:
-    """The findings on a fit, worked out once, for the terminal and for the page.
+def _capped_table(rows: list[tuple[str, ...]]) -> str:
+    more = len(rows) - 1 - _MOST_ROWS
+    return html_table(rows[: 1 + _MOST_ROWS]) + (
+        paragraph(f"And {more:,} more.") if more > 0 else ""
+    )
 
-    Attributes
-    ----------
-    headlines : list of (heading, sentence)
-    """
+
+class Report:
+    """The findings on a fit, worked out once, for the terminal and for the page."""
 
     def __init__(
         self, fit: Fit, markov: Fit | None, until: float | None, progress: bool | None = None
     ) -> None:
         check_fit(fit)
         self.fit, self.end, self.progress = fit, horizon(fit, until), progress
-        self.markov: Fit | None = None
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", MemkernWarning)  # each section reports its own
-            try:
-                self.markov = markov_baseline(fit, markov, progress)
-            except _FAILURES:  # the verdict stands without it; only its picture is lost
-                if markov is not None:
-                    raise
-            try:
-                self.positivity = findings.positivity_verdict(fit, self.end)
-            except _FAILURES as error:
-                self.positivity = f"Not checked. {error}"
-        known = dict(fit._facts())
-        quality = "They look like noise" if fit.check.fits else "The model does not explain them"
-        if fit.check.code is Residuals.SMALL:
-            quality = "They are smooth but small"
-        elif fit.check.code is Residuals.FEW:
-            quality = "They are too few to tell a misfit from noise"
-        self.headlines = [
-            ("Data", known["Data"]),
-            ("Model", known["Model"]),
-            ("Residuals", f"{known['Residuals']}. {quality}."),
-            ("Memory", fit.memory.reason),
-            ("Positivity", self.positivity),
-        ]
+        self.markov = None if markov is None else markov_baseline(fit, markov, progress)
+
+    @cached_property
+    def attempts(self) -> Attempts:
+        """How the parts are made, and which are missing. Assign another to forgive more."""
+        return Attempts()
+
+    @cached_property
+    def headlines(self) -> list[tuple[str, str]]:
+        """The heading and the text of each line of the summary."""
+        fit, lines = self.fit, []
+        for heading, make in (
+            ("Data", lambda: data_text(fit.data)),
+            ("Model", lambda: model_line(fit._ranking.winner)),
+            ("Residuals", lambda: findings.residual_verdict(fit)),
+            ("Memory", lambda: fit.memory.reason),
+            ("Positivity", lambda: self.positivity),
+        ):
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", MemkernWarning)  # each section reports its own
+                text = self.attempts.run(name := f'the line "{heading}" of the summary', make)
+            lines.append((heading, text or f"Not checked. {self.attempts.missing[name]}"))
+        return lines
+
+    @cached_property
+    def positivity(self) -> str:
+        return findings.positivity_verdict(self.fit, self.end)
 
     def _data(self) -> str:
         fit = self.fit
         bars = "" if fit.data.errors is None else " with their standard errors"
+        counts, rms = fit.data.measured.sum(axis=(1, 2)), trajectory_rms(fit)
+        order = np.argsort(-rms) if len(rms) > _MOST_ROWS else range(len(rms))
         rows = [
-            (str(k + 1), printable(label), str(count), f"{rms:.2g}")
-            for k, (label, count, rms) in enumerate(
-                zip(
-                    fit.data.labels,
-                    fit.data.measured.sum(axis=(1, 2)),
-                    trajectory_rms(fit),
-                    strict=True,
-                )
-            )
+            (str(k + 1), printable(fit.data.labels[k]), str(counts[k]), f"{rms[k]:.2g}")
+            for k in order
         ]
-        table = html_table([("", "Trajectory", "Values", "rms residual"), *rows])
+        table = _capped_table([("", "Trajectory", "Values", "rms residual"), *rows])
+        title = "The worst fitted trajectories" if len(rms) > _MOST_ROWS else "Each trajectory"
         crosses = excluded = ""
         if fit.excluded:
             crosses = " Crosses were set aside."
-            excluded = folded("What was set aside", html_table(findings.excluded_rows(fit)))
+            excluded = folded("What was set aside", _capped_table(findings.excluded_rows(fit)))
         return (
             _figure(
                 "The measured components against time, with the fitted curves.",
                 f"Points are the data{bars}; lines are the fit.{crosses}",
-                plot.trajectories,
+                memkern.plot.trajectories,
                 fit,
             )
-            + folded("Each trajectory", table)
+            + folded(title, table)
             + excluded
         )
 
@@ -127,7 +127,7 @@ class Report:
         return paragraph(text) + _figure(
             "Data minus fit against time, for each component.",
             f"A good fit leaves scatter without a pattern.{shaded}",
-            plot.residuals,
+            memkern.plot.residuals,
             self.fit,
         )
 
@@ -137,7 +137,7 @@ class Report:
             f"The fitted trajectories up to t = {time_text(self.end, self.fit.data.time_unit)}, "
             "with pointwise 95% bands. The data end at the dotted line. The bands carry the noise "
             "through this model; they cannot allow for physics that the data do not yet show.",
-            plot.forecast,
+            memkern.plot.forecast,
             self.fit,
             self.end,
         )
@@ -159,7 +159,7 @@ class Report:
                 "The largest entries of B, with pointwise 95% bands. The panel a → b shows how "
                 "the past of a drives b; I is a drive that does not depend on the state. The bands "
                 "hold for the chosen order and symmetry.",
-                plot.kernel,
+                memkern.plot.kernel,
                 fit,
             )
         else:
@@ -177,7 +177,7 @@ class Report:
         html = _figure(
             "Decay rates against frequencies.",
             "Larger markers have larger amplitudes. Bars and ± are standard errors.",
-            plot.modes,
+            memkern.plot.modes,
             fit,
         )
         if isinstance(fit.model, PadeModel):
@@ -204,7 +204,7 @@ class Report:
                 shown = len(first)
                 table = html_table([header, *rows[:shown]])
                 if rows[shown:]:
-                    table += folded("Weaker modes", html_table([header, *rows[shown:]]))
+                    table += folded("Weaker modes", _capped_table([header, *rows[shown:]]))
                 html += f"<h3>Modes of the {title}</h3>{paragraph(text)}{table}"
         return html
 
@@ -225,14 +225,16 @@ class Report:
                 f"without the few samples that the explanation fits worst. Below {STRONG:g}, an "
                 f"explanation does as well as this fit. Memory is claimed from {DECISIVE:g}."
             )
-        if markov is None or markov is fit:
+        if markov is fit or fit.settings.get("ansatz") == "markov":
             return html
         return html + _figure(
             "The data with two curves, this fit and the best fit without memory.",
             "The trajectory that the plain Markovian fit, with no faults allowed, matches worst.",
-            plot.markov_comparison,
-            fit,
-            markov,
+            *(
+                (memkern.plot.states.verdict_comparison, fit)
+                if markov is None
+                else (memkern.plot.markov_comparison, fit, markov)
+            ),
         )
 
     def _positivity(self) -> str:
@@ -240,7 +242,7 @@ class Report:
             "Two least eigenvalues against time, shaded where they are negative.",
             "The maps are completely positive where the upper curve is not negative, and the "
             "fitted states are valid density matrices where the lower one is not.",
-            plot.positivity,
+            memkern.plot.positivity,
             self.fit,
             self.end,
         )
@@ -258,14 +260,10 @@ class Report:
         return html + paragraph(f"Settings: {settings or 'none'}. The optimiser {ending}.")
 
     def _section(self, make: Callable[[], str]) -> str:
-        """A section with its warnings under it. One that cannot be made says why."""
-        with warnings.catch_warnings(record=True) as caught:
+        """A section with its warnings under it."""
+        with warnings.catch_warnings(record=True) as caught, one_thread():
             warnings.simplefilter("always", MemkernWarning)
-            try:
-                html = make()
-            except _FAILURES as error:
-                text = paragraph(f"This could not be computed. {error}")
-                return f'<div class="caution">{text}</div>'
+            html = make()
         said = (*self.fit.notes, *self.fit.undetermined)
         texts = dict.fromkeys(
             str(w.message) for w in caught if issubclass(w.category, MemkernWarning)
@@ -273,10 +271,8 @@ class Report:
         new = [text for text in texts if text not in said]
         return html + (f'<div class="caution">{bullets(new)}</div>' if new else "")
 
-    def html(self, title: str | None = None) -> str:
-        """The page."""
-        fit, account = self.fit, getattr(self.fit.data, "account", "")
-        sections = [
+    def _sections(self) -> list[Section]:
+        return [
             ("data", "Data and fit", self._data),
             ("residuals", "Residuals", self._residuals),
             ("forecast", "Forecast", self._forecast),
@@ -286,15 +282,9 @@ class Report:
             ("positivity", "Complete positivity", self._positivity),
             ("choice", "How the model was chosen", self._choice),
         ]
-        if account:
-            sections.append(
-                ("files", "How the files were read", lambda: f"<pre>{escape(account)}</pre>")
-            )
-        body = []
-        with progress_bar("report", len(sections), self.progress) as bar:
-            for key, name, make in sections:
-                body.append(f'<section id="{key}"><h2>{name}</h2>\n{self._section(make)}</section>')
-                bar.update()
+
+    def _gaps(self) -> list[str]:
+        fit = self.fit
         window = time_text(fit.data.times[-1], fit.data.time_unit)
         gaps = [
             *fit.undetermined,
@@ -305,53 +295,60 @@ class Report:
                 0,
                 "No component or initial state is missing. The bands show what noise leaves open.",
             )
+        return gaps
+
+    def _title(self) -> str:
+        return listing(self.fit.data.labels, 4)
+
+    def _made(self, sections: list[Section]) -> list[str]:
+        """The HTML of the sections, side by side if that pays. One that fails says why."""
+        attempts, data = self.attempts, self.fit.data
+        if isinstance(data, Trajectories) and data.coordinates.size > _MOST_SENT:
+            attempts.executor = None
+        steps = {key: partial(self._section, make) for key, _, make in sections}
+        # Workers draw while the verdict on memory is found here, and then get its section too.
+        started = {key: attempts.start(step) for key, step in steps.items() if key != "markov"}
+        _ = self.headlines
+        started |= {key: attempts.start(steps[key]) for key in steps.keys() - started}
+        made = []
+        with progress_bar("report", len(sections), self.progress) as bar:
+            for key, heading, _make in sections:
+                html = attempts.run(name := f'the section "{heading}" of the report', started[key])
+                if html is None:
+                    text = paragraph(f"This could not be computed. {attempts.missing[name]}")
+                    html = f'<div class="caution">{text}</div>'
+                made.append(html)
+                bar.update()
+        return made
+
+    def html(self, title: str | None = None) -> str:
+        """The page."""
+        fit, account = self.fit, getattr(self.fit.data, "account", "")
+        planned = self._sections()
+        sections = [
+            (*one[:2], html) for one, html in zip(planned, self._made(planned), strict=True)
+        ]
+        if account:
+            sections.append(("files", "How the files were read", f"<pre>{escape(account)}</pre>"))
         doubts = [
             line.removeprefix("Caution: ")
             for line in account.splitlines()
             if line.startswith("Caution: ")
         ]
-        boxes = [("Cautions", [*doubts, *fit.notes]), ("What the data do not determine", gaps)]
-        name = escape(printable(title or listing(fit.data.labels, 4)))
-        return "\n".join(
-            [
-                '<!doctype html>\n<html lang="en-GB">\n<head>\n<meta charset="utf-8">',
-                '<meta name="viewport" content="width=device-width, initial-scale=1">',
-                f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
-                f"<title>Memory kernel report: {name}</title>",
-                f"<style>\n{files(__package__).joinpath('report.css').read_text('utf-8')}</style>",
-                f"</head>\n<body>\n<header><h1>Memory kernel report</h1><p>{name}</p></header>",
-                "<main>\n<dl>",
-                *(f"<dt>{key}</dt><dd>{escape(text)}</dd>" for key, text in self.headlines),
-                "</dl>",
-                *(
-                    f'<section class="caution"><h2>{h}</h2>{bullets(t)}</section>'
-                    for h, t in boxes
-                    if t
-                ),
-                "<nav>" + "".join(f'<a href="#{key}">{n}</a>' for key, n, _ in sections) + "</nav>",
-                *body,
-                f"</main>\n<footer>Written by memkern {__version__}.</footer>\n</body>\n</html>\n",
-            ]
-        )
-
-
-def write_report(
-    fit: Fit,
-    path: PathLike,
-    *,
-    markov: Fit | None = None,
-    until: float | None = None,
-    title: str | None = None,
-) -> None:
-    """Write the report on `fit` as one self-contained web page, as ``memkern fit`` does.
-
-    Parameters
-    ----------
-    markov : Fit, optional
-        The Markovian fit to the same data. It is run if not given.
-    until : float, optional
-        The end of the forecast; by default, twice the window.
-    title : str, optional
-        By default, the labels of the trajectories.
-    """
-    write_files({Path(path): Report(fit, markov, until).html(title)})
+        boxes = [
+            ("Cautions", [*doubts, *fit.notes]),
+            ("What the data do not determine", self._gaps()),
+        ]
+        body = [
+            "<dl>",
+            *(f"<dt>{key}</dt><dd>{escape(text)}</dd>" for key, text in self.headlines),
+            "</dl>",
+            *(
+                f'<section class="caution"><h2>{h}</h2>{bullets(t)}</section>'
+                for h, t in boxes
+                if t
+            ),
+            "<nav>" + "".join(f'<a href="#{key}">{n}</a>' for key, n, _ in sections) + "</nav>",
+            *(f'<section id="{key}"><h2>{n}</h2>\n{html}</section>' for key, n, html in sections),
+        ]
+        return document("Memory kernel report", title or self._title(), body)
