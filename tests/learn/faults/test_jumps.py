@@ -24,6 +24,12 @@ def test_sound_records_have_next_to_no_suspects(precession):
     assert raised <= 6
 
 
+@pytest.mark.parametrize("shape", [(1, 100_000, 3), (400, 40, 3)])
+def test_large_records_of_noise_have_no_suspects(shape):
+    noise = np.random.default_rng(0).normal(0, 0.02, shape)
+    assert not suspects(np.arange(shape[1]), noise, None).any()
+
+
 def test_a_state_may_jump_across_a_gap_in_the_times(precession):
     times = np.append(TIMES[:8], TIMES[20:])
     assert not suspects(times, precession(times, noise=1e-3), None).any()

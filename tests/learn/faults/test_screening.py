@@ -46,6 +46,13 @@ def test_failed_first_points_leave_the_right_lifetime():
     assert mode.frequency == 0 and 1 / mode.rate == pytest.approx(20, rel=0.05)
 
 
+def test_a_slow_decay_of_one_component_is_given_no_oscillation():
+    times = 0.16 * np.arange(251)
+    counts = np.random.default_rng(0).binomial(1000, 0.97 * np.exp(-times / 200))
+    found = memkern.fit(Trajectories.from_bloch(times, only_z(1 - counts / 500)), quiet=True)
+    assert [mode.frequency for mode in analysis.state_modes(found)] == [0]
+
+
 def test_a_run_in_every_trajectory_is_found_on_few_times(precession):
     times = np.linspace(0, 12, 24)
     bloch = precession(times)

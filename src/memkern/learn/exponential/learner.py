@@ -107,7 +107,9 @@ class ExponentialLearner(Learner):
         seen, order = search.trajectories, self.ansatz.order
         found = best_of_each_structure(search, self.ansatz)
         allowed = [pair for pair in found if order is None or pair[0].order <= order] or found
-        best, tables = min(allowed, key=lambda pair: pair[0].score)
+        # Where the data cannot tell structures apart, round-off must not pick the least symmetric.
+        least = min(choice.score for choice, _ in allowed)
+        best, tables = next(pair for pair in allowed if pair[0].score <= least + 1e-3)
         leader = _as_trial(best, seen, tables)
         plain = [within_order(choice.structure, tables, 0) for choice, tables in found]
         memoryless = {choice.structure: _as_trial(choice, seen) for choice in plain}

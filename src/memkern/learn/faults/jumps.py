@@ -55,13 +55,13 @@ def _running_median(values: Array) -> Array:
     return median_filter(values, 5, mode="mirror")
 
 
-def _jumps(times: Array, values: Array, errors: Array, level: bool) -> list[int]:
-    """Each i at which the series jumps from sample i − 1 to sample i."""
+def _jumps(times: Array, values: Array, errors: Array, limit: float, level: bool) -> list[int]:
+    """Each i at which the series jumps by `limit` times its noise, from sample i − 1 to i."""
     steps, waits = np.diff(values), np.diff(times)
     # Each jump spoils two second differences, which in a short series is a large share. So the
     # noise is read off a low quantile, and raised for the scatter of that estimate.
     noise = np.maximum(errors, 1.15 * spread(np.diff(steps), 0.65) / np.sqrt(6))
-    least = np.maximum(FAR * np.hypot(noise[1:], noise[:-1]), HARMLESS)
+    least = np.maximum(limit * np.hypot(noise[1:], noise[:-1]), HARMLESS)
     if level:
         # The means of three samples on each side show a shift that one step alone cannot.
         shifts = np.abs(np.convolve(steps, [1, 2, 3, 2, 1], "same")) / 3
@@ -105,12 +105,18 @@ def suspects(times: Array, values: Array, errors: Array | None, level: bool = Fa
     """
     mask = np.zeros(values.shape, dtype=bool)
     known = ~np.isnan(values)
+    limit = lone_limit(max(int(known.sum()) // 4, 1))  # a false suspect costs only time
+    floors = np.zeros(values.shape[2])
+    if len(values) > LEAST_SAMPLES:  # among many series, some look quiet by chance
+        floors += [spread(np.diff(one, 2), 0.65) / np.sqrt(6) for one in np.moveaxis(values, 2, 0)]
     for k in range(len(values)):
         borders = set()  # of runs; one component may show the way in, and another the way out
         for c in np.flatnonzero(known[k].sum(axis=0) >= LEAST_SAMPLES):
             places = np.flatnonzero(known[k, :, c])
             stated = np.zeros(len(places)) if errors is None else errors[k, places, c]
-            jumps = _jumps(times[places], values[k, places, c], stated, level)
+            jumps = _jumps(
+                times[places], values[k, places, c], np.maximum(stated, floors[c]), limit, level
+            )
             lone = [start for start, stop in _stretches(jumps, len(places)) if stop == start + 1]
             mask[k, places[lone], c] = True
             borders |= {int(places[i]) for i in jumps if i not in lone and i - 1 not in lone}
