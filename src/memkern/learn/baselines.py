@@ -11,6 +11,7 @@ from memkern.learn.exponential.choice import Choice
 from memkern.learn.exponential.modal import ModalFit
 from memkern.learn.exponential.seeds import Hankel
 from memkern.learn.exponential.signals import gather, with_rank
+from memkern.learn.observations import TrajectoryObservations
 from memkern.learn.optimise import Status
 from memkern.quantum import from_real
 
@@ -36,7 +37,7 @@ def hankel_estimate(data: Trajectories, order: int) -> ExponentialModel:
     """
     _require_tomography(data)
     structure = Structure("general", data.dimension)
-    signals = gather(data, structure.sectors[0])
+    signals = gather(TrajectoryObservations(data), structure.sectors[0])
     signals = with_rank(signals, 0.0)
     size = as_count(order, "order", 0) + data.dimension**2 - 1
     hankel = Hankel(signals, size)

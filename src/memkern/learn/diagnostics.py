@@ -27,7 +27,7 @@ def determined_span(initial: Array, noise: float, assumed: Array | None) -> Arra
     is fixed too if every such matrix that annihilates the states annihilates it.
     """
     n = initial.shape[1]
-    _, sizes, directions = np.linalg.svd(initial)
+    _, sizes, directions = np.linalg.svd(initial, full_matrices=len(initial) < n)
     root = np.sqrt(len(initial))
     # Twice the largest singular value of pure noise, but from 0.02 to 0.1 of a state.
     threshold = np.clip(2 * noise * (root + np.sqrt(n)), 0.02, 0.1 * root)

@@ -112,3 +112,46 @@ class NormalEquations:
             cross=change.T @ self.cross if groups.size else self.cross,
             transposed=None,
         )
+
+
+def from_slopes(shared: Array, local: Array, residuals: Array) -> NormalEquations:
+    """For residuals (K, M) with the derivatives `shared` (S, K, M) and `local` (K, m, M)."""
+    flat = shared.reshape(len(shared), -1)
+
+    def transposed(vector: Array) -> Array:
+        return np.append(flat @ vector.ravel(), local @ vector.reshape(len(local), -1, 1))
+
+    cross = shared.swapaxes(0, 1) @ local.mT
+    return NormalEquations(
+        flat @ flat.T, transposed(residuals), cross, local @ local.mT, transposed
+    )
+
+
+def from_maps(
+    slopes: Array, local: Array, initial: Array, weights: Array, residuals: Array
+) -> NormalEquations:
+    """The same for residuals ``weights · (initial @ mapsᵀ − values)``, without their Jacobian.
+
+    `slopes` (S, M, n) are the derivatives of the maps' M rows, and `local` (M, m) the columns that
+    the free coordinates multiply. The K trajectories enter through the moments of `initial` (K, n)
+    alone, so no array has K·M·S entries.
+    """
+    (count, n), squares = initial.shape, weights**2
+    flat = slopes.reshape(len(slopes), -1).T
+
+    def gram(rows: Array, factors: Array) -> Array:
+        """The sums of the rows' outer products, one for each row of `factors`."""
+        products = (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), -1)
+        return (factors @ products).reshape(len(factors), *2 * rows.shape[1:])
+
+    def transposed(vector: Array) -> Array:
+        weighted = weights * vector.reshape(count, -1)
+        return np.append((weighted.T @ initial).ravel() @ flat, weighted @ local)
+
+    moved = gram(initial, squares.T) @ flat.reshape(-1, n, len(slopes))
+    cross = np.empty((count, len(slopes), local.shape[1]))
+    spread = (squares[:, :, None] * initial[:, None, :]).reshape(count, -1)
+    for j, column in enumerate(local.T):
+        cross[..., j] = spread @ (np.repeat(column, n)[:, None] * flat)
+    shared = flat.T @ moved.reshape(flat.shape)
+    return NormalEquations(shared, transposed(residuals), cross, gram(local, squares), transposed)

@@ -108,19 +108,26 @@ class Objective(LeastSquares):
 
     def normal_equations(self, x: Array, residuals: Array) -> NormalEquations:
         point = self.unpack(x)
-        shared, local = self.observations.slopes(self.family, point)
-        flat, penalty = shared.reshape(len(shared), -1), self.penalty_jacobian(point)
+        penalty = self.penalty_jacobian(point)
+        rows = len(residuals) - len(x) - len(penalty) - 1  # those of the observations
+        misfit = self.observations.normal_equations(self.family, point, residuals[:rows])
+
+        def of_priors(vector: Array) -> Array:
+            """Jᵀ times the part of a vector of residuals that belongs to priors and penalty."""
+            product = self.stiffness * vector[rows : rows + len(x)]
+            product[: penalty.shape[1]] += vector[rows + len(x) : -1] @ penalty
+            return product
 
         def transposed(vector: Array) -> Array:
-            misses, priors, extra = np.split(vector[:-1], [flat.shape[1], flat.shape[1] + len(x)])
-            groups = local @ misses.reshape(len(local), -1, 1)
-            return np.append(flat @ misses + extra @ penalty, groups) + self.stiffness * priors
+            assert misfit.transposed is not None
+            return misfit.transposed(vector[:rows]) + of_priors(vector)
 
-        head, groups = np.split(self.stiffness**2, [len(shared)])
+        head, groups = np.split(self.stiffness**2, [len(misfit.shared)])
+        free = misfit.local.shape[1]
         return NormalEquations(
-            flat @ flat.T + penalty.T @ penalty + np.diag(head),
-            transposed(residuals),
-            shared.swapaxes(0, 1) @ local.mT,
-            local @ local.mT + groups.reshape(*local.shape[:2], 1) * np.eye(local.shape[1]),
+            misfit.shared + penalty.T @ penalty + np.diag(head),
+            misfit.gradient + of_priors(residuals),
+            misfit.cross,
+            misfit.local + groups.reshape(len(misfit.local), free, 1) * np.eye(free),
             transposed,
         )

@@ -1,15 +1,18 @@
 """What was done and what was seen: the step from a family's predictions to residuals."""
 
 from abc import ABC, abstractmethod
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
 from memkern._checks import Array
 from memkern.ansatz.base import Family
 from memkern.data.trajectories import Trajectories
+from memkern.learn.condense import MANY, Samples, over_times, over_trajectories
+from memkern.learn.normal import NormalEquations, from_maps, from_slopes
 from memkern.quantum import to_coordinates
 
 PREPARATION_ERROR = 0.05
@@ -81,6 +84,22 @@ class Observations(ABC):
     @abstractmethod
     def until(self, time: float) -> Self:
         """The part measured by `time`, with the same unknowns; or all, if that part is too poor."""
+
+    def normal_equations(self, family: Family, point: Point, residuals: Array) -> NormalEquations:
+        """JᵀJ and Jᵀr for these residuals, without any prior."""
+        return from_slopes(*self.slopes(family, point), residuals)
+
+    def combined(self, point: Point) -> tuple[Self, Array] | None:
+        """A few combinations of many preparations, which have nearly the same minimum; or None.
+
+        The second result, (K, few), takes their initial states to those of the preparations.
+        """
+        return None
+
+    @property
+    def load(self) -> int:
+        """About how many rows of a Jacobian an iteration costs. Budgets of work scale with it."""
+        return self.count
 
     def correlation(self, family: Family, point: Point) -> float:
         """The correlation of each residual with its neighbour in time."""
@@ -167,6 +186,9 @@ class Readout:
 class TrajectoryObservations(Observations):
     """Trajectories: every preparation waits the same times, which one set of maps covers.
 
+    A long record is condensed (see :mod:`~memkern.learn.condense`), so residuals and slopes refer
+    to :attr:`samples`, while `data`, `times` and `count` stay those of the whole.
+
     Parameters
     ----------
     readout : Readout, optional
@@ -176,6 +198,9 @@ class TrajectoryObservations(Observations):
     time_weights : (N,) array, optional
         Further factors on the residuals, as for the paper's integral over time.
     """
+
+    condenses: ClassVar[bool] = True
+    """False if predictions are not one smooth map applied to every preparation."""
 
     def __init__(
         self,
@@ -197,25 +222,45 @@ class TrajectoryObservations(Observations):
         unseen = ~data.measured[:, 0, 1:] | (data.times[0] > 0) | (data.frame is not None)
         widths = np.where(unseen & (data.initial is not None), PREPARATION_ERROR, 1.0)
         self.preparation_widths = widths[:, :0] if pinned else widths
-        self.weights = relative_weights(data)[..., 1:]
+        weights = relative_weights(data)[..., 1:]
         if time_weights is not None:
-            self.weights *= time_weights[:, None]
-        self.values = np.nan_to_num(data.coordinates)[..., 1:]
+            weights *= time_weights[:, None]
+        values, counts = np.nan_to_num(data.coordinates)[..., 1:], data.measured.sum(axis=(0, 1))
+        samples = Samples(data.times, values, weights, counts[1:], np.zeros(n - 1))
+        self._use(over_times(samples) if self.condenses else samples)
         self._combinations: Array | None = None
-        if pinned and len(data) > n and np.all(self.weights == self.weights[0]):
-            self._compress()
+        self._windows: dict[int, Self] = {}  # every start of a search asks for the same few
+        if pinned and len(data) > n and np.all(weights == weights[0]):
+            # With known starts and common weights, d² combinations stand for all, exactly.
+            basis, self._combinations = np.linalg.qr(self.preparations)
+            self._combine(basis)
 
-    def _compress(self) -> None:
-        """Let d² combinations stand for all K trajectories.
+    def _use(self, samples: Samples) -> None:
+        self.samples, self.values, self.weights = samples, samples.values, samples.weights
+        self.unexplained = float(samples.rest.sum())
 
-        With known starts and common weights, only the part of the data in the span of the initial
-        states depends on the model.
-        """
-        basis, self._combinations = np.linalg.qr(self.preparations)
-        inside = np.tensordot(basis.T, self.values, axes=1)
-        outside = self.weights * (self.values - np.tensordot(basis, inside, axes=1))
-        self.unexplained = float(np.sum(outside**2))
-        self.values, self.weights = inside, self.weights[: len(inside)]
+    def _combine(self, basis: Array) -> None:
+        values, weights, left = over_trajectories(basis, self.values, self.weights)
+        rest = self.samples.rest + np.sum(left**2, axis=(0, 1))
+        self._use(replace(self.samples, values=values, weights=weights, rest=rest))
+
+    @property
+    def _many(self) -> bool:
+        return self.condenses and len(self.values) > MANY * self.dimension**2
+
+    def combined(self, point: Point) -> tuple[Self, Array] | None:
+        if not self._many:
+            return None
+        few, basis = copy(self), np.linalg.qr(point.initial)[0]
+        few._combine(basis)
+        few.preparations = basis.T @ self.preparations
+        few.preparation_widths = (basis.T**2 @ self.preparation_widths**-2) ** -0.5
+        return few, basis
+
+    @property
+    def load(self) -> int:
+        # Of many trajectories, most iterations see only a few combinations.
+        return self.values.size // (8 if self._many else 1)
 
     def _effective(self, point: Point) -> Point:
         return point if self._combinations is None else replace(point, initial=self._combinations)
@@ -227,13 +272,14 @@ class TrajectoryObservations(Observations):
         return self.data.to_frame((maps @ point.initial.T).transpose(2, 0, 1))
 
     def residuals(self, family: Family, point: Point) -> Array:
-        states = self.predict(family.maps(point.parameters, self.times), self._effective(point))
+        maps = family.maps(point.parameters, self.samples.times)
+        states = self.predict(maps, self._effective(point))
         return (self.weights * (states[..., 1:] - self.values)).reshape(len(states), -1)
 
     def slopes(self, family: Family, point: Point) -> tuple[Array, Array]:
-        initial = self._effective(point).initial
-        shared = family.states_jacobian(point.parameters, self.times, initial)
-        maps = family.maps(point.parameters, self.times)
+        initial, times = self._effective(point).initial, self.samples.times
+        shared = family.states_jacobian(point.parameters, times, initial)
+        maps = family.maps(point.parameters, times)
         if len(point.apparatus):
             matrix = self.readout.matrix(point.apparatus)
             skewed = np.einsum("rij,knj->rkni", self.readout.errors, np.inner(initial, maps))
@@ -245,7 +291,26 @@ class TrajectoryObservations(Observations):
         weighted = shared[..., 1:] * self.weights
         return weighted.reshape(len(shared), count, rows), local.reshape(count, free, rows)
 
+    def normal_equations(self, family: Family, point: Point, residuals: Array) -> NormalEquations:
+        if not self._many:
+            return super().normal_equations(family, point, residuals)
+        slopes = family.maps_jacobian(point.parameters, self.samples.times)
+        maps = family.maps(point.parameters, self.samples.times)
+        if len(point.apparatus):
+            matrix = self.readout.matrix(point.apparatus)
+            slopes = np.concatenate([matrix @ slopes, self.readout.errors[:, None] @ maps])
+            maps = matrix @ maps
+        weights, n = self.weights.reshape(len(self.weights), -1), maps.shape[1]
+        local = maps[:, 1:].reshape(-1, n)[:, 1 : 1 + self.preparation_widths.shape[1]]
+        rows = slopes[:, :, 1:].reshape(len(slopes), -1, n)
+        return from_maps(rows, local, point.initial, weights, residuals)
+
     def correlation(self, family: Family, point: Point) -> float:
+        if len(self.samples.times) < len(self.times) and self._combinations is None:
+            # What condensing left out is white, and so dilutes the correlation of the rest.
+            residuals = self.residuals(family, point).reshape(self.values.shape)
+            share = 1 - self.unexplained / (np.sum(residuals**2) + self.unexplained + 1e-300)
+            return float(share * autocorrelation(np.where(self.weights > 0, residuals, np.nan)))
         states = self.predict(family.maps(point.parameters, self.times), point)
         return autocorrelation(relative_weights(self.data) * (self.data.coordinates - states))
 
@@ -258,7 +323,10 @@ class TrajectoryObservations(Observations):
         early[:10] = True  # fewer times than this fit any model
         if early.all() or not self.data.measured[:, early].any(axis=(1, 2)).all():
             return self
-        return type(self)(self.data.select(times=early), self.readout, self.pinned)
+        if (length := int(early.sum())) not in self._windows:
+            part = self.data.select(times=early)
+            self._windows[length] = type(self)(part, self.readout, self.pinned)
+        return self._windows[length]
 
     @cached_property
     def statistical(self) -> "TrajectoryObservations":

@@ -1,17 +1,27 @@
 """The one posterior: the Gaussian approximation to the objective around a trial's minimum."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import lapack, solve_triangular
 
 from memkern._checks import Array
 from memkern.ansatz.base import Family
 from memkern.ansatz.exponential import ExponentialModel
 from memkern.learn.objective import Objective
-from memkern.learn.observations import Point, TrajectoryObservations
+from memkern.learn.observations import Observations, Point, TrajectoryObservations
+from memkern.learn.thresholds import SMALL
 from memkern.learn.trial import Trial
-from memkern.learn.truncation import Extension
+from memkern.learn.truncation import Extended, Extension
+
+# The largest Jacobian that is factorised itself: in a tenth of a second, or for exact data in a few
+# seconds and a gigabyte. Their normal equations have a condition number beyond 1e16.
+_MOST_ENTRIES, _MOST_EXACT_ENTRIES = 1e6, 4e7
+
+Factors = tuple[Array, Array, Array]
+"""The triangular factor of JᵀJ, with the preparations first: the block (C, C) of the other
+columns, the block (K, m, m) of each preparation, and those between them (K, m, C)."""
 
 
 def effective_noise(trial: Trial) -> float:
@@ -24,6 +34,45 @@ def effective_noise(trial: Trial) -> float:
     # Two standard errors of the correlation are put down to chance. The cap keeps this finite.
     correlation = np.clip(trial.correlation - 2 / np.sqrt(trial.count), 0, 0.95)
     return float(noise * np.sqrt((1 + correlation) / (1 - correlation)))
+
+
+def _by_qr(
+    seen: Observations, family: Family, point: Point, columns: Array, priors: Array, holds: Array
+) -> Factors:
+    """From the Jacobian, with the negative residuals as one more column.
+
+    `columns` picks from those. `priors` are further rows, and `holds` (K, m) the stiffness of the
+    prior on the preparations. Each of those is eliminated by a small QR of its own.
+    """
+    shared, local = seen.slopes(family, point)
+    shared = np.concatenate([shared, [-seen.residuals(family, point)]])[columns]
+    count, free, rows = local.shape
+    held = holds[:count, :, None] * np.eye(free)
+    basis, own = np.linalg.qr(np.concatenate([local.mT, held], axis=1))
+    shared = np.pad(shared.transpose(1, 2, 0), ((0, 0), (0, free), (0, 0)))
+    coupling = basis.mT @ shared
+    shared -= basis @ coupling
+    matrix = np.vstack([shared.reshape(count * (rows + free), -1), priors])
+    return np.asarray(np.linalg.qr(matrix, mode="r")), own, coupling
+
+
+def _by_cholesky(
+    seen: Observations, family: Family, point: Point, columns: Array, priors: Array, holds: Array
+) -> Factors:
+    """The same from the normal equations, in a fraction of the time and memory."""
+    residuals = seen.residuals(family, point).ravel()
+    equations = seen.normal_equations(family, point, residuals)
+    count, size, free = equations.cross.shape
+    head, groups = np.split(-equations.gradient, [size])
+    # The last diagonal entry is never used, and is doubled to keep the matrix definite.
+    gram = np.block([[equations.shared, head[:, None]], [head, 2 * residuals @ residuals + 1]])
+    gram = gram[np.ix_(columns, columns)] + priors.T @ priors
+    cross = np.concatenate([equations.cross.mT, groups.reshape(count, free, 1)], axis=2)
+    own = np.linalg.cholesky(equations.local + holds[:count, :, None] ** 2 * np.eye(free))
+    coupling = np.linalg.solve(own, cross[..., columns])
+    flat = coupling.reshape(count * free, len(columns))
+    round_off = 1e-15 * len(columns) * np.diag(gram.diagonal())
+    return np.linalg.cholesky(gram - flat.T @ flat + round_off).T, own.mT, coupling
 
 
 class Posterior:
@@ -49,38 +98,34 @@ class Posterior:
         # A broad prior keeps what the data leave open finite, and visibly wide.
         widths = 1 / np.hypot(1 / used.widths, 1 / (2 + 2 * np.abs(point.parameters)))
         stiffness = Objective(trial.family, seen, self.noise, widths).stiffness
-        columns, local = seen.slopes(trial.family, point)
-        size = len(columns)
+        size, free = trial.family.size + len(point.apparatus), seen.preparation_widths.shape[1]
         priors = np.vstack(
             [np.diag(stiffness[:size]), used.penalty_jacobian(point) / used.observations.emphasis]
         )
         self.extension = self._extension()
+        family, columns = trial.family, np.arange(size)
         if self.extension is not None:
-            zero = Point(np.zeros(self.extension.size), point.apparatus, point.initial)
-            extra = seen.slopes(self.extension, zero)[0][: self.extension.size]
-            columns = np.concatenate([columns, extra, [-seen.residuals(trial.family, point)]])
-            ridge = self.noise * np.eye(len(extra), len(columns), size)
-            priors = np.vstack([np.pad(priors, ((0, 0), (0, len(extra) + 1))), ridge])
-
-        # QR, and not the normal equations: for exact data their condition number passes 1e16.
-        # Each preparation is eliminated by a small QR of its own.
-        count, free, rows = local.shape
-        holds = stiffness[size:].reshape(count, free, 1) * np.eye(free)
-        basis, own = np.linalg.qr(np.concatenate([local.mT, holds], axis=1))
-        columns = np.pad(columns.transpose(1, 2, 0), ((0, 0), (0, free), (0, 0)))
-        coupling = basis.mT @ columns
-        columns -= basis @ coupling
-        matrix = np.vstack([columns.reshape(count * (rows + free), -1), priors])
-        upper = np.asarray(np.linalg.qr(matrix, mode="r"))
+            extra, own = self.extension.size, family.size
+            family = Extended(family, self.extension)
+            point = replace(point, parameters=np.pad(point.parameters, (0, extra)))
+            # The extension follows the apparatus, and the last column is the misfit it may remove.
+            columns = np.r_[:own, own + extra : size + extra, own : own + extra, size + extra]
+            ridge = self.noise * np.eye(extra, len(columns), size)
+            priors = np.vstack([np.pad(priors, ((0, 0), (0, extra + 1))), ridge])
+        holds = stiffness[size:].reshape(len(point.initial), free)
+        entries = trial.weighted_residuals.size * len(columns)
+        by_qr = entries < (_MOST_EXACT_ENTRIES if self.noise < SMALL else _MOST_ENTRIES)
+        factor = _by_qr if by_qr else _by_cholesky
+        upper, local, coupling = factor(seen, family, point, columns, priors, holds)
 
         changes = np.zeros((size + free, upper.shape[1]))
-        changes[:size, :size] = self.noise * solve_triangular(upper[:size, :size], np.eye(size)).T
+        changes[:size, :size] = self.noise * lapack.dtrtri(upper[:size, :size])[0].T
         if self.extension is not None:
             self.amounts = solve_triangular(upper[size:-1, size:-1], upper[size:-1, -1])
             absorbed = solve_triangular(upper[:size, :size], upper[:size, size:-1] @ self.amounts)
             changes = np.vstack([changes, np.concatenate([-absorbed, self.amounts, [0]])])
-        inverse = np.linalg.inv(own)
-        moved = -(inverse @ coupling @ changes.T).transpose(2, 0, 1)
+        inverse = np.linalg.inv(local)
+        moved = -np.tensordot(changes, inverse @ coupling, (1, 2))
         moved[size : size + free] = self.noise * inverse.transpose(2, 0, 1)
         self.shared = changes[:, :size]
         self.initial = np.zeros((len(changes), *point.initial.shape))

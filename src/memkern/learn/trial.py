@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self, TypedDict
 
 import numpy as np
@@ -22,6 +22,7 @@ from memkern.model import Model
 SETTLED = SMALL / 100
 """The residual at which a descent stops, though on exact data it could creep on for ever."""
 
+_LAST_STEPS = 3  # on all preparations; the problem is then nearly linear, and a rough one takes one
 _NOT_STARTED = Status(False, 0, np.inf, "It has not started.")
 
 
@@ -187,14 +188,21 @@ class Trial:
         objective = self.objective
         if until < objective.observations.times[-1]:
             objective = replace(objective, observations=objective.observations.until(until))
-        x, status = minimise(
-            objective,
-            np.clip(self.x, *objective.bounds()),
-            method="normal",
-            max_iterations=iterations,
-            tolerance=tolerance,
-            floor=self.count * (SETTLED / 2) ** 2,
-        )
+        floor = self.count * (SETTLED / 2) ** 2
+        run = partial(minimise, method="normal", tolerance=tolerance, floor=floor)
+        x = np.clip(self.x, *objective.bounds())
+        if (combined := objective.observations.combined(point := objective.unpack(x))) is None:
+            x, status = run(objective, x, max_iterations=iterations)
+        else:
+            # Most of the way is the same for a few combinations of the many preparations.
+            few, basis = replace(objective, observations=combined[0]), combined[1]
+            start = few.pack(point.parameters, replace(point, initial=basis.T @ point.initial))
+            x, status = run(few, start, max_iterations=iterations)
+            end = few.unpack(x)
+            x = objective.pack(end.parameters, replace(end, initial=basis @ end.initial))
+            if objective is self.objective:
+                x, last = run(objective, x, max_iterations=1 if tolerance > 1e-3 else _LAST_STEPS)
+                status = replace(status, cost=last.cost)
         total = self.status.iterations + status.iterations
         return replace(self, x=x, status=replace(status, iterations=total))
 

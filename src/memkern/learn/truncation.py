@@ -1,10 +1,14 @@
 """One step beyond a fitted kernel, to gauge what its truncation leaves out."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg import block_diag, orth
 
 from memkern._checks import Array
+from memkern.ansatz.base import Family
 from memkern.ansatz.exponential import ExponentialModel, SystemFamily
+from memkern.model import Model
 
 
 class Extension(SystemFamily):
@@ -36,3 +40,33 @@ class Extension(SystemFamily):
         m, n = self._inputs.shape[1:]
         moved = np.tensordot(left[..., -m:], self._inputs, axes=(-1, 1))
         return np.sum(moved * right[..., None, :n], axis=-1)
+
+
+class Extended(Family):
+    """A family whose parameters are followed by those of its extension, which must be zero."""
+
+    def __init__(self, family: Family, extension: Extension) -> None:
+        self.family, self.extension = family, extension
+        self.dimension, self.size = family.dimension, family.size + extension.size
+
+    def _stacked(self, parameters: Array, slopes: Callable[[Family, Array], Array]) -> Array:
+        own, extra = np.split(parameters, [self.family.size])
+        return np.concatenate([slopes(self.family, own), slopes(self.extension, extra)])
+
+    def model(self, parameters: Array) -> Model:
+        return self.family.model(parameters[: self.family.size])
+
+    def maps(self, parameters: Array, times: Array) -> Array:
+        return self.family.maps(parameters[: self.family.size], times)
+
+    def maps_jacobian(self, parameters: Array, times: Array) -> Array:
+        return self._stacked(parameters, lambda one, at: one.maps_jacobian(at, times))
+
+    def kernel_jacobian(self, parameters: Array, lags: Array) -> Array:
+        return self._stacked(parameters, lambda one, at: one.kernel_jacobian(at, lags))
+
+    def generator_jacobian(self, parameters: Array) -> Array:
+        return self._stacked(parameters, lambda one, at: one.generator_jacobian(at))
+
+    def states_jacobian(self, parameters: Array, times: Array, initial: Array) -> Array:
+        return self._stacked(parameters, lambda one, at: one.states_jacobian(at, times, initial))

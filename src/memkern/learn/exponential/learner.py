@@ -89,12 +89,12 @@ def _physical(choice: Choice, seen: TrajectoryObservations) -> Trial:
 
 def _refit(choice: Choice, data: Trajectories) -> Trial:
     """Fit other values on the same grid, starting from the chosen modes."""
-    fits = []
+    seen, fits = TrajectoryObservations(data), []
     for fit in choice.fits:
-        signals = gather(data, fit.signals.sector).mixed_by(fit.signals.coefficients)
+        signals = gather(seen, fit.signals.sector).mixed_by(fit.signals.coefficients)
         signals = replace(signals, fastest=fit.signals.fastest)
         fits.append(polish(refine(signals, fit.modes, fit.noise, 0), 30))
-    return _physical(replace(choice, fits=tuple(fits)), TrajectoryObservations(data))
+    return _physical(replace(choice, fits=tuple(fits)), seen)
 
 
 @dataclass(frozen=True)

@@ -67,9 +67,13 @@ class ModalFit:
         """Data minus fit, unweighted."""
         return self.signals.values - self.modes.values(self.signals.mixing, self.signals.times)
 
+    @property
+    def _weighted(self) -> Array:
+        return (self.signals.weights * self.residuals)[..., 1:]
+
     @cached_property
     def squares(self) -> float:
-        return float(np.sum((self.signals.weights * self.residuals)[..., 1:] ** 2))
+        return float(np.sum(self._weighted**2)) + self.signals.rest
 
     @cached_property
     def parameters(self) -> int:
@@ -110,18 +114,22 @@ class ModalFit:
         return self.squares <= self.signals.count * EXACT**2
 
     @cached_property
-    def correlation(self) -> float:
-        weights = self.signals.weights[..., 1:]
-        weighted = np.where(weights > 0, weights * self.residuals[..., 1:], np.nan)
+    def _sample_correlation(self) -> float:
+        weighted = np.where(self.signals.weights[..., 1:] > 0, self._weighted, np.nan)
         return autocorrelation(weighted.transpose(1, 2, 0))
+
+    @property
+    def correlation(self) -> float:
+        """Of neighbouring residuals. Those that condensing left out are white, and dilute it."""
+        return self._sample_correlation * (1 - self.signals.rest / (self.squares + 1e-300))
 
     @cached_property
     def white(self) -> bool:
         """Whether the residuals are noise: at no frequency is their power beyond chance."""
-        if self.noise < SMALL or abs(self.correlation) > 3 / np.sqrt(self.signals.count):
+        lengths = np.maximum(self.signals.lengths, 1)
+        if self.noise < SMALL or abs(self._sample_correlation) > 3 / np.sqrt(lengths.sum()):
             return False
-        weighted = (self.signals.weights * self.residuals)[..., 1:]
-        power = np.abs(np.fft.rfft(weighted)) ** 2 / np.maximum(self.signals.lengths, 1)[..., None]
+        power = np.abs(np.fft.rfft(self._weighted)) ** 2 / lengths[..., None]
         # Each power is exponentially distributed, so the largest passes this once in 300 times.
         return bool(power.max() < self.noise**2 * np.log(300 * power.size))
 

@@ -67,7 +67,7 @@ def refit_with_cp_penalty(trial: Trial) -> Array:
     """Unknowns that are more physical than the trial's and fit as well, or else the trial's own."""
     family, seen, noise = trial.family, trial.observations, trial.noise
     assert isinstance(family, ExponentialFamily)
-    iterations = int(min(_BUDGET / (seen.count * len(trial.x) ** 2), 40))
+    iterations = int(min(_BUDGET / (seen.load * family.size**2), 40))
     if noise < SMALL or iterations < 4:
         return trial.x
     window, parameters = seen.times[-1], trial.x[: family.size]

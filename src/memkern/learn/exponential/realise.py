@@ -49,7 +49,7 @@ def _realify(matrix: Array) -> Array:
 def _state_space(modes: Modes, rotating: bool, times: Array, mixing: Array) -> tuple[Array, ...]:
     """Matrices with responses ``out · exp(rates t) · into``, and samples of the state as rows."""
     states = ((mixing @ modes.inputs)[:, None] * np.exp(np.outer(times, modes.poles))).reshape(
-        len(mixing) * len(times), -1
+        len(mixing) * len(times), len(modes.poles)
     )
     if rotating:
         return np.diag(modes.poles), modes.inputs.T, modes.outputs, states
@@ -98,11 +98,12 @@ def _realise(fit: ModalFit, dimension: int) -> SectorSystem:
     decays once per window.
     """
     signals, sector, modes = fit.signals, fit.signals.sector, fit.modes.balanced()
-    rates, starts, out, states = _state_space(
-        modes, sector.rotating, signals.grid, signals.coefficients
-    )
+    # Only the trajectories' mean squares matter here, and a triangular factor has the same.
+    mixing = np.asarray(np.linalg.qr(signals.coefficients, "r"))
+    rates, starts, out, states = _state_space(modes, sector.rotating, signals.grid, mixing)
+    samples = len(signals.coefficients) * len(signals.grid)
     shown = len(out)
-    spread = np.asarray(np.linalg.qr(states.conj(), "r")).conj().T / np.sqrt(len(states))
+    spread = np.asarray(np.linalg.qr(states.conj(), "r")).conj().T / np.sqrt(samples)
     directions, sizes, rows = np.linalg.svd(out @ spread)
     visited = int(np.sum(sizes > max(0.5 * fit.noise * (1 - max(fit.correlation, 0)), 1e-7)))
     if visited < len(rates) and signals.rank < shown + sector.driven:

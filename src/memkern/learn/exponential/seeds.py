@@ -117,7 +117,9 @@ class Dictionary:
     def extend(self, fit: ModalFit) -> list[Modes]:
         """The fit's modes with the best real mode added, and with the best oscillating one."""
         signals, modes = fit.signals, fit.modes
-        left = signals.join((np.minimum(signals.weights, 1) * fit.residuals)[..., 1:])
+        # A few very precise samples must not decide, so no weight counts above the typical one.
+        typical = max(np.median(signals.weights[signals.weights > 0]), 1)
+        left = signals.join((np.minimum(signals.weights, typical) * fit.residuals)[..., 1:])
         left = np.linalg.pinv(signals.coefficients) @ left
         flat = (left / (np.abs(left).max() + 1e-300)).reshape(-1, left.shape[2])
         overlaps = (flat.astype(np.complex64) @ self.atoms).reshape(*left.shape[:2], -1)

@@ -9,13 +9,14 @@ from scipy.interpolate import make_interp_spline
 
 from memkern._checks import Array
 from memkern.ansatz.structure import Sector
-from memkern.data.trajectories import Trajectories
-from memkern.learn.observations import PREPARATION_ERROR, relative_weights
+from memkern.learn.condense import MANY, over_trajectories
+from memkern.learn.observations import PREPARATION_ERROR, TrajectoryObservations
 from memkern.quantum import to_coordinates
 
 _LONGEST_GRID = 1500  # of a Hankel estimate, which is only a start
 _STENCIL = 7  # samples; their difference cancels any quintic, and so a well-sampled curve
 _ENOUGH_DIFFERENCES = 20_000  # they give the noise to a per cent
+_MOST_SPLINES = 300  # with more patterns of gaps, the many series average out what lines miss
 _USUAL_NOISE = 0.02  # of a thousand shots; assumed where the series are too short to show theirs
 _VISIBLE = 0.01  # a smaller breach of a symmetry is left to the criterion
 
@@ -30,9 +31,10 @@ class Signals:
     parts, as further trajectories with −i times the coefficients.
 
     Sample 0 is no measurement. It is a prior on the state at t = 0, and its weight is still to be
-    multiplied by the noise level. `rest` is the part of the sum of squares that no model can reach,
-    `roughness` an upper estimate of the noise, and `fastest` the largest decay rate allowed, per
-    sampling interval. At the default, a mode keeps a twelfth of its size from sample to sample.
+    multiplied by the noise level. The others stand for `count` measured values, and `rest` is the
+    part of their sum of squares that no model can reach. `roughness` is an upper estimate of the
+    noise, and `fastest` the largest decay rate allowed, per sampling interval. At the default, a
+    mode keeps a twelfth of its size from sample to sample.
     """
 
     sector: Sector
@@ -41,13 +43,9 @@ class Signals:
     weights: Array
     mixing: Array
     roughness: float
+    count: int
     rest: float = 0.0
     fastest: float = 2.5
-
-    @cached_property
-    def count(self) -> int:
-        """The number of measured values."""
-        return int(np.count_nonzero(self.weights[..., 1:]))
 
     @cached_property
     def lengths(self) -> Array:
@@ -66,6 +64,7 @@ class Signals:
     @cached_property
     def step(self) -> float:
         """The sampling interval that limits rates and frequencies: the typical or the early one."""
+        # On a logarithmic axis the first few gaps show modes far faster than the typical one does.
         gaps = np.diff(self.times[1:])
         return float(min(np.median(gaps), 2 * np.median(gaps[:8])))
 
@@ -105,14 +104,15 @@ class Signals:
     def compressed(self) -> "Signals":
         """The same problem with as few trajectories as responses, where the weights allow it."""
         columns = self.mixing.view(float) if self.sector.rotating else self.mixing.real
-        if len(columns) <= columns.shape[1] or np.any(self.weights != self.weights[:, :1]):
+        shared = np.all(self.weights == self.weights[:, :1])
+        if len(columns) <= columns.shape[1] * (1 if shared else MANY) or not self.rank:
             return self
         basis, upper = np.linalg.qr(columns)
-        inside = basis.T @ self.values
-        rest = np.sum((self.weights * (self.values - basis @ inside))[..., 1:] ** 2)
+        parts = over_trajectories(basis, self.values.swapaxes(0, 1), self.weights.swapaxes(0, 1))
+        values, weights, left = (np.ascontiguousarray(part.swapaxes(0, 1)) for part in parts)
         mixing = upper.copy().view(complex) if self.sector.rotating else upper.astype(complex)
-        weights = self.weights[:, : len(upper)]
-        return replace(self, values=inside, weights=weights, mixing=mixing, rest=rest)
+        rest = self.rest + float(np.sum(left[..., 1:] ** 2))
+        return replace(self, values=values, weights=weights, mixing=mixing, rest=rest)
 
     @cached_property
     def grid(self) -> Array:
@@ -124,14 +124,15 @@ class Signals:
         """Interpolate values given at the measured samples onto :attr:`grid`."""
         if self.regular and len(self.grid) == len(self.times) - 1:
             return series[..., 1:] * self.seen[:, None, None]
-        even = np.zeros((*series.shape[:2], len(self.grid)))
-        for index in np.ndindex(series.shape[:2]):
-            known = self.weights[index][1:] > 0
-            if known.any():
-                even[index] = _interpolate(
-                    self.times[1:][known], series[index][1:][known], self.grid
-                )
-        return even
+        rows = series[..., 1:].reshape(-1, len(self.times) - 1)
+        even, alike = np.zeros((len(rows), len(self.grid))), dict[bytes, list[int]]()
+        known = self.weights[..., 1:].reshape(rows.shape) > 0
+        for row in np.flatnonzero(known.any(axis=1)):
+            alike.setdefault(known[row].tobytes(), []).append(row)
+        for group in alike.values():  # the series with the same gaps
+            times, values = self.times[1:][known[group[0]]], rows[group][:, known[group[0]]]
+            even[group] = _interpolate(times, values, self.grid, len(alike) <= _MOST_SPLINES)
+        return even.reshape(*series.shape[:2], -1)
 
     @property
     def asymmetry(self) -> float:
@@ -164,26 +165,33 @@ def _roughness(times: Array, values: Array, weights: Array) -> float:
     return float(1.48 * np.median(np.abs(np.concatenate(parts)))) if parts else _USUAL_NOISE
 
 
-def _interpolate(times: Array, values: Array, grid: Array) -> Array:
-    """By a quintic spline if that predicts left-out points well, or else by straight lines."""
-    if len(times) >= 14:
-        kept, left = slice(0, None, 2), slice(1, -1, 2)
-        curved = make_interp_spline(times[kept], values[kept], k=5)(times[left])
-        straight = np.interp(times[left], times[kept], values[kept])
-        if np.median(np.abs(curved - values[left])) < 0.5 * np.median(
-            np.abs(straight - values[left])
-        ):
-            even = make_interp_spline(times, values, k=5)(np.clip(grid, times[0], times[-1]))
-            if np.abs(even).max() < 1.5 * np.abs(values).max():
-                return even
-    return np.interp(grid, times, values)
+def _interpolate(times: Array, values: Array, grid: Array, splines: bool) -> Array:
+    """Series (S, N) on the grid: by quintic splines where those are safe, or by straight lines."""
+
+    def straight(at: Array, kept: slice) -> Array:
+        return np.array([np.interp(at, times[kept], row[kept]) for row in values])
+
+    def curved(at: Array, kept: slice) -> Array:
+        return np.asarray(make_interp_spline(times[kept], values[:, kept], k=5, axis=1)(at))
+
+    even, every = straight(grid, slice(None)), slice(None)
+    if not splines or len(times) < 2 * _STENCIL:
+        return even
+    # A spline must predict every second sample twice as well as lines do, and not overshoot.
+    kept, left = slice(0, None, 2), slice(1, -1, 2)
+    misses = [np.abs(way(times[left], kept) - values[:, left]) for way in (curved, straight)]
+    if (better := np.median(misses[0], axis=1) < 0.5 * np.median(misses[1], axis=1)).any():
+        smooth = curved(np.clip(grid, times[0], times[-1]), every)
+        better &= np.abs(smooth).max(axis=1) < 1.5 * np.abs(values).max(axis=1)
+        even[better] = smooth[better]
+    return even
 
 
-def gather(data: Trajectories, sector: Sector) -> Signals:
+def gather(seen: TrajectoryObservations, sector: Sector) -> Signals:
     """The signals of `sector`, as yet without responses: :func:`with_rank` finds those."""
-    columns, signs = list(sector.indices), np.array(sector.signs)
-    weights = relative_weights(data)[..., columns]
-    values = np.nan_to_num(data.coordinates[..., columns]) * signs
+    data, samples = seen.data, seen.samples
+    columns, signs = np.array(sector.indices), np.array(sector.signs)
+    weights, values = samples.weights[..., columns - 1], samples.values[..., columns - 1] * signs
     prior = np.zeros((len(data), len(columns)))
     if data.initial is not None:
         prior = data.to_frame(to_coordinates(data.initial))[:, columns] * signs
@@ -196,10 +204,12 @@ def gather(data: Trajectories, sector: Sector) -> Signals:
         series = series.transpose(2, 0, 1)
         return np.hstack([series[0::2], series[1::2]]) if sector.rotating else series.copy()
 
-    times = np.insert(data.times / data.times[-1], 0, 0.0)
+    times = np.insert(samples.times / data.times[-1], 0, 0.0)
     values, weights = arrange(prior, values), arrange(firmness, weights)
     roughness = _roughness(times[1:], values[..., 1:], weights[..., 1:])
-    return Signals(sector, times, values, weights, np.zeros((values.shape[1], 0)), roughness)
+    count, rest = int(samples.counts[columns - 1].sum()), float(samples.rest[columns - 1].sum())
+    mixing = np.zeros((values.shape[1], 0))
+    return Signals(sector, times, values, weights, mixing, roughness, count, rest)
 
 
 def with_rank(signals: Signals, noise: float) -> Signals:
@@ -215,11 +225,13 @@ def with_rank(signals: Signals, noise: float) -> Signals:
     noise *= np.sqrt(1 + signals.sector.rotating)
     flat = even.swapaxes(0, 1).reshape(count, -1)
     directions, sizes, _ = np.linalg.svd(flat, full_matrices=False)
+    # A third above the largest singular value of pure noise, or of round-off.
     level = 1.3 * max(noise, 1e-8) * (np.sqrt(count) + np.sqrt(flat.shape[1]))
     rank = min(int(np.sum(sizes > level)), outputs, count - driven)
     if signals.times[1] < signals.step / 2:
         at_start = np.all(signals.weights[..., 1] > 0, axis=1)
         sizes = np.linalg.svd(even[at_start, :, 0], compute_uv=False)
+        # Likewise, but starts a thousandth apart are the same, and a fifth apart always differ.
         level = max(1.5 * noise * (np.sqrt(count) + np.sqrt(outputs)), 1e-3)
         rank = min(rank, int(np.sum(sizes > min(level, 0.2 * np.sqrt(count))) + np.sum(~at_start)))
     columns = [np.ones((count, int(driven))), directions[:, :rank] * np.sqrt(count)]

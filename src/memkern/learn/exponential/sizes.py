@@ -67,7 +67,7 @@ class _Table:
         self.smallest = (signals.rank - sector.driven) * self.stride
         self.memoryless = seen * self.stride
         # Past half as many parameters as independent values, modes start to wiggle between samples.
-        independent = signals.count * signals.rank / len(signals.coefficients)
+        independent = signals.lengths.sum() * signals.rank / len(signals.coefficients)
         affordable = max(int(0.5 * independent / max(seen + signals.rank, 1)), self.memoryless)
         wanted = max(_MOST_MODES, 6 * seen) if order is None else self.memoryless + order
         self.largest = max(min(wanted, affordable), self.smallest) if signals.rank else 0

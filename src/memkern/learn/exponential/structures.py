@@ -21,7 +21,7 @@ class _Sectors:
     def __init__(self, search: Search, structures: list[Structure], order: int | None) -> None:
         self.search, self.order = search, order
         sectors = dict.fromkeys(sector for one in structures for sector in one.sectors)
-        self.signals = {sector: gather(search.trajectories.data, sector) for sector in sectors}
+        self.signals = {sector: gather(search.trajectories, sector) for sector in sectors}
         self.tables: dict[Sector, list[ModalFit]] = {}
         self.efforts: dict[Sector, Effort] = {}
 

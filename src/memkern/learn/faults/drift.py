@@ -48,6 +48,8 @@ class Drift:
 class DriftingObservations(TrajectoryObservations):
     """Trajectories whose apparatus is the errors of readout, and then the unknowns of a drift."""
 
+    condenses = False
+
     def __init__(self, data: Trajectories, readout: Readout, drift: Drift) -> None:
         super().__init__(data, readout)
         self.drift, self._shape = drift, (len(drift.turns), len(data), len(drift.shapes))
