@@ -18,9 +18,21 @@ DATA = JaynesCummings(gamma0=0.1, points=12).trajectories(STATES, noise=0.02)
 READOUT = Readout(np.eye(16).reshape(16, 4, 4)[[6, 12, 15]], np.full(3, 0.1))
 
 
-@pytest.fixture(params=[{}, {"readout": READOUT}, {"pinned": True}], ids=lambda p: str(list(p)))
+CROWD = JaynesCummings(gamma0=0.1, points=6).trajectories(
+    quantum.sample_states(35, "ball"), noise=0.02
+)
+KINDS = {
+    "plain": (DATA, {}),
+    "readout": (DATA, {"readout": READOUT}),
+    "pinned": (DATA, {"pinned": True}),
+    "many trajectories": (CROWD, {"readout": READOUT}),
+}
+
+
+@pytest.fixture(params=KINDS)
 def trial(request):
-    objective = Objective(FAMILY, TrajectoryObservations(DATA, **request.param), 0.02, widths=2.0)
+    data, options = KINDS[request.param]
+    objective = Objective(FAMILY, TrajectoryObservations(data, **options), 0.02, widths=2.0)
     rng = np.random.default_rng(1)
     return Trial(objective, objective.centre + 0.2 * rng.normal(size=len(objective.centre)))
 
@@ -46,7 +58,9 @@ def test_eliminating_the_preparations_changes_no_result(trial):
     assert equations.determined(0.01) == pytest.approx(np.sum(values / (values + 0.01)))
 
 
-def test_the_posterior_has_the_textbook_variance(trial):
+@pytest.mark.parametrize("entries", [0, np.inf], ids=["Cholesky", "QR"])
+def test_the_posterior_has_the_textbook_variance(trial, entries, monkeypatch):
+    monkeypatch.setattr("memkern.learn.posterior._MOST_ENTRIES", entries)
     posterior, x, times = Posterior(trial), trial.x, np.array([0.0, 2.0, 9.0])
     widths = 1 / np.hypot(1 / 2, 1 / (2 + 2 * np.abs(trial.point.parameters)))
     jacobian = Objective(FAMILY, trial.observations, posterior.noise, widths).jacobian(x)

@@ -244,13 +244,16 @@ class SystemFamily(Family):
             return np.zeros((self.size, len(lags), n, n))
         shown, hidden = slice(n), slice(n, None)
         out, into = system[shown, hidden], system[hidden, shown]
-        flow = self._block(parameters, hidden)
-        d_out = self._entries(parameters, shown, hidden).reshape(self.size * n, -1)
-        d_into = self._entries(parameters, hidden, shown).mT.reshape(self.size * n, -1)
-        first = flow(d_out, into, lags).reshape(len(lags), self.size, n, n)
-        backwards = self.flow_type(flow.matrix.T)
-        last = backwards(d_into, out.T, lags).reshape(first.shape).mT
-        return (first + last).swapaxes(0, 1) + self._change(parameters, hidden, out, into, lags)
+        flow, identity = self._block(parameters, hidden), np.eye(len(into))
+        change = self._change(parameters, hidden, out, into, lags)
+        ahead = flow(identity, into, lags)
+        behind = self.flow_type(flow.matrix.T)(identity, out.T, lags)
+        change += np.tensordot(self._entries(parameters, shown, hidden), ahead, (2, 1)).swapaxes(
+            1, 2
+        )
+        last = np.tensordot(self._entries(parameters, hidden, shown), behind, (1, 1))
+        change += last.transpose(0, 2, 3, 1)
+        return change
 
     def generator_jacobian(self, parameters: Array) -> Array:
         return self._entries(parameters, slice(self.dimension**2), slice(self.dimension**2))

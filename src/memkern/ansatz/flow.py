@@ -21,6 +21,13 @@ def _inverse(matrix: Array) -> Array:
         return np.full_like(matrix, np.inf)
 
 
+def _real_product(first: Array, second: Array) -> Array:
+    """The real part of ``first @ second``, at half the cost of the whole."""
+    left = np.concatenate([first.real, -first.imag], axis=-1)
+    right = np.concatenate([second.real, second.imag], axis=-2)
+    return np.ascontiguousarray(left) @ np.ascontiguousarray(right)
+
+
 class Flow:
     """``exp(L t)`` for a real matrix L, by diagonalisation where that is accurate."""
 
@@ -66,7 +73,11 @@ class Flow:
         if not exact:
             return self._stepped(left, right, times)
         residues = (left @ vectors).T[:, :, None] * (inverse @ right)[:, None, :]
-        return np.tensordot(np.exp(np.outer(times, values)), residues, axes=1).real
+        # Of two conjugate eigenvalues, one is enough.
+        half = values.imag >= 0
+        waves = np.exp(np.outer(times, values[half])) * np.where(values[half].imag > 0, 2, 1)
+        flat = _real_product(waves, residues[half].reshape(half.sum(), -1))
+        return flat.reshape(len(times), *residues.shape[1:])
 
     def _stepped(self, left: Array, right: Array, times: Array) -> Array:
         """The same without eigenvectors. An even grid needs a single exponential."""
@@ -95,12 +106,13 @@ class Flow:
         apart = np.where(equal, 0, 1 / np.where(equal, 1, gaps))[:, None, :]
         out, into = left @ vectors, (inverse @ right).T
         rights = np.hstack([apart * into, equal[:, None, :] * into]) @ vectors.T
-        before = pairing(inverse[half, None, :], rights)[:, None]
-        after = pairing((apart * out) @ inverse, vectors.T[half, None, :])[:, :, None]
-        plain, secular = np.split(out.T[half, :, None, None] * before, 2, axis=2)
-        terms = np.concatenate([plain + after * into.T[half, None, :, None], secular])
-        waves = np.exp(np.outer(times, values[half])) * np.where(values[half].imag > 0, 2, 1)
-        waves = np.hstack([waves, times[:, None] * waves])
-        flat = terms.reshape(len(terms), -1)
-        change = np.hstack([waves.real, -waves.imag]) @ np.vstack([flat.real, flat.imag])
-        return np.moveaxis(change.reshape(len(times), *terms.shape[1:]), -1, 0)
+        before = pairing(inverse[half, None, :], rights).reshape(2 * len(half), len(into), -1)
+        after = pairing((apart * out) @ inverse, vectors.T[half, None, :])
+        waves = np.exp(np.outer(values[half], times)) * np.where(values[half, None].imag > 0, 2, 1)
+        # Two real matrix products, both laid out as (P, columns, N, rows) so that they add in place.
+        plain = waves[:, :, None] * out.T[half, None, :]
+        shapes = np.stack([plain, times[:, None] * plain], axis=1).reshape(len(before), -1)
+        change = _real_product(before.T.reshape(-1, len(before)), shapes)
+        change = change.reshape(after.shape[2], -1, len(out))
+        change += _real_product((into[:, None, half] * waves.T).reshape(-1, len(half)), after.T.mT)
+        return change.reshape(len(change), len(into), len(times), -1).transpose(0, 2, 3, 1)

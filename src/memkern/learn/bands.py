@@ -139,7 +139,7 @@ class Linearised(Uncertainty):
         super().__init__(fit)
         self.winner = ranking.winner
         with one_thread():
-            self.members = [(share, Posterior(trial)) for share, trial in ranking.plausible]
+            self.members = ranking.posteriors
 
     def deviations(
         self, value: Callable[[Trial], Array], changes: Callable[[Posterior], Array]

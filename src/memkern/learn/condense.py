@@ -69,7 +69,8 @@ def _panel(times: Array, values: Array, weights: Array) -> tuple[Array, Array, A
     # The next two Legendre polynomials must find only noise: χ² within four standard deviations.
     higher = legendre[:, _NODES:]
     gains = ((weights * left) @ higher) ** 2 / (squares @ higher**2 + 1e-300)
-    variances = np.sum(left**2, axis=1) / np.maximum(counts - _NODES, 1) + counts * EXACT**2
+    variances = np.sum(left**2, axis=1) / np.maximum(counts - _NODES, 1)
+    variances += counts * (EXACT / 10) ** 2  # so that exact data stay exact
     freedom = 2 * np.count_nonzero(counts)
     if np.sum(gains / (variances[:, None] + 1e-300)) > freedom + 4 * np.sqrt(2 * freedom):
         return None

@@ -300,6 +300,8 @@ class TrajectoryObservations(Observations):
             matrix = self.readout.matrix(point.apparatus)
             slopes = np.concatenate([matrix @ slopes, self.readout.errors[:, None] @ maps])
             maps = matrix @ maps
+        if (frame := self.data.frame) is not None:
+            slopes, maps = frame.axes @ slopes, frame.axes @ maps
         weights, n = self.weights.reshape(len(self.weights), -1), maps.shape[1]
         local = maps[:, 1:].reshape(-1, n)[:, 1 : 1 + self.preparation_widths.shape[1]]
         rows = slopes[:, :, 1:].reshape(len(slopes), -1, n)

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from memkern._checks import Array
 from memkern.ansatz.base import Family
-from memkern.ansatz.exponential import ExponentialModel
+from memkern.ansatz.exponential import ExponentialFamily, ExponentialModel, SystemFamily
 from memkern.learn.objective import Objective
 from memkern.learn.observations import Observations, Point, TrajectoryObservations
 from memkern.learn.thresholds import SMALL
@@ -75,6 +76,27 @@ def _by_cholesky(
     return np.linalg.cholesky(gram - flat.T @ flat + round_off).T, own.mT, coupling
 
 
+class _Along(SystemFamily):
+    """The members of a family that lie along `directions` (D, P) from the `centre`.
+
+    Its derivatives mix the directions before they are spread over many times, and not after.
+    """
+
+    def __init__(self, family: SystemFamily, centre: Array, directions: Array) -> None:
+        self.family, self.centre, self.directions = family, centre, directions
+        self.dimension, self.size = family.dimension, len(directions)
+
+    def system(self, parameters: Array) -> Array:
+        return self.family.system(self.centre + parameters @ self.directions)
+
+    def pairing(self, parameters: Array, left: Array, right: Array) -> Array:
+        own = self.family.pairing(self.centre + parameters @ self.directions, left, right)
+        mixed = np.tensordot(own.real, self.directions, (-1, 1))
+        if np.isrealobj(own):
+            return mixed
+        return mixed + 1j * np.tensordot(own.imag, self.directions, (-1, 1))
+
+
 class Posterior:
     """Independent one-sigma changes of a trial's unknowns, D in all.
 
@@ -132,6 +154,18 @@ class Posterior:
         if free:
             self.initial[..., -free:] = moved
 
+    @cached_property
+    def _along(self) -> _Along | None:
+        family, parameters = self.trial.family, self.trial.point.parameters
+        if not isinstance(family, ExponentialFamily):
+            return None
+        return _Along(family, parameters, self.shared[:, : family.size])
+
+    @cached_property
+    def _beyond(self) -> _Along:
+        assert self.extension is not None
+        return _Along(self.extension, 0 * self.amounts, self.amounts[None])
+
     def _extension(self) -> Extension | None:
         trial, model = self.trial, self.trial.model
         if not (trial.truncated and isinstance(trial.observations, TrajectoryObservations)):
@@ -147,11 +181,14 @@ class Posterior:
     def of_model(self, derivatives: Callable[[Family, Array], Array]) -> Array:
         """Changes (D, ...) of a quantity, given its `derivatives` for a family and parameters."""
         family = self.trial.family
-        own = derivatives(family, self.trial.point.parameters)
-        changes = np.tensordot(self.shared[:, : family.size], own, axes=1)
+        if self._along is not None:
+            changes = derivatives(self._along, np.zeros(self._along.size))
+        else:
+            own = derivatives(family, self.trial.point.parameters)
+            changes = np.tensordot(self.shared[:, : family.size], own, axes=1)
         if self.extension is not None:
-            extra = derivatives(self.extension, 0 * self.amounts)
-            changes[-1] += np.tensordot(self.amounts, extra, axes=1)
+            extra = derivatives(self._beyond, np.zeros(1))
+            changes[-1] += extra[0]
         return changes
 
     def kernel(self, lags: Array) -> Array:

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from memkern.learn.posterior import Posterior
 from memkern.learn.thresholds import SMALL, STRONG
 from memkern.learn.trial import Trial
 
@@ -72,6 +73,11 @@ class Ranking:
         kept = sorted(odds, key=lambda trial: -odds[trial])[:_MOST_AVERAGED]
         kept = [trial for trial in kept if odds[trial] > _LEAST_ODDS]
         return [(odds[trial] / sum(map(odds.__getitem__, kept)), trial) for trial in kept]
+
+    @cached_property
+    def posteriors(self) -> list[tuple[float, Posterior]]:
+        """Those of the :attr:`plausible` trials, with their shares."""
+        return [(share, Posterior(trial)) for share, trial in self.plausible]
 
 
 def standing(trial: Trial) -> float:

@@ -27,7 +27,7 @@ def spread_of(ranking: Ranking) -> Spread | None:
     if _numbers(winner.model) > _LARGEST_MODEL:
         return None
     with one_thread():
-        members = [(share, Posterior(trial)) for share, trial in ranking.plausible]
+        members = ranking.posteriors
         alternatives = [_alternative(share, posterior) for share, posterior in members]
     if winner.coarser is not None:
         alternatives.append(Alternative(1.0, winner.coarser.model, (), np.zeros(0)))

@@ -227,33 +227,58 @@ class _Projected(LeastSquares):
         chained[:, 1:] = inputs.reshape(-1, rows, size).swapaxes(0, 1)
         return chained.reshape(rows, -1)
 
-    def normal_equations(self, x: Array, residuals: Array) -> NormalEquations:
-        """Kaufman's approximation, assembled from one small Gram matrix for each trajectory."""
-        modes, waves, states, bases, _ = self.solve(x)
-        signals, size, (count, length) = self.signals, self.size, states.shape[:2]
-        misses = residuals[: self.weights.size].reshape(self.weights.shape)
-        # Per unit of output: the derivatives by the poles, then by each trajectory's amplitudes.
-        timed = states * signals.times[:, None]
-        slopes = np.concatenate([timed, np.broadcast_to(waves, timed.shape)], axis=2)
-        keep, outputs = np.tile(self.keep, 2), np.tile(modes.outputs, 2)
-        gram, slope = np.zeros((count, 2 * size, 2 * size)), np.zeros((count, 1, 2 * size))
-        absorbed = []
-        for weights, output, basis, miss in zip(self.weights, outputs, bases, misses, strict=True):
+    def _per_output(self, slopes: Array, outputs: Array, bases: list[Array]) -> tuple[Array, Array]:
+        """Each trajectory's Gram matrix of derivatives, and their part along the outputs' bases."""
+        keep, (count, length) = np.tile(self.keep, 2), slopes.shape[:2]
+        gram, absorbed = np.zeros((count, 2 * self.size, 2 * self.size)), []
+        for weights, output, basis in zip(self.weights, outputs, bases, strict=False):
             local = _parts(slopes * output, keep)
             local *= weights[:, :, None]
             gram += local.mT @ local
-            slope += miss[:, None, :] @ local
             absorbed.append(basis.reshape(count, length, -1).mT @ local)
-        rows = self._chained(np.concatenate([slope, *absorbed], axis=1))
-        gradient, across = rows[0], rows[1:]
-        mixed = self._by_inputs(signals.mixing[:, None], gram[..., size:].reshape(count, 1, -1))
+        return gram, self._chained(np.concatenate(absorbed, axis=1))
+
+    def _all_outputs(self, slopes: Array, outputs: Array, basis: Array) -> tuple[Array, Array]:
+        """The same for outputs that share their weights, from the result for an output of one.
+
+        An output's real part scales each derivative, and its imaginary part adds that by the
+        unknown's other part. So two qubits' fifteen outputs cost little more than one.
+        """
+        gram, across = self._per_output(slopes, np.ones(1), [basis])
+        mode, imaginary = np.divmod(np.flatnonzero(self.keep), 2)
+        other = np.arange(self.size) + np.where(self.start.real[mode], 0, 1 - 2 * imaginary)
+        factors = outputs.real[:, mode], outputs.imag[:, mode] * (1 - 2 * imaginary)
+        blocks, total = gram.reshape(len(gram), 2, self.size, 2, self.size), np.zeros_like(gram)
+        for rows, first in zip((blocks, blocks[:, :, other]), factors, strict=True):
+            for both, second in zip((rows, rows[..., other]), factors, strict=True):
+                total += (both * (first.T @ second)[:, None]).reshape(gram.shape)
+        rows = across.reshape(-1, self.size)
+        mixed = rows * factors[0][:, None]
+        mixed += rows.take(other, axis=1) * factors[1][:, None]
+        return total, mixed.reshape(-1, across.shape[1])
+
+    def normal_equations(self, x: Array, residuals: Array) -> NormalEquations:
+        """Kaufman's approximation: JᵀJ at fixed outputs, less what those would absorb."""
+        modes, waves, states, bases, _ = self.solve(x)
+        # Per unit of output: the derivatives by the poles, then by each trajectory's amplitudes.
+        timed = states * self.signals.times[:, None]
+        slopes = np.concatenate([timed, np.broadcast_to(waves, timed.shape)], axis=2)
+        size, outputs = self.size, np.tile(modes.outputs, 2)
+        misses = self.weights * residuals[: self.weights.size].reshape(self.weights.shape)
+        pulls = (misses.swapaxes(0, 1) @ slopes.view(float)).view(complex) * outputs
+        gradient = self._chained(_parts(pulls.sum(axis=1, keepdims=True), np.tile(self.keep, 2)))[0]
+        if len(self.groups) < len(outputs):
+            gram, across = self._all_outputs(slopes, modes.outputs, bases[0])
+        else:
+            gram, across = self._per_output(slopes, outputs, bases)
+        count, mixing = len(gram), self.signals.mixing[:, None]
+        mixed = self._by_inputs(mixing, gram[..., size:].reshape(count, 1, -1))
         mixed = mixed.reshape(count, -1, 2 * size, size).mT.reshape(count, -1, 2 * size)
         hessian = self._chained(np.concatenate([gram[:, :size], mixed], axis=1))
-        diagonal = hessian.diagonal() * 1e-14  # the round-off that the subtraction leaves
-        diagonal[size:] += self.ridge**2
-        gradient[size:] += self.ridge**2 * x[size:]
+        hessian.flat[:: len(x) + 1] *= 1 + 1e-14  # the round-off that the subtraction leaves
         hessian -= across.T @ across
-        hessian.flat[:: len(x) + 1] += diagonal
+        hessian.flat[size * (len(x) + 1) :: len(x) + 1] += self.ridge**2
+        gradient[size:] += self.ridge**2 * x[size:]
         return NormalEquations(hessian, gradient)
 
 

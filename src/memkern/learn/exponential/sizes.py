@@ -12,8 +12,8 @@ from memkern.learn.exponential.seeds import Dictionary, Hankel, no_modes, reduce
 from memkern.learn.exponential.signals import Signals, with_rank
 from memkern.learn.thresholds import EXACT, SMALL
 
-_BUDGET = 4e10
-"""The arithmetic after which a search stops widening. It is not a time, so results repeat."""
+_BUDGET = 2.2e10
+"""The arithmetic after which a search stops widening, a few seconds' worth. Unlike a time, it repeats."""
 
 CLOSE = 10.0
 """A fit that trails by less than this, about half the price of a mode, may still be preferred."""
@@ -103,7 +103,9 @@ class _Table:
         fit = start if start.exact else polish(start, 30, bar=self._bar(start.modes.size))
         size, signals = fit.modes.size, fit.signals.compressed
         # Fitted to timings: the Gram matrices, the solve, and the overhead of Python.
-        each = 60 * signals.values.size * size**2 + (size * (1 + signals.rank)) ** 3 + 2e7
+        shared = np.all(signals.weights == signals.weights[0])
+        rows = signals.values[0].size if shared else signals.values.size
+        each = 30 * rows * size**2 + (size * (1 + signals.rank)) ** 3 + 1.5e7
         self.work += fit.status.iterations * each
         # A smaller gain is the same minimum again.
         if size not in self.table or fit.score < self.table[size].score - 0.05:
