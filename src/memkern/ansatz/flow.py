@@ -109,7 +109,7 @@ class Flow:
         before = pairing(inverse[half, None, :], rights).reshape(2 * len(half), len(into), -1)
         after = pairing((apart * out) @ inverse, vectors.T[half, None, :])
         waves = np.exp(np.outer(values[half], times)) * np.where(values[half, None].imag > 0, 2, 1)
-        # Two real matrix products, both laid out as (P, columns, N, rows) so that they add in place.
+        # Two real matrix products, both laid out as (P, columns, N, rows), so they add in place.
         plain = waves[:, :, None] * out.T[half, None, :]
         shapes = np.stack([plain, times[:, None] * plain], axis=1).reshape(len(before), -1)
         change = _real_product(before.T.reshape(-1, len(before)), shapes)

@@ -87,12 +87,20 @@ def _panels(times: Array, values: Array, weights: Array) -> list[tuple[Array, Ar
     return [one for h in halves for one in _panels(times[h], values[:, h], weights[:, h])]
 
 
-def _has_line(left: Array) -> bool:
+def _has_line(times: Array, left: Array) -> bool:
     """Whether residuals (S, N) hold an oscillation, perhaps too weak to show in any one panel."""
-    powers = np.abs(np.fft.rfft(left)) ** 2
-    # Each power of white noise is exponentially distributed. This passes it once in 10,000 times.
-    limits = powers.mean(axis=1) * np.log(1e4 * powers.size) + (left.shape[1] * EXACT) ** 2
-    return bool(np.any(powers.max(axis=1) > limits))
+    versions, length = [left], len(times)
+    # Random times scramble the phase of a line, until they are sorted into even bins.
+    bins = np.rint((times - times[0]) / np.ptp(times) * (length - 1)).astype(int)
+    if not np.array_equal(bins, np.arange(length)):
+        versions.append(np.array([np.bincount(bins, row, length) for row in left]))
+    for series in versions:
+        powers = np.abs(np.fft.rfft(series)) ** 2
+        # Each power of white noise is exponentially distributed, and passes this once in 10,000.
+        limits = powers.mean(axis=1) * np.log(1e4 * powers.size) + (length * EXACT) ** 2
+        if np.any(powers.max(axis=1) > limits):
+            return True
+    return False
 
 
 def over_times(samples: Samples) -> Samples:
@@ -113,7 +121,7 @@ def over_times(samples: Samples) -> Samples:
         nodes, *series, left = (np.hstack(part) for part in zip(*found, strict=True))
         if 2 * len(nodes) > length:
             break
-        if not _has_line(left):
+        if not _has_line(times, left):
             fitted, sizes = (one.reshape(count, width, -1).mT.copy() for one in series)
             rest = np.sum(left.reshape(count, width, -1) ** 2, axis=(0, 2))
             return Samples(nodes, fitted, sizes, samples.counts, samples.rest + rest)

@@ -127,7 +127,7 @@ class Signals:
         rows = series[..., 1:].reshape(-1, len(self.times) - 1)
         even, alike = np.zeros((len(rows), len(self.grid))), dict[bytes, list[int]]()
         known = self.weights[..., 1:].reshape(rows.shape) > 0
-        for row in np.flatnonzero(known.any(axis=1)):
+        for row in np.flatnonzero(known.any(axis=1)).tolist():
             alike.setdefault(known[row].tobytes(), []).append(row)
         for group in alike.values():  # the series with the same gaps
             times, values = self.times[1:][known[group[0]]], rows[group][:, known[group[0]]]

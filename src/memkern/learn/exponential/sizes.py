@@ -13,7 +13,7 @@ from memkern.learn.exponential.signals import Signals, with_rank
 from memkern.learn.thresholds import EXACT, SMALL
 
 _BUDGET = 2.2e10
-"""The arithmetic after which a search stops widening, a few seconds' worth. Unlike a time, it repeats."""
+"""The arithmetic after which a search stops widening: a few seconds' worth, but repeatable."""
 
 CLOSE = 10.0
 """A fit that trails by less than this, about half the price of a mode, may still be preferred."""
