@@ -29,7 +29,7 @@ _WIDTHS = {
 }
 # The first depth, by the number of auxiliary variables. An iteration then takes milliseconds.
 _FIRST_DEPTHS = {1: 6, 2: 3}
-_LEAST_ITERATIONS = 4  # a deeper hierarchy is of no use without these
+_LEAST_ITERATIONS = 3  # a deeper hierarchy is of no use without these
 _SLOWEST = 1e-3  # decay within the window; a slower one cannot be told from none
 _FASTEST = 30.0  # times the typical rate; anything faster acts as white noise
 
@@ -133,25 +133,24 @@ class Fitter:
         deeper.status = replace(trial.status, converged=False)
         return deeper if family_of(deeper).depth > family.depth else None
 
-    def deepened(self, trial: Trial, share: float) -> Trial:
-        """The same point, so deep that going deeper changes it by a `share` of the residuals."""
-        while (deeper := self.deeper(trial)) and self.affordable(deeper) >= _LEAST_ITERATIONS:
-            # A misfit is about to shrink, and the depth must suit what is left of it.
-            if trial.distance(deeper) <= share * max(self.search.hints.noise, trial.rms / 2):
-                break
-            trial = deeper
-        return trial
-
     def converge(
         self, trial: Trial, share: float, iterations: int, hopeless: float = np.inf
     ) -> Trial:
-        """Deepen and descend in turn, or give up once the score stays above `hopeless`."""
-        trial = self.deepened(trial, share)
-        while (allowed := min(iterations, self.affordable(trial))) >= 2:
-            before, trial = trial, self.search.converge(trial, allowed)
-            self.charge(trial, 1 + trial.status.iterations - before.status.iterations)
-            # The descent moves the bath, and with it the depth that it needs.
-            if trial.score > hopeless or (deeper := self.deepened(trial, share)) is trial:
+        """Deepen until that moves the fitted values by a mere `share` of the residuals. Descend.
+
+        A shallow hierarchy can imitate what no Gaussian bath does, such as a defect. So it gives up
+        when going deeper makes the fit worse, with a score above `hopeless`.
+        """
+        while (deeper := self.deeper(trial)) and self.affordable(deeper) >= _LEAST_ITERATIONS:
+            if trial.distance(deeper) <= share * trial.rms:
                 break
-            trial = deeper
-        return trial
+            before, trial = trial, self.descend(deeper, _LEAST_ITERATIONS)
+            if trial.squares > before.squares and trial.score > hopeless:
+                return trial
+        return self.descend(trial, iterations)
+
+    def descend(self, trial: Trial, iterations: int) -> Trial:
+        """Descend at the present depth, as far as the budget allows."""
+        after = self.search.converge(trial, max(min(iterations, self.affordable(trial)), 2))
+        self.charge(after, 1 + after.status.iterations - trial.status.iterations)
+        return after

@@ -4,7 +4,7 @@ Rates are in units of the typical rate of the data. The sizes used here are arbi
 have to put a term where the optimiser can feel it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -40,74 +40,79 @@ def _term(shape: Shape, frequency: float, strength: float, width: float) -> tupl
     if shape is Shape.DECAY:
         return shape, np.array([np.log(width), strength, 0.0, 0.0])
     # Somewhat warm, because an amplitude that starts at zero stays there.
-    values = [np.log(width), frequency, 0.85 * strength, 0.5 * strength, 0.0]
+    values = [np.log(width), frequency, 0.9 * strength, 0.45 * strength, 0.0]
     return shape, np.array(values[: len(shape.value)])
 
 
-def _gap(sketch: Sketch, rng: np.random.Generator) -> float:
-    """The splitting of two neighbouring levels, where a bath has most effect."""
-    return max(float(rng.choice(np.diff(np.linalg.eigvalsh(sketch.hamiltonian)))), 0.5)
-
-
 def _added(sketch: Sketch, operator: Array, term: tuple[Shape, Array]) -> Sketch:
-    return replace(sketch, couplings=(*sketch.couplings, Coupling(operator, (term,))))
+    """The sketch with the term in the bath that has this very operator, or else in a new bath."""
+    couplings = list(sketch.couplings)
+    for index, coupling in enumerate(couplings):
+        if coupling.operator is operator:
+            couplings[index] = replace(coupling, terms=(*coupling.terms, term))
+            return replace(sketch, couplings=tuple(couplings))
+    return replace(sketch, couplings=(*couplings, Coupling(operator, (term,))))
 
 
-def with_new_bath(
-    sketch: Sketch, operator: Array, rng: np.random.Generator, scatter: float
+def with_line(
+    sketch: Sketch, operator: Array, frequency: float, width: float, strength: float
+) -> Sketch:
+    """The sketch with a line added, under rotating-wave coupling if `operator` is not Hermitian."""
+    shape = Shape.LINE if np.allclose(operator, operator.conj().T) else Shape.MODE
+    return _added(sketch, operator, _term(shape, frequency, strength, width))
+
+
+def with_decay(sketch: Sketch, operator: Array, rate: float, strength: float) -> Sketch:
+    """The sketch with a plain decay added."""
+    return _added(sketch, operator, _term(Shape.DECAY, 0.0, strength, rate))
+
+
+def with_classical_line(sketch: Sketch, frequency: float, width: float, weight: float) -> Sketch:
+    """The sketch with noise along z of correlation weight·exp(−width·t) cos(frequency·t)."""
+    amplitude = np.sqrt(weight / 2)
+    term = Shape.LINE, np.array([np.log(width), frequency, amplitude, amplitude, 0.0])
+    return _added(sketch, np.diag(np.linspace(1, -1, len(sketch.hamiltonian))) + 0j, term)
+
+
+def lowering(d: int) -> Array:
+    """A ladder down the levels."""
+    return np.diag(np.sqrt(np.arange(1, d)), 1).astype(complex)
+
+
+def first_baths(
+    empty: Sketch, operator: Array, scatter: float, rng: np.random.Generator
 ) -> list[Sketch]:
-    """The sketch with a bath of one term added through `operator`: a line, a decay, another line.
+    """Baths of one term through `operator`: a line, a decay, a rotating-wave mode, another line.
 
     `scatter` is the relative size of random changes to the operator and to the rates.
     """
     d = len(operator)
     strength = float(np.clip(np.linalg.norm(operator) / np.sqrt(d), 0.08, 1.5))
-    found = []
-    for shape, frequency, width in (
-        (Shape.LINE, 1, 0.25),
-        (Shape.DECAY, 0, 0.6),
-        (Shape.LINE, 1.7, 0.4),
-    ):
-        noise = from_coordinates(np.append(0, rng.normal(size=d * d - 1))) / d
-        factors = np.exp(scatter * rng.normal(size=2))
-        term = _term(
-            shape, frequency * _gap(sketch, rng) * factors[0], strength, width * factors[1]
-        )
-        found.append(_added(sketch, operator / strength + (0.05 + scatter) * noise, term))
-    return found
+    noise = from_coordinates(np.append(0, rng.normal(size=d * d - 1))) / d
+    turned = operator / strength + (0.05 + scatter) * noise
+    # A bath has most effect near the splitting of two neighbouring levels.
+    gap = max(float(rng.choice(np.diff(np.linalg.eigvalsh(empty.hamiltonian)))), 0.5)
+    resonance = np.diff(empty.hamiltonian.diagonal().real).mean() + rng.normal(0, 0.1 + scatter)
+    a, b, c = np.exp(scatter * rng.normal(size=3))
+    return [
+        with_line(empty, turned, a * gap, 0.25, strength),
+        with_decay(empty, turned, 0.6 * b, strength),
+        with_line(empty, lowering(d), resonance, 0.3, 1.5 * strength),
+        with_line(empty, turned, 1.7 * c * gap, 0.4, strength),
+    ]
 
 
-def with_rotating_bath(sketch: Sketch, strength: float, rng: np.random.Generator) -> Sketch:
-    """The sketch with a mode added that takes quanta down the levels, nearly on resonance."""
-    d = len(sketch.hamiltonian)
-    frequency = np.diff(sketch.hamiltonian.diagonal().real).mean() + rng.normal(0, 0.15)
-    term = _term(Shape.MODE, frequency, float(np.clip(1.5 * strength, 0.1, 1.5)), 0.3)
-    return _added(sketch, np.diag(np.sqrt(np.arange(1, d)), 1).astype(complex), term)
-
-
-def with_line(sketch: Sketch, frequency: float, width: float, strength: float) -> Sketch:
-    """The sketch with noise along z of correlation strength·exp(−width·t) cos(frequency·t)."""
-    amplitude = np.sqrt(strength / 2)
-    term = Shape.LINE, np.array([np.log(width), frequency, amplitude, amplitude, 0.0])
-    return _added(sketch, np.diag(np.linspace(1, -1, len(sketch.hamiltonian))) + 0j, term)
-
-
-def with_new_term(sketch: Sketch, rng: np.random.Generator) -> Iterator[Sketch]:
-    """The sketch with one more term in one of its baths: a fast decay, or a line."""
-    for index, coupling in enumerate(sketch.couplings):
-        fastest = max(float(np.exp(values[0])) for _, values in coupling.terms)
-        if coupling.rotating:
-            centre = coupling.terms[0][1][1]
-            terms = [_term(Shape.MODE, centre + side, 0.15, 0.3) for side in (-0.5, 0.5)]
-        else:
-            terms = [
-                _term(Shape.DECAY, 0.0, 0.15, max(3 * fastest, 2.0)),
-                _term(Shape.LINE, _gap(sketch, rng) * rng.uniform(0.5, 1.5), 0.1, 0.4),
-            ]
-        for term in terms:
-            couplings = list(sketch.couplings)
-            couplings[index] = replace(coupling, terms=(*coupling.terms, term))
-            yield replace(sketch, couplings=tuple(couplings))
+def unused_operators(sketch: Sketch, candidates: Sequence[Array]) -> list[Array]:
+    """Hermitian operators, three in all with the sketch's, at right angles to them and each other."""
+    taken = [one.operator for one in sketch.couplings if not one.rotating]
+    found: list[Array] = []
+    for operator in candidates:
+        left = operator / (np.linalg.norm(operator) + 1e-300)
+        for used in taken + found:
+            left = left - used * np.vdot(used, left) / np.vdot(used, used)
+        if np.linalg.norm(left) > 0.4:  # mostly new, so that its direction is no accident
+            found.append(left)
+    return found[: 3 - min(len(taken), 1)]
 
 
 def with_damping(
