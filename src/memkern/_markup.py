@@ -1,9 +1,24 @@
-"""Tables as plain text, and pieces of HTML. What goes into them is text, never markup."""
+"""Numbers and tables as plain text, and pieces of HTML. What goes in is text, never markup."""
 
+import math
 from collections.abc import Sequence
 from html import escape
 
 Rows = Sequence[Sequence[str]]
+
+
+def with_error(value: float, error: float) -> str:
+    """A value to the second figure of its standard error.
+
+    >>> with_error(34.5123, 0.214), with_error(0.0041, 0.0013), with_error(2.5, math.nan)
+    ('34.51 ± 0.21', '0.0041 ± 0.0013', '2.5')
+    """
+    if math.isnan(error) or error <= 1e-6 * abs(value):
+        return f"{value + 0:.{4 if math.isnan(error) else 6}g}"
+    places = 1 - math.floor(math.log10(error)) if math.isfinite(error) else -99
+    if not -3 <= places <= 7:
+        return f"{value:.4g} ± {error:.2g}"
+    return " ± ".join(f"{round(x, places) + 0:.{max(places, 0)}f}" for x in (value, error))
 
 
 def text_table(rows: Rows, indent: str = "  ") -> str:

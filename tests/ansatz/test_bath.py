@@ -29,7 +29,13 @@ def random_family(name, seed=0, d=2, depth=3, damped=True):
         return rng.normal(size=(d, d, 2)) @ [1, 1j]
 
     def term(shape):
-        ranges = {"log_decay": (-1, 0), "frequency": (0.5, 1.5), "theta": (-2, 2), "skew": (-1, 1)}
+        ranges = {
+            "log_decay": (-1, 0),
+            "frequency": (0.5, 1.5),
+            "theta": (-2, 2),
+            "skew": (-2, 2),
+            "asymmetry": (0.8, 1),
+        }
         return shape, np.array([rng.uniform(*ranges.get(key, (0, 0.2))) for key in shape.value])
 
     couplings = tuple(Coupling(matrix(), tuple(map(term, shapes))) for shapes in SHAPES[name])
@@ -78,7 +84,7 @@ def test_no_parameters_make_a_spectrum_negative(name):
     w = np.sinh(np.linspace(-8, 8, 2001))
     for seed in range(20):
         family = random_family(name, seed, depth=1)
-        at_limits = np.where(family.names == "skew", np.sign(family.start), family.start)
+        at_limits = np.where(family.names == "asymmetry", np.sign(family.start), family.start)
         for bath in family.baths(np.where(family.names == "white", 0, at_limits)):
             assert bath.power_spectrum(w).min() >= -1e-15
             whole = bath.operator + bath.operator.conj().T * bath.rotating
@@ -114,7 +120,7 @@ def test_derivatives_are_exact_where_the_eigenvectors_are_useless():
 @pytest.mark.parametrize(("name", "d"), [*((name, 2) for name in SHAPES), ("decay", 3)])
 def test_the_export_agrees_with_qutip(name, d):
     family = random_family(name, 3, d, depth=12 if name == "rotating" else 4)
-    model = family.model(np.where(family.names == "beta", 0.3, 1) * family.start)
+    model = family.model(family.start)
     equation, start = interop.to_heom(model), quantum.complete_states(d)[-1]
     options = {"atol": 1e-11, "rtol": 1e-9, "progress_bar": False}
     result = HEOMSolver(*equation, options=options).run(equation.initial(start), TIMES)

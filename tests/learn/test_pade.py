@@ -274,3 +274,11 @@ def test_progress_bar(capsys):
 def test_bad_options(options, message):
     with pytest.raises(InputError, match=message):
         memkern.fit(JC.trajectories(times=np.geomspace(0.1, 5, 8)), "pade", **options)
+
+
+def test_clean_data_get_no_spike_at_lag_zero():
+    planted = PadeModel(ZERO, ["b33"], [[-0.3]], [[-1j, -1j]], step=0.005, order=8)
+    times = np.linspace(0, 5, 51)
+    fit = memkern.fit(Trajectories.from_maps(times, planted.maps(times)), "pade")
+    assert fit.model.kernel([0.0])[0, 2, 2] == pytest.approx(-0.3, rel=0.06)
+    assert np.abs(fit.model.generator).max() < 1e-3

@@ -48,12 +48,13 @@ def fit(
         Runs with pulses take the ansätze that model the environment; see :ref:`pulses`.
         :meth:`Runs.join` makes one set of both.
     ansatz : str or ansatz object
+        ``"bath"``: a Hamiltonian and Gaussian baths, whose few parameters suit noisy data.
         ``"exponential"``: a stable sum of damped exponentials. ``"cp"``: a Lindblad equation for
         the system and an ancilla, completely positive at all times. ``"markov"``: the best plain
         Lindblad equation, to see whether memory is needed. ``"pade"``: rational functions of the
         lag. ``"auto"`` lets all but the last compete under one criterion. The objects are
-        :class:`~memkern.ansatz.Exponential`, :class:`~memkern.ansatz.Embedding` and
-        :class:`~memkern.ansatz.Pade`.
+        :class:`~memkern.ansatz.Baths`, :class:`~memkern.ansatz.Exponential`,
+        :class:`~memkern.ansatz.Embedding` and :class:`~memkern.ansatz.Pade`.
     seed : int
         For random starts.
     executor : concurrent.futures.Executor, optional

@@ -155,8 +155,8 @@ class Linearised(Uncertainty):
             rows.append(np.sqrt(share) * changes(posterior))
             if posterior.trial is not self.winner:
                 rows.append([np.sqrt(share) * (value(posterior.trial) - centre)])
-        if self.winner.coarser is not None:
-            rows.append([value(self.winner.coarser) - centre])
+        if self.winner.variant is not None:
+            rows.append([value(self.winner.variant) - centre])
         return np.concatenate(rows)
 
     def _kernels(self, lags: Array) -> Array:

@@ -13,8 +13,9 @@ from memkern.band import Bands
 from memkern.data.runs import Runs
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError, UndeterminedWarning
-from memkern.learn import summary
+from memkern.learn import kernel_error, summary
 from memkern.learn.bands import Band, Linearised
+from memkern.learn.bath.findings import findings_of
 from memkern.learn.cautions import Caution
 from memkern.learn.faults.excluded import Excluded
 from memkern.learn.faults.verdict import Memory, judge
@@ -23,6 +24,7 @@ from memkern.learn.optimise import Status
 from memkern.learn.ranking import Candidate, Ranking
 from memkern.learn.residuals import ResidualCheck, check_residuals, times_between
 from memkern.learn.summary import Facts
+from memkern.learn.thresholds import SMALL
 from memkern.learn.trial import Settings
 from memkern.model import Model
 from memkern.quantum import (
@@ -78,7 +80,12 @@ class Fit:
     @property
     def cautions(self) -> tuple[Caution, ...]:
         """Every reason not to take the fit at face value, each with a code and a sentence."""
-        return tuple(self._cautions)
+        # With states or components missing, or a misfit, more shots are not the remedy.
+        if self.undetermined or not self.check.fits:
+            return tuple(self._cautions)
+        exact = self._ranking.winner.noise < SMALL
+        kernel = kernel_error.caution_on(self.kernel_uncertainty, self._uncertainty, exact)
+        return (*self._cautions, *kernel)
 
     @property
     def undetermined(self) -> tuple[str, ...]:
@@ -187,6 +194,24 @@ class Fit:
         return self._uncertainty.kernel(lags, level)
 
     @cached_property
+    def kernel_uncertainty(self) -> float:
+        """The relative error to expect of the kernel over the window, in the L² norm.
+
+        It is one standard deviation of :meth:`kernel_band`, and zero for a model without memory.
+        """
+        return kernel_error.relative_error(self._uncertainty)
+
+    def _kernel_facts(self) -> Facts:
+        """How well the kernel is known, and what the baths are, if it has any."""
+        baths = [str(one) for one in findings_of(self._uncertainty)]
+        rows = [(f"Bath {i}" if baths[1:] else "Bath", text) for i, text in enumerate(baths, 1)]
+        if self.undetermined or not self.kernel_uncertainty:
+            return rows
+        error = kernel_error.percent(self.kernel_uncertainty)
+        doubt = "" if self.check.fits else " from noise, and more from the misfit"
+        return [("Kernel", f"expected relative error {error}{doubt}"), *rows]
+
+    @cached_property
     def _uncertainty(self) -> Linearised:
         return Linearised(self, self._ranking)
 
@@ -196,6 +221,7 @@ class Fit:
             ("Model", summary.model_line(self._ranking.winner)),
             ("Residuals", summary.residual_line(self.check)),
             ("Memory", self.memory.reason),
+            *self._kernel_facts(),
             ("Optimiser", "converged" if self.converged else "did not converge"),
         ]
         if self.reason:

@@ -151,8 +151,8 @@ class Search:
     def run(self, learners: Sequence[Learner]) -> Ranking:
         """Collect every learner's trials, finish the best, and rank them."""
         self.contested = len(learners) > 1
-        for learner in learners:
-            learner.check(self.observations.dimension)
+        if not self.contested:  # in a contest, a learner that is out of its depth stands aside
+            learners[0].check(self.observations.dimension)
         owners: dict[Trial, Learner] = {}
         failure: Exception = FitError("No model could be fitted. Try another seed or ansatz.")
         with progress_bar("fitting", None, self.progress) as bar:

@@ -29,8 +29,8 @@ def spread_of(ranking: Ranking) -> Spread | None:
     with one_thread():
         members = ranking.posteriors
         alternatives = [_alternative(share, posterior) for share, posterior in members]
-    if winner.coarser is not None:
-        alternatives.append(Alternative(1.0, winner.coarser.model, (), np.zeros(0)))
+    if winner.variant is not None:
+        alternatives.append(Alternative(1.0, winner.variant.model, (), np.zeros(0)))
     spare = max(winner.count - winner.freedom, 1)
     return Spread(winner.model, alternatives, spare, float(np.sqrt(2) * members[0][1].noise))
 

@@ -84,8 +84,9 @@ class Trial:
         for no direction that the data did not visit, so it does not belong here.
     truncated : bool
         Whether the kernel is a few terms of a longer sum, so that the bands allow for one more.
-    coarser : Trial or None
-        For exact data, a smaller fit whose distance from this one gauges the error of truncation.
+    variant : Trial or None
+        A fit that the data cannot tell from this one, and whose distance widens the bands: for
+        exact data a few modes or degrees fewer, and for a bath its white noise as a fast decay.
     refit : callable or None
         Fits resampled data, if the learner has a better way than a descent from `x`.
     """
@@ -100,7 +101,7 @@ class Trial:
     cautions: tuple[Caution, ...] = ()
     assumed: Array | None = None
     truncated: bool = False
-    coarser: "Trial | None" = None
+    variant: "Trial | None" = None
     refit: Callable[[Trajectories], "Trial"] | None = None
 
     @property
@@ -155,7 +156,9 @@ class Trial:
     def freedom(self) -> int:
         """The number of combinations of unknowns that the data determine."""
         equations = self.misfit.normal_equations(self.x, self.weighted_residuals)
-        return max(round(equations.determined(self.rms**2)), 1)
+        lower, upper = self.objective.bounds()
+        held = np.sum((self.x <= lower) | (self.x >= upper))  # at a bound, it absorbs no noise
+        return max(round(equations.determined(self.rms**2) - held), 1)
 
     @property
     def noise(self) -> float:

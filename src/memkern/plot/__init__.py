@@ -1,6 +1,7 @@
 """Figures and tables in one style, and one-call pictures of a fit."""
 
 from memkern.plot.models import kernel, modes, positivity
+from memkern.plot.spectra import bath
 from memkern.plot.states import forecast, markov_comparison, residuals, trajectories
 from memkern.plot.style import COLOURS, GREY, INK, MARKERS, style_context, use_style
 from memkern.plot.tables import Table, number
@@ -11,6 +12,7 @@ __all__ = [
     "INK",
     "MARKERS",
     "Table",
+    "bath",
     "forecast",
     "kernel",
     "markov_comparison",

@@ -232,3 +232,11 @@ def fit_limits(ax: Axes, values: Array, least: float = 0.0, margin: float = 0.1)
     low, high = (known.min(), known.max()) if known.size else (0.0, 0.0)
     half = max((high - low) * (0.5 + margin), least / 2) or 1.0
     ax.set_ylim((low + high) / 2 - half, (low + high) / 2 + half)
+
+
+def note(ax: Axes, text: str) -> None:
+    """A remark in the top right corner, with room made for it."""
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + 0.2 * (high - low))
+    box = {"facecolor": "white", "alpha": 0.85, "edgecolor": "none", "pad": 2}
+    ax.text(0.97, 0.95, text, transform=ax.transAxes, ha="right", va="top", size="small", bbox=box)

@@ -41,13 +41,6 @@ def leading_entries(fit: Fit, kernel: Array, most: int) -> list[tuple[int, int]]
     return [divmod(int(i), len(sizes)) for i in kept]
 
 
-def _note(ax: Axes, text: str) -> None:
-    low, high = ax.get_ylim()
-    ax.set_ylim(low, high + 0.2 * (high - low))
-    box = {"facecolor": "white", "alpha": 0.85, "edgecolor": "none", "pad": 2}
-    ax.text(0.97, 0.95, text, transform=ax.transAxes, ha="right", va="top", size="small", bbox=box)
-
-
 def kernel(
     fit: Fit, until: float | None = None, *, entries: int = 6, figure: Figure | None = None
 ) -> Figure:
@@ -82,11 +75,11 @@ def kernel(
             shared.label_axis(ax.yaxis, "", size=size**-2)
             if not centre.any():
                 ax.set_title("every entry", size="small")
-                _note(ax, "no memory: the kernel is zero")
+                shared.note(ax, "no memory: the kernel is zero")
             elif np.median(upper - lower) > 2 * reach:
-                _note(ax, "not determined")
+                shared.note(ax, "not determined")
             elif outside[b] > 0.5:
-                _note(ax, "depends on the ansatz")
+                shared.note(ax, "depends on the ansatz")
             shared.mark_window(ax, data, end)
         per = inverse_unit(unit, 2)
         figure.supylabel(f"kernel ({per})" if per else "kernel", size="medium", parse_math=False)
@@ -119,7 +112,7 @@ def _draw_poles(ax: Axes, model: PadeModel, size: float, unit: str, window: floa
     ax.plot([0, window], [0, 0], color=GREY, linewidth=4, alpha=0.5, label="lags in the data")
     ax.plot(near.real, near.imag, "x", color=COLOURS[1], markersize=7, label="poles of the kernel")
     if len(near) < len(poles):
-        _note(ax, f"{len(poles) - len(near)} more lie further out")
+        shared.note(ax, f"{len(poles) - len(near)} more lie further out")
     shared.fit_limits(ax, near.imag, window / 2, 0.3)
     shared.label_axis(ax.xaxis, "real part of the lag", unit, size)
     shared.label_axis(ax.yaxis, "imaginary part", unit, size)
@@ -152,7 +145,7 @@ def modes(fit: Fit, *, figure: Figure | None = None) -> Figure:
         if any(found):
             ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
         else:
-            _note(ax, "nothing moves")
+            shared.note(ax, "nothing moves")
         if isinstance(model, PadeModel):
             _draw_poles(rest[0], model, size, unit, window)
     return figure

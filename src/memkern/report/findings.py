@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from memkern._markup import with_error
 from memkern.analysis.basics import fitted_states, outermost
 from memkern.analysis.modes import Mode
 from memkern.ansatz import PadeModel
@@ -72,6 +73,10 @@ def positivity_verdict(fit: Fit, end: float) -> str:
         return "Not determined, because a raw signal does not show the state."
     if fit.model.kind == "lindblad":
         return "Completely positive at all times, by construction."
+    if fit.model.kind == "bath":
+        least = fit.least_choi_eigenvalue(np.linspace(0, end, 100))
+        if -least < max(fit.check.rms / 2, 1e-5):
+            return "Completely positive by construction, up to the truncation of the hierarchy."
     data = fit.data
     times = np.linspace(0, end, 300)
     choi, span = fit.least_choi_eigenvalue(times), f"t = {time_text(end, data.time_unit)}"
@@ -115,20 +120,6 @@ def decay_time(fit: Fit) -> float:
     far = (distances > reach / math.e)[reach[:, 0] >= reach.max() / 2]
     last = float(np.where(far, inside, 0).max(axis=1).min())
     return last if last <= window else math.inf
-
-
-def with_error(value: float, error: float) -> str:
-    """A value to the second figure of its standard error.
-
-    >>> with_error(34.5123, 0.214), with_error(0.0041, 0.0013), with_error(2.5, math.nan)
-    ('34.51 ± 0.21', '0.0041 ± 0.0013', '2.5')
-    """
-    if math.isnan(error) or error <= 1e-6 * abs(value):
-        return f"{value + 0:.{4 if math.isnan(error) else 6}g}"
-    places = 1 - math.floor(math.log10(error)) if math.isfinite(error) else -99
-    if not -3 <= places <= 7:
-        return f"{value:.4g} ± {error:.2g}"
-    return " ± ".join(f"{round(x, places) + 0:.{max(places, 0)}f}" for x in (value, error))
 
 
 def mode_rows(modes: list[Mode], fit: Fit, *, kernel: bool = False) -> list[tuple[str, ...]]:

@@ -14,9 +14,10 @@ from memkern._markup import bullets, folded, html_table, paragraph
 from memkern._parallel import one_thread, progress_bar
 from memkern.analysis.baseline import markov_baseline
 from memkern.analysis.basics import check_fit, horizon, trajectory_rms
+from memkern.analysis.environment import baths
 from memkern.analysis.memory import backflow
 from memkern.analysis.modes import kernel_modes, leading, state_modes
-from memkern.ansatz import PadeModel
+from memkern.ansatz import BathModel, PadeModel
 from memkern.data.trajectories import Trajectories
 from memkern.data.units import display_unit, inverse_unit, time_text
 from memkern.errors import MemkernWarning
@@ -86,7 +87,7 @@ class Report:
                 warnings.simplefilter("ignore", MemkernWarning)  # each section reports its own
                 text = self.attempts.run(name := f'the line "{heading}" of the summary', make)
             lines.append((heading, text or f"Not checked. {self.attempts.missing[name]}"))
-        return lines
+        return lines + (self.attempts.run("the kernel's uncertainty", fit._kernel_facts) or [])
 
     @cached_property
     def positivity(self) -> str:
@@ -158,7 +159,7 @@ class Report:
                 "The largest entries of the memory kernel against the lag, with shaded bands.",
                 "The largest entries of B, with pointwise 95% bands. The panel a → b shows how "
                 "the past of a drives b; I is a drive that does not depend on the state. The bands "
-                "hold for the chosen order and symmetry.",
+                "allow for the models that fit about as well.",
                 memkern.plot.kernel,
                 fit,
             )
@@ -171,6 +172,19 @@ class Report:
             )
         title = "The time-local part A" + (f", in {inverse_unit(unit)}" if unit else "")
         return html + folded(title, html_table([("to \\ from", *names), *rows[1:]]))
+
+    def _bath_section(self) -> list[Section]:
+        return [("bath", "The bath", self._bath)] if isinstance(self.fit.model, BathModel) else []
+
+    def _bath(self) -> str:
+        return bullets([str(one) for one in baths(self.fit)]) + _figure(
+            "The bath's correlation function, noise spectrum and spectral density, with bands.",
+            "The correlation function C(t), its Fourier transform P(ω), and the odd part of that, "
+            "J(ω), with pointwise 95% bands. The data test them best at the dotted frequencies; "
+            "far from those, the curves are the model's tails. Frequencies are angular.",
+            memkern.plot.bath,
+            self.fit,
+        )
 
     def _modes(self) -> str:
         fit = self.fit
@@ -277,6 +291,7 @@ class Report:
             ("residuals", "Residuals", self._residuals),
             ("forecast", "Forecast", self._forecast),
             ("kernel", "Memory kernel", self._kernel),
+            *self._bath_section(),
             ("modes", "Rates and frequencies", self._modes),
             ("markov", "Comparison with a Markovian fit", self._memory),
             ("positivity", "Complete positivity", self._positivity),

@@ -26,15 +26,16 @@ class Shape(Enum):
     DECAY is C = g²·exp(−γt − iθ), with the least white noise that keeps its spectrum positive, and
     `white` more. θ = 0 is classical (Ornstein–Uhlenbeck) noise, and θ = γ/2T a Drude bath.
 
-    LINE has the spectrum α²L(ω) + β²L(−ω) of a warm mode, for Lorentzians L, plus `skew` times the
-    interference of the two. It is positive for |skew| ≤ 1, and covers a Brownian oscillator.
+    MODE is a damped mode with C(0) = g², whose spectrum is a Lorentzian at ω and one at −ω. Their
+    weights differ by the share `asymmetry`: 1 for a cold mode, and 0 for classical noise.
 
-    MODE is a warm mode without interference, as rotating-wave coupling requires.
+    LINE turns that asymmetry by the angle `skew` into an interference of the two Lorentzians. It
+    is the most general positive spectrum with those poles, and covers a Brownian oscillator.
     """
 
     DECAY = ("log_decay", "g", "theta", "white")
-    LINE = ("log_decay", "frequency", "alpha", "beta", "skew")
-    MODE = ("log_decay", "frequency", "alpha", "beta")
+    MODE = ("log_decay", "frequency", "g", "asymmetry")
+    LINE = ("log_decay", "frequency", "g", "asymmetry", "skew")
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,12 +123,11 @@ def _term(shape: Shape, operator: Array, values: Array) -> tuple[Term, Array]:
         total, difference = (weight * np.cos(theta), zero), (zero, -weight * np.sin(theta))
         white = (weight - total[0]) / decay + values[:, 3]
         return Term(operator, decay, zero, total, difference, 1), white
-    frequency, alpha, beta = values[:, 1:4].T
-    cross = zero
-    if shape is Shape.LINE:
-        cross = 2 * alpha * beta * values[:, 4] * decay / (decay**2 + frequency**2)
-    total = (alpha**2 + beta**2 + cross * decay, -cross * frequency)
-    return Term(operator, decay, frequency, total, (alpha**2 - beta**2, zero), 2), zero
+    frequency, weight = values[:, 1], values[:, 2] ** 2
+    excess, skew = weight * values[:, 3], values[:, 4] if shape is Shape.LINE else zero
+    cross = excess * np.sin(skew) * decay / (decay**2 + frequency**2)
+    total = (weight + cross * decay, -cross * frequency)
+    return Term(operator, decay, frequency, total, (excess * np.cos(skew), zero), 2), zero
 
 
 class BathFamily(SystemFamily):

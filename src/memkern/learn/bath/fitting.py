@@ -10,7 +10,7 @@ from memkern.ansatz.structure import Structure
 from memkern.errors import FitError, InputError
 from memkern.learn.objective import Objective
 from memkern.learn.search import Search
-from memkern.learn.thresholds import SMALL
+from memkern.learn.thresholds import SMALL, STRONG
 from memkern.learn.trial import Settings, Trial
 
 # The widths of the priors, for parameters in units of the typical rate. They are broad, and matter
@@ -21,10 +21,9 @@ _WIDTHS = {
     "operator": 3.0,
     "log_decay": 3.0,
     "g": 3.0,
-    "alpha": 2.0,
-    "beta": 2.0,
+    "asymmetry": 1.0,
     "theta": 1.0,
-    "skew": 0.5,
+    "skew": 0.7,
     "white": 1.0,
 }
 # The first depth, by the number of auxiliary variables. An iteration then takes milliseconds.
@@ -105,12 +104,15 @@ class Fitter:
         limits = {
             "log_decay": (np.log(_SLOWEST / (hints.rate * seen.times[-1])), np.log(highest)),
             "frequency": (-2 * highest, 2 * highest),
-            "skew": (-1, 1),
+            "asymmetry": (-1, 1),
             "white": (0, np.inf),
         }
         lower, upper = np.array([limits.get(name, (-np.inf, np.inf)) for name in family.names]).T
         widths = np.array([(_WIDTHS | {"frequency": highest})[name] for name in family.names])
-        objective = Objective(family, seen, max(hints.noise, SMALL), widths, limits=(lower, upper))
+        # Jumps enter squared, and those that the data do not ask for would stall a plain descent.
+        curved = sketch.damping is not None
+        noise = max(hints.noise, SMALL)
+        objective = Objective(family, seen, noise, widths, limits=(lower, upper), curved=curved)
         counts = len(sketch.couplings), len(sketch.terms)
         return Trial(
             objective,
@@ -123,6 +125,8 @@ class Fitter:
                 terms=counts[1],
                 depth=depth,
             ),
+            # A further term is the best of a scan's many, and a line the best of many frequencies.
+            surcharge=STRONG * (counts[1] - 1 + (variables - counts[1]) / 2),
         )
 
     def deeper(self, trial: Trial) -> Trial | None:

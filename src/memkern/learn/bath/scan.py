@@ -19,6 +19,7 @@ from memkern.learn.trial import Trial
 # than this is too far from resonance to show, and neighbouring frequencies overlap by half.
 _FREQUENCIES = np.linspace(-2.4, 2.4, 13)
 _WIDTH = 0.25
+_VARIED = ("frequency", "g", "asymmetry")
 _PROBE = 0.01  # a strength that is well within first order, and well above round-off
 
 
@@ -50,10 +51,10 @@ def scan(fitter: Fitter, trial: Trial, operators: Sequence[Array]) -> list[Propo
         larger = starts.with_line(sketch, operator.copy(), 0.0, _WIDTH * scale, 0.0)
         probe = fitter.trial(larger, family_of(trial).structure, trial, depth=2)
         names, x = family_of(probe).names, probe.x.copy()
-        frequency, alpha = (np.flatnonzero(names == name)[-1] for name in ("frequency", "alpha"))
+        frequency, g, asymmetry = (np.flatnonzero(names == name)[-1] for name in _VARIED)
+        x[g], x[asymmetry] = _PROBE, 1.0  # a cold line, so that the sign of its frequency counts
         options = []
         for x[frequency] in _FREQUENCIES * scale:
-            x[alpha] = _PROBE
             change = (probe.misfit.residuals(x) - probe.weighted_residuals) / _PROBE**2
             column = np.zeros(len(residuals))
             measured = len(residuals) - len(trial.x) - 1  # the rest belong to the priors

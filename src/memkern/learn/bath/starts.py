@@ -39,8 +39,7 @@ def first_guess(guide: Model, rate: float) -> tuple[Sketch, list[Array]]:
 def _term(shape: Shape, frequency: float, strength: float, width: float) -> tuple[Shape, Array]:
     if shape is Shape.DECAY:
         return shape, np.array([np.log(width), strength, 0.0, 0.0])
-    # Somewhat warm, because an amplitude that starts at zero stays there.
-    values = [np.log(width), frequency, 0.9 * strength, 0.45 * strength, 0.0]
+    values = [np.log(width), frequency, strength, 0.6, 0.0]  # neither cold nor classical
     return shape, np.array(values[: len(shape.value)])
 
 
@@ -69,9 +68,14 @@ def with_decay(sketch: Sketch, operator: Array, rate: float, strength: float) ->
 
 def with_classical_line(sketch: Sketch, frequency: float, width: float, weight: float) -> Sketch:
     """The sketch with noise along z of correlation weight·exp(−width·t) cos(frequency·t)."""
-    amplitude = np.sqrt(weight / 2)
-    term = Shape.LINE, np.array([np.log(width), frequency, amplitude, amplitude, 0.0])
+    term = Shape.LINE, np.array([np.log(width), frequency, np.sqrt(weight), 0.0, 0.0])
     return _added(sketch, np.diag(np.linspace(1, -1, len(sketch.hamiltonian))) + 0j, term)
+
+
+def with_white_resolved(sketch: Sketch, index: int, rate: float, white: float) -> Sketch:
+    """The sketch with one bath's `white` noise replaced by a decay at `rate` of the same power."""
+    term = Shape.DECAY, np.array([np.log(rate), np.sqrt(white * rate / 2), 0.0, -white])
+    return _added(sketch, sketch.couplings[index].operator, term)
 
 
 def lowering(d: int) -> Array:
@@ -82,7 +86,7 @@ def lowering(d: int) -> Array:
 def first_baths(
     empty: Sketch, operator: Array, scatter: float, rng: np.random.Generator
 ) -> list[Sketch]:
-    """Baths of one term through `operator`: a line, a decay, a rotating-wave mode, another line.
+    """Baths of one term through `operator`: a line, a decay, a rotating-wave mode, a broad line.
 
     `scatter` is the relative size of random changes to the operator and to the rates.
     """
@@ -95,15 +99,15 @@ def first_baths(
     resonance = np.diff(empty.hamiltonian.diagonal().real).mean() + rng.normal(0, 0.1 + scatter)
     a, b, c = np.exp(scatter * rng.normal(size=3))
     return [
-        with_line(empty, turned, a * gap, 0.25, strength),
-        with_decay(empty, turned, 0.6 * b, strength),
+        with_line(empty, turned, a * gap, max(0.25, 0.15 * gap), strength),
+        with_decay(empty, turned, b * max(0.6, 0.4 * gap), strength),
         with_line(empty, lowering(d), resonance, 0.3, 1.5 * strength),
-        with_line(empty, turned, 1.7 * c * gap, 0.4, strength),
+        with_line(empty, turned, 1.3 * c * gap, 0.5 * gap, 1.3 * strength),
     ]
 
 
 def unused_operators(sketch: Sketch, candidates: Sequence[Array]) -> list[Array]:
-    """Hermitian operators, three in all with the sketch's, at right angles to them and each other."""
+    """Hermitian operators, at right angles to the sketch's and to each other."""
     taken = [one.operator for one in sketch.couplings if not one.rotating]
     found: list[Array] = []
     for operator in candidates:

@@ -33,7 +33,7 @@ _GROWING_KERNEL = (
 
 # A model that is physical by construction is preferred to free exponentials, by the price of this
 # many parameters. Its kernel is far better determined, and it can be asked about pulses.
-_PREFERENCE = 2
+_PREFERENCE = 3
 
 
 @dataclass(eq=False)
@@ -159,7 +159,7 @@ class ExponentialLearner(Learner):
             winner.assumed = choice.structure.basis
         exact = choice.noise < SMALL
         if exact and (coarser := first.coarser(trial.tables)):
-            winner.coarser = _as_trial(coarser, seen)
+            winner.variant = _as_trial(coarser, seen)
         if kernel_grows(winner.model, seen.times[-1]):
             category = None if exact and choice.complete else FitWarning
             winner.cautions += (Caution(Code.KERNEL_GROWS, _GROWING_KERNEL, category),)

@@ -15,14 +15,26 @@ from memkern.learn.cautions import Caution, Code
 from memkern.learn.observations import TrajectoryObservations, starts_known
 from memkern.learn.optimise import BREAKDOWNS, METHODS
 from memkern.learn.pade.loss import HORIZON, Loss, family_of
-from memkern.learn.pade.orders import MANY_PARAMETERS, Orders, StartOptions, on_fine_grid
+from memkern.learn.pade.orders import (
+    MANY_PARAMETERS,
+    UNSETTLED,
+    Orders,
+    StartOptions,
+    early_change,
+    on_fine_grid,
+)
 from memkern.learn.pade.smoothing import forecast_grows
 from memkern.learn.pade.starts import SEEDINGS, descend_plainly, descend_quickly
 from memkern.learn.search import Learner, Search
+from memkern.learn.thresholds import SMALL
 from memkern.learn.trial import Trial
 from memkern.model import Model
 
 _AUTOMATIC_TOLERANCE = 3e-3  # the choice of order and α moves the result by more than this
+_SPIKE = (
+    "Near lag 0 the kernel differs from one order to the next, since the data cannot tell a spike "
+    "there from a change of A. Sample more densely at early times, or give A as generator=."
+)
 
 
 def check_weight(value: float, name: str) -> float:
@@ -139,6 +151,13 @@ class PadeLearner(Learner):
         winner.freedom = trial.freedom
         winner.settings["method"] = method
         winner.cautions = tuple(_cautions(winner, resolved))
+        others = [one for one in search.trials if family_of(one).q != family.q]
+        if (
+            others and winner.rms < SMALL
+        ):  # the error is truncation, which the next best order shows
+            winner.variant = min(others, key=lambda one: one.score)
+            if early_change(winner, winner.variant) > 2 * UNSETTLED:
+                winner.cautions += (Caution(Code.UNRESOLVED, _SPIKE, AccuracyWarning),)
         if self.ansatz.structure is not None or self.ansatz.entries is not None:
             matrices = np.concatenate([family.patterns, family.local * family.unit])
             flat = orth(matrices.reshape(len(matrices), -1).T).T

@@ -28,11 +28,15 @@ from memkern.model import Model
 MANY_PARAMETERS = 150
 """Beyond this, a factorisation of the Jacobian costs more than it is worth."""
 
+UNSETTLED = 0.15
+"""An :func:`early_change` between two orders that leaves the higher one a few per cent off."""
+
 _NO_MEMORY = -1  # in place of a degree
 _SHARED_DEGREES = (0, 2, 4, 7, 11, 16, 22, 28)  # each resolves about half as much again
 _OTHER_DEGREES = (0, 1, 2, 3, 4, 5, 6)  # free denominators are ill conditioned beyond these
 _FIRST_ALPHA = 1e-6  # midway, in decades, between what exact and noisy data ask for
 _MOST_PARAMETERS = 750  # in an automatic fit, to keep it within a minute
+_RESOLUTION = 0.3  # found best, to a factor of two, on algebraic and oscillating kernels
 _MOST_STEPS = 8192  # times the levels; likewise
 
 
@@ -61,6 +65,16 @@ def on_fine_grid(
     return trial, True
 
 
+def early_change(one: Trial, other: Trial) -> float:
+    """How far the other's kernel is from this one's at lag 0, as a share of this one's largest."""
+    lags = np.append(0, one.observations.times[:20])
+    kernels = [
+        family_of(trial).model(trial.point.parameters).samples(lags) for trial in (one, other)
+    ]
+    largest = np.linalg.norm(kernels[0], axis=(1, 2)).max()
+    return float(np.linalg.norm(kernels[0][0] - kernels[1][0]) / largest) if largest else 0.0
+
+
 def _stopped_paying(found: list[Trial]) -> bool:
     """Whether to stop climbing through the orders."""
     idle, best, last = 0, found[0], found[-1]
@@ -69,8 +83,13 @@ def _stopped_paying(found: list[Trial]) -> bool:
         gained = trial.score < best.score and trial.rms < 0.95 * best.rms
         idle, before = 0 if gained else idle + 1, best
         best = min(best, trial, key=lambda one: one.score)
-    if last.rms < CLOSE_ENOUGH or before is None:
+    if before is None:
         return last.rms < CLOSE_ENOUGH
+    # The kernel at lag 0 is a second derivative of the data, and settles long after the states do.
+    if last.rms < SMALL and early_change(last, found[-2]) > UNSETTLED and family_of(last).q < 16:
+        return False
+    if last.rms < CLOSE_ENOUGH:
+        return True
     if before.rms / 2 < last.rms < 3 * SMALL:  # small already, and no longer halving
         return True
     if nothing_left(before):
@@ -183,18 +202,34 @@ class Orders:
             self.search, blank, seeds, options.count, options.method, options.iterations
         )
 
+    def _nearest_pole(self, family: PadeFamily) -> float:
+        """How near a shared pole may start.
+
+        Near lag 0, degree q resolves features of about distance/q². Any that are narrower than the
+        first sampling interval cannot be told from A, and would be used for a spike.
+        """
+        interval = np.median(np.diff(self.data.times[:8]))
+        return float(min(_RESOLUTION * family.q**2 * interval, family.window)) * (
+            family.form == "shared"
+        )
+
     def _quick_start(self, blank: Trial, earlier: Trial | None) -> Trial:
         """The best of a few regressions, and of a smaller candidate carried over."""
         family, data, objective = family_of(blank), self.data, blank.objective
         count = 3 if family.groups and family.size <= 2 * MANY_PARAMETERS else 1
-        guesses = list(islice(pole_guesses(family, self.search.rng), count))
+        guesses = list(
+            islice(pole_guesses(family, self.search.rng, self._nearest_pole(family)), count)
+        )
         grid, states = evenly_sampled(data, int(np.clip(len(data.times), 64, starts.LONGEST_GRID)))
         seeds = [one for guess in guesses for one in regression(family, guess, grid, states)]
         points = [starts.best_seed(objective, seeds)]
         if earlier is not None:
             # Start with the poles a little further out than the earlier ones, and barely apart.
             model = family_of(earlier).model(earlier.point.parameters)
-            distance = min(family.unit / np.abs(model.rates).mean() * 1.1, family.window)
+            distance = max(
+                family.unit / np.abs(model.rates).mean() * 1.1, self._nearest_pole(family)
+            )
+            distance = min(distance, family.window)
             guess = family.blank(distance * np.geomspace(0.99, 1.01, family.r))
             carried = carried_over(model, family, self.loss.lags(family), [guess], 0)
             points.append(objective.pack(carried, earlier.point))

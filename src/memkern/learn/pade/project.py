@@ -87,14 +87,17 @@ def solve_normal(matrix: Array, right: Array) -> Array:
     return np.linalg.solve(balanced, right / scale) / scale
 
 
-def pole_guesses(family: PadeFamily, rng: np.random.Generator) -> Iterator[Array]:
+def pole_guesses(
+    family: PadeFamily, rng: np.random.Generator, nearest: float = 0.0
+) -> Iterator[Array]:
     """Blanks, which are parameters with denominators only, without end.
 
-    The first few have their poles about a part of the window away, and the rest are random.
+    The first few have their poles about a part of the window away, but no less than `nearest`,
+    and the rest are random.
     """
     spread = np.geomspace(0.7, 1.4, family.r)
     for share in (1 / 6, 1 / 2, 1 / 24):
-        yield family.blank(family.window * share * max(family.r, 1) ** 0.5 * spread)
+        yield family.blank(max(family.window * share * max(family.r, 1) ** 0.5, nearest) * spread)
     while True:
         exponents = rng.normal(-1, 1.2, (len(family.groups), 1))
         exponents = exponents + rng.normal(0, 1, (len(family.groups), family.r))

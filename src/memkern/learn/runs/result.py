@@ -169,6 +169,7 @@ class RunFit(Fit):
             ("Model", summary.model_line(self._ranking.winner)),
             ("Residuals", summary.residual_line(self.check)),
             ("Memory", self.memory.reason),
+            *self._kernel_facts(),
             ("Apparatus", str(self.apparatus)),
             ("Optimiser", "converged" if self.converged else "did not converge"),
         ]
