@@ -16,6 +16,7 @@ parts:
   - caption: Beyond the paper
     chapters:
       - file: book/learner
+      - file: book/bath
       - file: book/comparison
       - file: book/uncertainty
   - caption: Your own data
@@ -32,4 +33,5 @@ parts:
     chapters:
       - file: book/performance
       - file: book/api
+      - file: book/inside
       - file: book/bibliography

@@ -18,6 +18,7 @@ SECTIONS = [
     "forecasting",
     "recipe",
     "coverage",
+    "kinds",
     "faults",
     "outside_data",
     "chip",

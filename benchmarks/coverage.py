@@ -7,27 +7,32 @@ Coverage is pointwise, averaged over times and over the entries that are not zer
 import numpy as np
 
 import memkern
-from benchmarks.measure import target
+from benchmarks.measure import on_all_cores, target
 from memkern import quantum
 from memkern.problems import JaynesCummings
 
-NOISE, REPEATS = 0.01, 200
+NOISE, REPEATS = 0.01, 60
 
 
 def inside(band, truth):
     return (band.real_lower <= truth) & (truth <= band.real_upper)
 
 
-def run():
+def repeat(seed):
+    """Where the bands of one fit hold the states, and the kernel."""
     problem = JaynesCummings()
     lags, times = np.linspace(0, problem.window, 26), np.linspace(0, 2 * problem.window, 51)
     states = quantum.to_coordinates(problem.evolve(None, times))
     kernel = quantum.to_real(problem.kernel(lags))
-    forecasts, kernels = [], []
-    for seed in range(REPEATS):
-        fit = memkern.fit(problem.trajectories(noise=NOISE, seed=seed), progress=False)
-        forecasts.append(inside(fit.forecast_band(times), states)[..., 1:])
-        kernels.append(inside(fit.kernel_band(lags), kernel)[:, [1, 1, 3, 3], [1, 2, 0, 3]])
+    fit = memkern.fit(problem.trajectories(noise=NOISE, seed=seed), progress=False, quiet=True)
+    return (
+        inside(fit.forecast_band(times), states)[..., 1:],
+        inside(fit.kernel_band(lags), kernel)[:, [1, 1, 3, 3], [1, 2, 0, 3]],
+    )
+
+
+def run():
+    forecasts, kernels = zip(*on_all_cores(repeat, range(REPEATS)), strict=True)
     by_time, by_entry = np.mean(forecasts, axis=(0, 1, 3)), np.mean(kernels, axis=0)
     shares = {
         "states, in the window": by_time[:26].mean(),

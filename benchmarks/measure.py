@@ -4,9 +4,11 @@ import os
 import platform
 import time
 import tracemalloc
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from datetime import date
 from importlib.metadata import PackageNotFoundError, version
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +33,12 @@ def race(*functions, seconds=0.5, rounds=2):
                     break
         done += 1
     return best.tolist()
+
+
+def on_all_cores(function, jobs):
+    """``[function(job) for job in jobs]``, for work that is not judged by the clock."""
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        return list(pool.map(function, jobs))
 
 
 def peak_bytes(function):

@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial
-from typing import Protocol
+from functools import cached_property, partial
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +22,12 @@ from memkern.quantum import from_coordinates, from_real, to_coordinates
 from memkern.quantum.states import as_states
 
 _CHUNK = 4_000_000  # entries of an array of derivatives or samples held at once
+_SURVEYED_LAGS = 40  # the kernel and its error are smooth
+_LOUDEST_RIVAL = 4.0
+# A model of the wrong form gets the size of the kernel's error about right, but not its place. So
+# this share of the variance is added again, spread like the kernel itself. It was set on simulated
+# environments of eleven kinds.
+_MISPLACED = 0.25
 
 
 class Fitted(Protocol):
@@ -126,6 +132,16 @@ def states_of(trial: Trial, initial: Array | None, times: Array) -> Array:
     return np.inner(initial, trial.model.real_maps(times))
 
 
+class _Survey(NamedTuple):
+    """The shares of the members for the kernel, and a floor on the error of its `entries`."""
+
+    lags: Array
+    shares: Array
+    entries: Array
+    floor: Array
+    relative: float
+
+
 class Linearised(Uncertainty):
     """Bands from the posteriors of every plausible model, about the winner.
 
@@ -142,7 +158,10 @@ class Linearised(Uncertainty):
             self.members = ranking.posteriors
 
     def deviations(
-        self, value: Callable[[Trial], Array], changes: Callable[[Posterior], Array]
+        self,
+        value: Callable[[Trial], Array],
+        changes: Callable[[Posterior], Array],
+        shares: Array | None = None,
     ) -> Array:
         """Rows whose squares sum to the expected squared error of the winner's `value`.
 
@@ -151,18 +170,61 @@ class Linearised(Uncertainty):
         """
         centre = value(self.winner)
         rows = []
-        for share, posterior in self.members:
-            rows.append(np.sqrt(share) * changes(posterior))
+        for index, (share, posterior) in enumerate(self.members):
+            root = np.sqrt(share if shares is None else shares[index])
+            rows.append(root * changes(posterior))
             if posterior.trial is not self.winner:
-                rows.append([np.sqrt(share) * (value(posterior.trial) - centre)])
+                rows.append([root * (value(posterior.trial) - centre)])
         if self.winner.variant is not None:
             rows.append([value(self.winner.variant) - centre])
         return np.concatenate(rows)
 
-    def _kernels(self, lags: Array) -> Array:
-        return self.deviations(
-            lambda one: one.model.real_kernel(lags), lambda one: one.kernel(lags)
+    @cached_property
+    def _survey(self) -> _Survey:
+        """The kernel's error over the whole window."""
+        lags = np.linspace(0, self.winner.observations.times[-1], _SURVEYED_LAGS)
+        centre = self.winner.model.real_kernel(lags)
+        with one_thread():
+            variances = np.array(
+                [
+                    np.sum(one.kernel(lags) ** 2, axis=0)
+                    + (one.trial.model.real_kernel(lags) - centre) ** 2
+                    for _, one in self.members
+                ]
+            )
+        # A rival can buy a little χ² with a huge spike in its kernel. It then says nothing about
+        # the kernel, so its share is cut to where it adds a few times the winner's variance.
+        totals = variances.sum(axis=(1, 2, 3))
+        shares = np.array([share for share, _ in self.members])
+        if totals[0]:
+            shares *= np.minimum(1, _LOUDEST_RIVAL * totals[0] / (totals + 1e-300))
+        shares /= shares.sum()
+        variance = np.tensordot(shares, variances, axes=1)
+        if self.winner.variant is not None:
+            variance += (self.winner.variant.model.real_kernel(lags) - centre) ** 2
+        size = np.sum(centre**2, axis=(1, 2))
+        envelope = np.maximum.accumulate(size[::-1])[::-1]
+        entries = variance.any(axis=0)
+        weights = envelope / (envelope.sum() * entries.sum() + 1e-300)
+        total = (1 + _MISPLACED) * variance.sum()
+        relative = float(np.sqrt(total / size.sum())) if size.any() else 0.0
+        return _Survey(
+            lags, shares, entries, np.sqrt(_MISPLACED * variance.sum() * weights), relative
         )
+
+    @property
+    def kernel_error(self) -> float:
+        """The expected L² error of the kernel over the window, as a share of its L² norm."""
+        return self._survey.relative
+
+    def _kernels(self, lags: Array) -> Array:
+        survey = self._survey
+        rows = self.deviations(
+            lambda one: one.model.real_kernel(lags), lambda one: one.kernel(lags), survey.shares
+        )
+        units = np.eye(survey.entries.size)[survey.entries.ravel()]
+        floor = np.interp(lags, survey.lags, survey.floor)[:, None, None]
+        return np.concatenate([rows, units.reshape(-1, 1, *survey.entries.shape) * floor])
 
     def _states(self, initial: Array | None, times: Array) -> Array:
         return self.deviations(

@@ -24,6 +24,10 @@ Factors = tuple[Array, Array, Array]
 """The triangular factor of JᵀJ, with the preparations first: the block (C, C) of the other
 columns, the block (K, m, m) of each preparation, and those between them (K, m, C)."""
 
+# Linearising, and choosing a model by the same data, make error bars a little too short. This is
+# the factor that they lacked on simulated environments of eleven kinds.
+_MARGIN = 1.08
+
 
 def effective_noise(trial: Trial) -> float:
     """The standard deviation of a residual, for the purpose of error bars.
@@ -34,7 +38,7 @@ def effective_noise(trial: Trial) -> float:
     noise = max(trial.noise, trial.observations.error or 0.0, 1e-14)  # the last is round-off
     # Two standard errors of the correlation are put down to chance. The cap keeps this finite.
     correlation = np.clip(trial.correlation - 2 / np.sqrt(trial.count), 0, 0.95)
-    return float(noise * np.sqrt((1 + correlation) / (1 - correlation)))
+    return float(_MARGIN * noise * np.sqrt((1 + correlation) / (1 - correlation)))
 
 
 def _by_qr(

@@ -14,6 +14,7 @@ _AS_GOOD = 2.0  # a lead below this is "not worth more than a bare mention" (Kas
 _SAME_MISFIT = 1.1  # sums of squares within this factor look the same in a plot
 _DOUBT_PRICE = 2.0  # of a parameter, in units of χ²
 _MOST_AVERAGED = 4  # each costs a Jacobian
+_AFFORDABLE = 3e6  # entries of one, beyond which the rivals would add several seconds
 _LEAST_ODDS = 0.02  # a rival less likely than this cannot move a 95% band
 
 
@@ -65,12 +66,11 @@ class Ranking:
             return [(1.0, winner)]
         odds = {winner: 1.0}
         for trial in self.rivals:
-            if trial.flaw is not None and trial.flaw.handicap == np.inf:
-                continue
             lag = (trial.squares - winner.squares) / winner.noise**2
             lag += _DOUBT_PRICE * (trial.freedom - winner.freedom)
             odds[trial] = float(np.exp(-max(lag, 0.0) / 2))
-        kept = sorted(odds, key=lambda trial: -odds[trial])[:_MOST_AVERAGED]
+        most = _MOST_AVERAGED if winner.family.size * winner.count < _AFFORDABLE else 1
+        kept = sorted(odds, key=lambda trial: -odds[trial])[:most]
         kept = [trial for trial in kept if odds[trial] > _LEAST_ODDS]
         return [(odds[trial] / sum(map(odds.__getitem__, kept)), trial) for trial in kept]
 

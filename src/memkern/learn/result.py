@@ -24,7 +24,6 @@ from memkern.learn.optimise import Status
 from memkern.learn.ranking import Candidate, Ranking
 from memkern.learn.residuals import ResidualCheck, check_residuals, times_between
 from memkern.learn.summary import Facts
-from memkern.learn.thresholds import SMALL
 from memkern.learn.trial import Settings
 from memkern.model import Model
 from memkern.quantum import (
@@ -83,8 +82,7 @@ class Fit:
         # With states or components missing, or a misfit, more shots are not the remedy.
         if self.undetermined or not self.check.fits:
             return tuple(self._cautions)
-        exact = self._ranking.winner.noise < SMALL
-        kernel = kernel_error.caution_on(self.kernel_uncertainty, self._uncertainty, exact)
+        kernel = kernel_error.caution_on(self.kernel_uncertainty, self._ranking.winner.noise)
         return (*self._cautions, *kernel)
 
     @property
@@ -199,7 +197,7 @@ class Fit:
 
         It is one standard deviation of :meth:`kernel_band`, and zero for a model without memory.
         """
-        return kernel_error.relative_error(self._uncertainty)
+        return self._uncertainty.kernel_error
 
     def _kernel_facts(self) -> Facts:
         """How well the kernel is known, and what the baths are, if it has any."""

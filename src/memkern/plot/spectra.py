@@ -15,7 +15,7 @@ from memkern.plot.style import COLOURS, GREY, style_context
 
 def _draw(ax: Axes, x: Array, curves: list[Array], colour: str, style: str = "-") -> None:
     """A centre with its band."""
-    ax.fill_between(x, *curves[1:], color=colour, alpha=0.22, linewidth=0)
+    ax.fill_between(x, curves[1], curves[2], color=colour, alpha=0.22, linewidth=0)
     ax.plot(x, curves[0], style, color=colour, linewidth=1.4)
 
 

@@ -190,7 +190,7 @@ class BathFindings:
             occupation = with_error((1 / abs(share) - 1) / 2, error / (2 * share**2))
             return f"Its occupation is {occupation}."
         warmest = self._centre / (2 * np.arctanh(max(abs(share) - 2 * error, 1e-9) * (1 - 1e-12)))
-        return f"It cannot be told from a cold bath: its temperature is below {warmest * size:.2g}{unit}."
+        return f"It may be cold: its temperature is below {warmest * size:.2g}{unit}."
 
     def __str__(self) -> str:
         scope, bath = self._model.scope, self.bath
