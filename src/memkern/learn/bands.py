@@ -204,7 +204,7 @@ class Linearised(Uncertainty):
             variance += (self.winner.variant.model.real_kernel(lags) - centre) ** 2
         size = np.sum(centre**2, axis=(1, 2))
         envelope = np.maximum.accumulate(size[::-1])[::-1]
-        entries = variance.any(axis=0)
+        entries = variance.sum(axis=0) > 0
         weights = envelope / (envelope.sum() * entries.sum() + 1e-300)
         total = (1 + _MISPLACED) * variance.sum()
         relative = float(np.sqrt(total / size.sum())) if size.any() else 0.0
