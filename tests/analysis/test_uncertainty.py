@@ -32,18 +32,19 @@ def test_bands_cover_the_truth_about_as_often_as_they_claim():
         forecasts.append(inside(fit.forecast_band(LATER), states)[..., 1:])
         kernels.append(inside(fit.kernel_band(LAGS), kernel)[:, [1, 1, 3, 3], [1, 2, 0, 3]])
     assert 0.90 <= np.mean(forecasts) <= 0.98
-    assert 0.90 <= np.mean(kernels) <= 0.98
+    assert 0.90 <= np.mean(kernels) <= 0.99  # they also allow for rival models
 
 
 def test_bootstrap_and_linearisation_agree(fit):
     linear, resampled = linearise(fit), bootstrap(fit, 40)
-    for make in (
-        lambda u: u.forecast(LATER),
-        lambda u: u.kernel(LAGS),
-        lambda u: u.predict("-", LATER),
+    # The bootstrap keeps the model's size, and doubt about that matters most for the kernel.
+    for make, most in (
+        (lambda u: u.forecast(LATER), 2),
+        (lambda u: u.kernel(LAGS), 3),
+        (lambda u: u.predict("-", LATER), 2),
     ):
         one, other = (np.linalg.norm(make(u).upper - make(u).lower) for u in (linear, resampled))
-        assert 0.5 < one / other < 2
+        assert 0.5 < one / other < most
 
 
 def test_complex_and_real_bands_say_the_same(fit):

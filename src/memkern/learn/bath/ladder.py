@@ -172,7 +172,8 @@ class Ladder:
             if sketch.damping is not None and sketch.damping.name == "general":
                 sketch = replace(sketch, damping=structure)
             start = self.fitter.trial(sketch, structure, best, family_of(best).depth)
-            if start.squares < 1.3 * best.squares:
+            # With few trajectories, the best can have strayed from a symmetry that the data have.
+            if start.squares < 1.3 * best.squares or structure == self.hints.structure:
                 self.found.append(self.fitter.descend(start, 8))
                 if self.found[-1].score < best.score:
                     return
