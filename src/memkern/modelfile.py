@@ -76,8 +76,8 @@ def _spread(given: dict[str, Any], model: Model) -> Spread:
         ):
             raise ValueError("its uncertainty needs a positive share and a step for each model")
         alternatives.append(Alternative(one["share"], own, nudged, np.array(one["steps"], float)))
-    if not alternatives or alternatives[0].model is not model:
-        raise ValueError("its uncertainty does not begin with the model itself")
+    if not any(one.model.kind == model.kind for one in alternatives):
+        raise ValueError("its uncertainty holds no model of its own kind")
     if not (_is_size(given["noise"]) and _is_size(given["spare"]) and given["spare"] >= 1):
         raise ValueError("its uncertainty needs a positive noise and number of spare values")
     return Spread(model, alternatives, int(min(given["spare"], 1e9)), given["noise"])

@@ -15,6 +15,7 @@ from memkern.ansatz.driven import two_time_kernel
 from memkern.ansatz.flow import Flow
 from memkern.ansatz.schedule import Schedule, final_states
 from memkern.ansatz.structure import Structure
+from memkern.ansatz.trains import Dephasing, Trains
 from memkern.data.sequence import Steps
 from memkern.errors import InputError, SolverError
 from memkern.model import Model
@@ -136,9 +137,16 @@ class ExponentialModel(Model):
         corner = np.eye(len(self.system), self._n)
         return _finite(self._flow, corner.T, corner, times, "solution")
 
+    @property
+    def dephasing(self) -> Dephasing | None:
+        """The model as Gaussian noise on a qubit's σz, if it is that."""
+        return None
+
     def real_after(self, initial: Array, sequences: Sequence[Steps]) -> Array:
         if not self.controllable or self.dimension != 2:
             return super().real_after(initial, sequences)
+        if (noise := self.dephasing) and (trains := Trains.of(sequences)):
+            return trains.states(noise, initial)
         distinct, starts = np.unique(initial, axis=0, return_inverse=True)
         with np.errstate(over="ignore", invalid="ignore"):
             states = final_states(self.system, Schedule(sequences, starts.ravel()), distinct)
@@ -233,6 +241,13 @@ class SystemFamily(Family):
         return self.pairing(parameters, units[rows, None], units[None, columns]).real.transpose(
             2, 0, 1
         )
+
+    def dephasing(self, batch: Array) -> list[Dephasing]:
+        """The models as Gaussian noise on σz, for a family that predicts trains in closed form.
+
+        The rows of `batch` are parameters that differ only by the steps of a finite difference.
+        """
+        return []
 
     def tangents(self, parameters: Array) -> Array:
         """Derivatives (P, M, M) of the whole system."""

@@ -7,8 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from memkern._checks import Array
+from memkern.ansatz.exponential import ExponentialModel
 from memkern.ansatz.schedule import ANGLE_ERRORS, BLOCK, Schedule, final_states
-from memkern.data.sequence import Steps
+from memkern.ansatz.trains import Dephasing, Trains
+from memkern.data.sequence import Steps, count_steps, duration
+
+# Single precision errs by 1e-7 for each step and each radian, so it is refused beyond this many.
+_SINGLE_STEPS = 10_000
 
 
 def coordinates(bloch: Array) -> Array:
@@ -41,6 +46,29 @@ class Settings:
     def _schedule(self) -> Schedule:
         return Schedule(self.sequences, self.starts, self.tolerance)
 
+    @cached_property
+    def _extent(self) -> tuple[float, int]:
+        """The longest duration, and the most steps."""
+        distinct = set(self.sequences)
+        return max(map(duration, distinct)), max(map(count_steps, distinct))
+
+    @cached_property
+    def trains(self) -> Trains | None:
+        """The sequences as trains of π pulses, if they all are."""
+        return Trains.of(self.sequences)
+
+    def closed_form(self, noise: Dephasing, initial: Array) -> Array:
+        """The expectation values (M,) of trains."""
+        assert self.trains is not None
+        states = self.trains.states(noise, initial[self.starts])
+        return np.asarray(np.sqrt(2) * states[np.arange(len(states)), 1 + self.axes])
+
+    def of_model(self, model: ExponentialModel, initial: Array) -> Array:
+        """The expectation values (M,) under ideal pulses, in closed form where there is one."""
+        if (noise := model.dephasing) and self.trains:
+            return self.closed_form(noise, initial)
+        return self.means(model.system, initial)
+
     def means(self, system: Array, initial: Array, errors: Array | None = None) -> Array:
         """The expectation values (M,), from the coordinates `initial` (K, 4)."""
         # An optimiser asks for the slopes where it has just asked for the means.
@@ -61,6 +89,11 @@ class Settings:
         precision: type[np.floating] = np.float64,
     ) -> tuple[Array, Array, Array]:
         """Their derivatives along P `tangents`, by the angles' errors, and by the start."""
+        if (
+            precision is np.float32
+            and np.abs(system).max() * self._extent[0] + self._extent[1] > _SINGLE_STEPS
+        ):
+            precision = np.float64
         slots = 1 + len(tangents) + ANGLE_ERRORS
         matrices = np.zeros((slots, *system.shape), precision)
         matrices[0], matrices[1 : 1 + len(tangents)] = system, tangents

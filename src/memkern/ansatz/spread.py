@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -45,17 +44,26 @@ class Alternative:
     nudged: tuple[Model, ...]
     steps: Array
 
-    @cached_property
-    def tangents(self) -> Array:
-        """One-sigma changes (D, M, M) of the system, for a model that can follow pulses."""
-        assert isinstance(self.model, ExponentialModel)
-        system = self.model.system
-        changes = [
-            (one.system - system) / step
-            for one, step in zip(self.nudged, self.steps, strict=True)
-            if isinstance(one, ExponentialModel) and one.system.shape == system.shape
+    def changes(self, settings: Settings, initial: Array, means: Array, rough: bool) -> Array:
+        """One-sigma changes (D, M) of its `means`, for a model that can follow pulses."""
+        model, pairs = self.model, zip(self.nudged, self.steps, strict=True)
+        assert isinstance(model, ExponentialModel)
+        # A model with a term added, to gauge truncation, says nothing about pulses.
+        alike = [
+            (one, step)
+            for one, step in pairs
+            if isinstance(one, type(model)) and one.system.shape == model.system.shape
         ]
-        return np.reshape(changes, (-1, *system.shape))
+        if not alike:
+            return np.zeros((0, len(means)))
+        if model.dephasing and all(one.dephasing for one, _ in alike) and settings.trains:
+            return np.array(
+                [(settings.of_model(one, initial) - means) / step for one, step in alike]
+            )
+        tangents = np.array([(one.system - model.system) / step for one, step in alike])
+        return settings.slopes(
+            model.system, tangents, initial, None, np.float32 if rough else np.float64
+        )[0]
 
 
 def noise_free_gap(model: ExponentialModel, settings: Settings, initial: Array) -> Array:
@@ -66,7 +74,7 @@ def noise_free_gap(model: ExponentialModel, settings: Settings, initial: Array) 
     """
     rotation = np.zeros((4, 4))
     rotation[1:, 1:] = (model.real_generator - model.real_generator.T)[1:, 1:] / 2
-    gap = settings.means(rotation, initial) - settings.means(model.system, initial)
+    gap = settings.means(rotation, initial) - settings.of_model(model, initial)
     return np.asarray(gap / 1.96 * [interrupts(steps) for steps in settings.sequences])
 
 
@@ -77,6 +85,7 @@ class Spread:
         self, model: Model, alternatives: Sequence[Alternative], spare: int, noise: float
     ) -> None:
         self.model, self.alternatives = model, tuple(alternatives)
+        self._latest: tuple[object, Array] = (None, np.zeros(0))
         self.spare = spare  # the number of values, less the unknowns that they determined
         self.noise = noise  # the standard error of one measured expectation value
 
@@ -128,8 +137,12 @@ class Spread:
         found = self.deviations(plan)
         advice.warn_if_undetermined(self.deviations, found, plan, self.model.scope, self.noise)
 
-    def deviations(self, plan: Runs) -> Array:
+    def deviations(self, plan: Runs, rough: bool = False) -> Array:
         """Rows (D, M) whose squares sum to the variance of each expectation value in `plan`."""
+        # A band on a state asks for the same three runs as the check that went before it.
+        key = plan.steps, plan.basis, plan.initial.tobytes(), plan.time_unit, rough
+        if not rough and self._latest[0] == key:
+            return self._latest[1]
         bloch, starts = plan.preparations()
         initial, model = coordinates(bloch), self.model
         settings = Settings(plan.steps_in(model.scope.time_unit), starts, plan.axes)
@@ -137,15 +150,18 @@ class Spread:
         able = [one for one in self.alternatives if self._follows_pulses(one.model)]
         total = min(sum(one.share for one in able), 1.0)
         with one_thread(), np.errstate(over="ignore", invalid="ignore"):
-            centre, rows = settings.means(model.system, initial), []
+            centre, rows = settings.of_model(model, initial), []
             for one in able:
                 assert isinstance(one.model, ExponentialModel)
-                system, weight = one.model.system, np.sqrt(one.share / total)
-                rows.append(weight * settings.slopes(system, one.tangents, initial)[0])
-                rows.append([weight * (settings.means(system, initial) - centre)])
+                own, weight = settings.of_model(one.model, initial), np.sqrt(one.share / total)
+                rows.append([weight * (own - centre)])
+                if not rough or one is able[0] or weight**2 > advice.MINOR_SHARE:
+                    rows.append(weight * one.changes(settings, initial, own, rough))
             if not model.scope.driven:
                 rows.append([noise_free_gap(model, settings, initial)])
-        return bounded(np.concatenate(rows))
+        found = bounded(np.concatenate(rows))
+        self._latest = self._latest if rough else (key, found)
+        return found
 
     def document(self) -> dict[str, object]:
         def values(model: Model) -> dict[str, object]:

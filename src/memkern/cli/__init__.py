@@ -18,7 +18,9 @@ __all__ = ["main"]
 def _complain(kind: str, message: object) -> None:
     from memkern.io.options import printable
 
-    print(f"memkern: {kind}: {printable(str(message))}", file=sys.stderr)
+    # An indented line, such as the mark under a fault in a sequence, keeps a line of its own.
+    text = "\n    ".join(map(printable, str(message).split("\n    ")))
+    print(f"memkern: {kind}: {text}", file=sys.stderr)
 
 
 def _show_own_warnings() -> None:

@@ -9,8 +9,9 @@ import numpy as np
 from memkern._checks import as_count
 from memkern._files import write_files
 from memkern.cli._common import check_folder
+from memkern.data.runs import Runs
 from memkern.errors import InputError
-from memkern.problems import JaynesCummings
+from memkern.problems import JaynesCummings, SlowNoise
 from memkern.quantum import named_state, to_bloch
 
 SYSTEM = JaynesCummings(gamma0=1.0, kappa=0.15, detuning=0.3, window=20.0, points=81)
@@ -40,11 +41,39 @@ def _table(state: str, rng: np.random.Generator) -> str:
     )
 
 
+def _runs_table(seed: int) -> str:
+    """A Ramsey fringe, an echo and a train of four pulses, each at 40 lengths."""
+    waits = 0.25 * np.arange(1, 41)
+    texts = [f"{wait:g}us" for wait in waits] * 2
+    texts += [
+        f"({wait / n:g}us X180 {wait / n:g}us)^{n}"
+        for n in (1, 4)
+        for wait in waits * [0.5, 1][n > 1]
+    ]
+    runs = SlowNoise().measure(
+        Runs(texts, "+", np.repeat(list("XYXX"), len(waits)).tolist()), seed=seed
+    )
+    assert runs.counts is not None
+    rows = zip(runs.sequences, runs.basis, runs.counts, strict=True)
+    return "\n".join(
+        [
+            _MARK,
+            "# A qubit in slow noise with one spectral line. counts_0 is the outcome +1.",
+            "sequence,state,basis,counts_0,counts_1",
+            *(f"{text},+,{basis},{plus:.0f},{minus:.0f}" for text, basis, (plus, minus) in rows),
+            "",
+        ]
+    )
+
+
 def run(options: argparse.Namespace) -> None:
-    """Write one file for each of four initial states. Only earlier examples are overwritten."""
+    """Write four files of trajectories, or one of runs. Only earlier examples are overwritten."""
     folder, rng = Path(options.folder), np.random.default_rng(as_count(options.seed, "--seed", 0))
     check_folder(folder)
-    tables = {folder / f"{name}.csv": _table(state, rng) for name, state in _STATES.items()}
+    if options.runs:
+        tables = {folder / "runs.csv": _runs_table(options.seed)}
+    else:
+        tables = {folder / f"{name}.csv": _table(state, rng) for name, state in _STATES.items()}
     for path in tables:
         if path.is_file():
             with path.open("rb") as file:
@@ -54,5 +83,10 @@ def run(options: argparse.Namespace) -> None:
                     )
     folder.mkdir(parents=True, exist_ok=True)
     write_files(tables)
+    if options.runs:
+        print(f"Wrote simulated runs with pulses to {folder / 'runs.csv'}. Next:")
+        print(f"  memkern fit {shlex.quote(str(folder / 'runs.csv'))} -o results")
+        print('  memkern predict results --state + --sequence "(0.3us X180 0.3us)^16" --bands')
+        return
     print(f"Wrote {len(tables)} files of simulated tomography to {folder}. Next:")
     print(f"  memkern fit {shlex.quote(str(folder))}/*.csv -o results")

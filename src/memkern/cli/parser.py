@@ -27,7 +27,8 @@ examples:
 _PREDICT_EXAMPLES = """\
 examples:
   memkern predict results/model.json --state + --until 300 --points 200
-  memkern predict results/model.json --state 0.6,0,0.8 --until 50us -o forecast.csv"""
+  memkern predict results/model.json --state 0.6,0,0.8 --until 50us -o forecast.csv
+  memkern predict results/model.json --state + --sequence "(2us X180 2us)^8" --bands"""
 _START = """\
 to try it:
   memkern example demo
@@ -195,10 +196,16 @@ def _add_predict(command: Any) -> None:
     add(
         "--points",
         type=int,
-        default=201,
         metavar="N",
         help="the number of times, from 0 (default 201)",
     )
+    add(
+        "--sequence",
+        action="append",
+        metavar="TEXT",
+        help='print the state after these pulses, as "(2us X180 2us)^8" (repeatable)',
+    )
+    add("--bands", action="store_true", help="add the limits of pointwise 95%% bands")
     add("-o", "--output", metavar="FILE", help="write to this file, not to standard output")
 
 
@@ -222,6 +229,9 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         description="Write simulated tomography of a qubit in a leaking cavity, from four states.",
     )
     example.add_argument("folder", metavar="DIR", help="the folder for the files")
+    example.add_argument(
+        "--runs", action="store_true", help="write runs with pulses on a qubit in slow noise"
+    )
     example.add_argument(
         "--seed", type=int, default=0, metavar="N", help="of the shot noise (default 0)"
     )

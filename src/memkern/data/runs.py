@@ -1,7 +1,7 @@
 """Runs of a driven qubit: a preparation, a pulse sequence and a measured basis each."""
 
 from collections.abc import Iterable, Sequence
-from typing import Self
+from typing import NoReturn, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +19,10 @@ from memkern.quantum.states import as_states
 BASES = "XYZ"
 STATE_NAMES = ("0", "1", "+", "-", "+i", "-i")
 _LARGEST_VALUE = 3.5  # an expectation value is at most 1; the margin is for heavy noise
+
+
+class _NotTrajectoriesError(InputError, AttributeError):
+    """Runs were asked for something that only trajectories have."""
 
 
 class Runs:
@@ -56,6 +60,8 @@ class Runs:
     >>> Runs(["2us", "1us X180 1us"], initial="+", basis="X", counts=[[60, 40], [95, 5]])
     <Runs: 2 from 1 initial state, up to 2 us, X measured, 200 shots>
     """
+
+    dimension = 2
 
     def __init__(
         self,
@@ -211,6 +217,13 @@ class Runs:
             to_bloch(self.initial).round(12) + 0, axis=0, return_inverse=True
         )
         return vectors, which.ravel()
+
+    def __getattr__(self, name: str) -> NoReturn:
+        # This gives every tool for trajectories the same clear refusal.
+        raise _NotTrajectoriesError(
+            f"Runs have no {name}. If this needs free trajectories, use fit.predict, fit.model, "
+            "plot.runs, plot.predictions or plot.driven_kernel instead."
+        )
 
     def __len__(self) -> int:
         return len(self.sequences)

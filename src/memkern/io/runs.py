@@ -222,11 +222,18 @@ def table_runs(table: Table, options: Options, account: Account) -> Runs:
         line = re.sub(
             r"  time(, in \S+)?$", "  pulse sequence" + (f", times in {unit}" if unit else ""), line
         )
+        if any("basis of the" in one for one in told.lines):
+            line = line.replace("population ρ00", "outcome +1").replace(
+                "population ρ11", "outcome −1"
+            )
         account.say(line.replace("label of the trajectory", "initial state"))
-    weighted, keys = complete_errors(blocks, account), list(dict.fromkeys(b.key for b in blocks))
+    told = Account(doubts=account.doubts)
+    weighted, keys = complete_errors(blocks, told), list(dict.fromkeys(b.key for b in blocks))
     parts: list[Runs] = []
     for block in blocks:
         state = _initial(block, options, len(keys), keys.index(block.key))
         parts += _block_runs(block, list(distinct), state, weighted, unit)
     runs = Runs.join(*parts)
+    counted = runs.counts is not None and not np.isnan(runs.counts).any()
+    account.lines += ["The counts are fitted by their own likelihood."] if counted else told.lines
     return runs.in_unit(stated) if stated else runs

@@ -72,6 +72,7 @@ class Observations(ABC):
     preparation_widths: Array
     apparatus_widths: Array
     unexplained: float = 0.0
+    effort: float = 1.0  # how much dearer an iteration counts than one on trajectories
 
     @abstractmethod
     def residuals(self, family: Family, point: Point) -> Array:

@@ -48,7 +48,11 @@ def _size(value: object) -> int:
 def _alternative(share: float, posterior: Posterior) -> Alternative:
     trial, extension = posterior.trial, posterior.extension
     family, parameters = trial.family, trial.point.parameters
-    changes = posterior.shared[:, : family.size]
+    # A model need not be smooth across a bound, so the nudges start a little inside.
+    lower, upper = trial.objective.limits
+    inside = np.clip(parameters, np.add(lower, 2 * _NUDGE), np.subtract(upper, 2 * _NUDGE))
+    model = trial.model if np.array_equal(inside, parameters) else family.model(inside)
+    changes, parameters = posterior.shared[:, : family.size], inside
     changes, last = (changes, None) if extension is None else (changes[:-1], changes[-1])
     # Noise in the apparatus and the preparations adds rows, but no further directions.
     changes = np.asarray(np.linalg.qr(changes, "r"))
@@ -59,7 +63,7 @@ def _alternative(share: float, posterior: Posterior) -> Alternative:
     # A nudge longer than one standard deviation is fine, and keeps clear of round-off.
     steps = _NUDGE / np.abs(changes).max(axis=1)
     nudged = [family.model(parameters + move) for move in steps[:, None] * changes]
-    alternative = Alternative(share, trial.model, tuple(nudged), steps)
+    alternative = Alternative(share, model, tuple(nudged), steps)
     if extension is None or last is None:
         return alternative
     step = _NUDGE / max(np.abs(last).max(), np.abs(posterior.amounts).max(), _NUDGE)

@@ -1,5 +1,6 @@
 """Figures and tables in one style, and one-call pictures of a fit."""
 
+from memkern.plot.driven import driven_kernel, predictions, run_residuals, runs
 from memkern.plot.models import kernel, modes, positivity
 from memkern.plot.spectra import bath
 from memkern.plot.states import forecast, markov_comparison, residuals, trajectories
@@ -13,13 +14,17 @@ __all__ = [
     "MARKERS",
     "Table",
     "bath",
+    "driven_kernel",
     "forecast",
     "kernel",
     "markov_comparison",
     "modes",
     "number",
     "positivity",
+    "predictions",
     "residuals",
+    "run_residuals",
+    "runs",
     "style_context",
     "trajectories",
     "use_style",

@@ -82,7 +82,10 @@ def trajectories(
     """
     fit, data = (source, source.data) if isinstance(source, Fit) else (None, source)
     if not isinstance(data, Trajectories):
-        raise InputError(f"source must be a Fit or Trajectories, not {type(source).__name__}.")
+        raise InputError(
+            f"source must be a Fit or Trajectories, not {type(source).__name__}. This picture "
+            "needs free trajectories; for runs, use plot.runs."
+        )
     rows = shared.chosen_trajectories(data, fit, trajectories)
     shown, times = (
         shared.measured_components(data, components),

@@ -1,9 +1,10 @@
-"""The paper's four systems, each with its exact kernel and its settings as defaults."""
+"""The paper's four systems, with their exact kernels and settings, and a qubit under pulses."""
 
 from memkern.problems.base import Problem
 from memkern.problems.bath import Bath
 from memkern.problems.born import Born
 from memkern.problems.dephasing import Dephasing
+from memkern.problems.driven import SlowNoise
 from memkern.problems.jaynes_cummings import JaynesCummings
 from memkern.problems.rabi import Rabi
 
@@ -14,4 +15,5 @@ __all__ = [
     "JaynesCummings",
     "Problem",
     "Rabi",
+    "SlowNoise",
 ]

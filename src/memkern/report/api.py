@@ -4,12 +4,16 @@ from pathlib import Path
 
 from memkern._files import PathLike, write_files
 from memkern.learn.result import Fit
+from memkern.learn.runs.result import RunFit
 from memkern.report.page import Report
+from memkern.report.runs import RunReport
 
 
 def report_on(
     fit: Fit, markov: Fit | None, until: float | None, progress: bool | None = None
 ) -> Report:
+    if isinstance(fit, RunFit):
+        return RunReport(fit, until, progress)
     return Report(fit, markov, until, progress)
 
 

@@ -12,7 +12,10 @@ from memkern.ansatz.bath.hierarchy import Term, check_size, hierarchy, superoper
 from memkern.ansatz.bath.stepping import SteppedFlow
 from memkern.ansatz.embedding import LindbladModel
 from memkern.ansatz.exponential import ExponentialModel
+from memkern.ansatz.schedule import control
 from memkern.ansatz.structure import Structure
+from memkern.ansatz.trains import Dephasing, Trains
+from memkern.data.sequence import Segment
 from memkern.errors import InputError
 from memkern.quantum import to_coordinates
 
@@ -40,6 +43,10 @@ class Baths:
             as_count(self.baths, "baths")
         if self.terms is not None:
             as_count(self.terms, "terms", self.baths or 1)
+
+
+_ROUND_OFF = 1e-12
+_CLASSICAL = 1e-4  # Im C of this relative size moves no state by more, and a nudged fit has less
 
 
 class Bath:
@@ -152,6 +159,9 @@ class BathModel(ExponentialModel):
         Of the hierarchy. Raise it until the results no longer change.
     caps : sequence of int, optional
         A lower depth for each term of each bath in turn. It applies to plain decays only.
+    closed_form : bool
+        For a qubit with noise on σz alone: predict free evolution and trains of π pulses exactly,
+        without the hierarchy.
 
     Examples
     --------
@@ -173,6 +183,7 @@ class BathModel(ExponentialModel):
         jumps: ArrayLike = (),
         depth: int = 6,
         caps: Sequence[int] | None = None,
+        closed_form: bool = False,
     ) -> None:
         plain = LindbladModel(hamiltonian, jumps)
         self.hamiltonian, self.jumps = plain.hamiltonian, plain.jumps
@@ -181,7 +192,7 @@ class BathModel(ExponentialModel):
         if any(bath.operator.shape != self.hamiltonian.shape for bath in self.baths):
             raise InputError("Each bath's operator must have the shape of the Hamiltonian.")
         terms = [term for bath in self.baths for term in bath._terms()]
-        self.depth = as_count(depth, "depth")
+        self.depth, self.closed_form = as_count(depth, "depth"), bool(closed_form)
         caps = [self.depth] * len(terms) if caps is None else caps
         self.caps = tuple(as_count(cap, "each of caps") for cap in caps)
         if len(self.caps) != len(terms):
@@ -195,6 +206,41 @@ class BathModel(ExponentialModel):
         system[0] = 0  # the trace is conserved exactly, not just to round-off
         super().__init__(system, plain.dimension)
 
+    def real_maps(self, times: Array) -> Array:
+        if (noise := self.dephasing) is None:
+            return super().real_maps(times)
+        waits = Trains([(Segment(time),) if time else () for time in times.tolist()])
+        columns = [waits.states(noise, np.tile(unit, (len(times), 1))) for unit in np.eye(4)]
+        return np.stack(columns, axis=-1)
+
+    @property
+    def dephasing(self) -> Dephasing | None:
+        local, axis = self.real_generator, np.array([0, 0, 0, 1])
+        if not (self.closed_form and self.dimension == 2 and self.baths):
+            return None
+        if any(bath.rotating for bath in self.baths):
+            return None
+        operators, turn = (
+            to_coordinates([bath.operator for bath in self.baths]),
+            control(axis[1:], 4),
+        )
+        strays = [
+            np.abs(operators * (1 - axis)).max(),
+            np.abs(local @ turn - turn @ local).max() / (np.abs(local).max() or 1),
+        ]
+        if max(strays) > _ROUND_OFF:
+            return None
+        sizes = np.repeat(operators[:, 3] ** 2 / 2, [len(bath.rates) for bath in self.baths])
+        emission, absorption, rates = (
+            np.concatenate([getattr(bath, name) for bath in self.baths])
+            for name in ("emission", "absorption", "rates")
+        )
+        # Im C acts only between flips of the qubit, which its relaxation would bring about.
+        imaginary = np.where(rates.imag, emission - absorption.conj(), (emission + absorption).imag)
+        if local[3, 3] and np.abs(imaginary).max() > _CLASSICAL * np.abs(emission).max():
+            return None
+        return Dephasing(local, sizes * (emission + absorption.conj()), rates)
+
     def describe(self) -> str:
         sizes = [len(bath.rates) for bath in self.baths]
         return describe_baths(sizes, any(bath.rotating for bath in self.baths), self.jumps.any())
@@ -207,6 +253,7 @@ class BathModel(ExponentialModel):
             "jumps": self.jumps,
             "depth": self.depth,
             "caps": self.caps,
+            "closed_form": self.closed_form,
         }
 
 

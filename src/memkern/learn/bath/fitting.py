@@ -45,7 +45,7 @@ def sketch_of(trial: Trial) -> Sketch:
 
 def _iteration_cost(trial: Trial) -> float:
     """Fitted to timings: the overhead of Python rules up to 55 rows, and diagonalising beyond."""
-    return 1 + (family_of(trial).rows / 55) ** 2.5
+    return trial.objective.observations.effort * (1 + (family_of(trial).rows / 55) ** 2.5)
 
 
 def _describe(sketch: Sketch, structure: Structure) -> str:

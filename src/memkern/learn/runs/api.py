@@ -44,7 +44,8 @@ def fit_runs(
 ) -> RunFit:
     """What :func:`memkern.fit` does with runs."""
     _check(runs)
-    learners, seen = learners_for_runs(ansatz, options), RunObservations(runs)
+    seen = RunObservations(runs)
+    learners = learners_for_runs(ansatz, options, seen)
     search = Search(seen, seed, executor, progress)
     with one_thread():
         search.hints = first_hints(seen)

@@ -6,7 +6,8 @@ line's effect has a closed form, the filter function, and that is cheap at every
 """
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import fft
@@ -20,17 +21,18 @@ from memkern.learn.trial import Trial
 from memkern.quantum import to_bloch
 
 _MOST_STEPS = 4_000  # of a sequence that takes part
-_MOST_RUNS = 1_500  # the scan keeps an even selection of this many
-_MOST_SAMPLES = 2_048  # of the toggling frame; they set the highest frequency
-_HARMONICS = 4  # the scan reaches this many times the frequency of the densest train
+_MOST_RUNS = 1_000  # the scan keeps an even selection of this many
+_MOST_SAMPLES = 8_192  # of the toggling frame; they set the highest frequency
+_MOST_ENTRIES = 2_000_000  # of runs times samples, which take about a second
+# The scan reaches these multiples of the frequency of the typical train, and of the densest.
+_HARMONICS = np.array([16, 2])
 _PADDING = 4  # points in frequency across the narrowest feature, 2π/T
 _DRIVE_PIECE = 0.4  # radians; a drive is cut into turns this small
 _WIDTHS = (0.3, 1.5, 6.0)  # of a line, in units of 1/T: unresolved, just resolved, and broad
 _DEPTHS = (0.15, 0.4, 1.0, 2.5, 6.0)  # −ln of the coherence that the most affected runs keep
 
 
-@dataclass(frozen=True)
-class Line:
+class Line(NamedTuple):
     """Noise on σz with the correlation ``strength · exp(−width·|t|) cos(frequency·t)``.
 
     `gain` is the fall in χ² that it promises.
@@ -70,14 +72,17 @@ class Scan:
     def __init__(self, runs: Runs, detuning: float) -> None:
         durations, counts = runs.durations, np.array([count_steps(one) for one in runs.steps])
         usable = np.flatnonzero((counts <= _MOST_STEPS) & (durations > 0))
-        self.rows = usable[:: len(usable) // _MOST_RUNS + 1]
-        self._runs, self._durations = runs, durations[self.rows]
-        if not self.rows.size:
+        self.rows = usable
+        if not usable.size:
             return
-        self._window = window = self._durations.max()
-        # About half the steps of a train are pulses, and two pulses make a period.
-        densest = np.percentile(counts[self.rows] / self._durations, 95) * np.pi / 2
-        samples = int(np.clip(2 * _HARMONICS * densest * window / np.pi, 64, _MOST_SAMPLES))
+        self._window = window = durations[usable].max()
+        # A third to a half of the steps of a train are pulses, and two pulses make a period.
+        fundamentals = np.percentile(counts[usable] / durations[usable], [50, 95]) * np.pi / 3
+        highest = np.max(_HARMONICS * fundamentals)
+        samples = int(np.clip(2 * highest * window / np.pi, 64, _MOST_SAMPLES))
+        most = min(_MOST_RUNS, _MOST_ENTRIES // samples)
+        self.rows = usable[np.unique(np.linspace(0, len(usable) - 1, most).round().astype(int))]
+        self._durations = durations[self.rows]
         self._step = window / samples
         edges, frames = self._step * np.arange(samples + 1), {}
         size = fft.next_fast_len(_PADDING * samples, real=True)
@@ -102,11 +107,11 @@ class Scan:
         spectra = fft.rfft(damped, self._size)[:, : len(self.frequencies)].real
         return np.asarray(2 * (2 * spectra - damped[:, :1]).clip(0))
 
-    def lines(self, means: Array, count: int) -> list[Line]:
+    def lines(self, runs: Runs, means: Array, count: int) -> list[Line]:
         """Up to `count` lines that would each improve the predicted `means` (M,), best first."""
         if not self.rows.size:
             return []
-        runs, rows = self._runs, self.rows
+        rows = self.rows
         assert runs.values is not None
         weights = np.ones(len(rows)) if runs.sigma is None else 1 / runs.sigma[rows]
         weights = np.minimum(weights, 2 * np.median(weights))  # a unanimous count is not that sure
@@ -135,13 +140,19 @@ class Scan:
         best = table[table[:, 3].argmax(axis=0), :, np.arange(len(self.frequencies))]
         gains = np.pad(best[:, 3], _PADDING // 2, constant_values=-np.inf)
         around = np.lib.stride_tricks.sliding_window_view(gains, _PADDING + 1).max(axis=1)
-        peaks = best[(best[:, 3] >= around) & (best[:, 3] > 0)]
+        peaks = best[(best[:, 3] >= around) & (best[:, 3] > 0) & (best[:, 0] > best[:, 1])]
         return [Line(*peak) for peak in peaks[np.argsort(-peaks[:, 3])][:count].tolist()]
+
+
+# One fit scans the same runs several times, and the qubit's frequency hardly changes in between.
+_SCANS: WeakKeyDictionary[Runs, Scan] = WeakKeyDictionary()
 
 
 def lines_left_by(trial: Trial, count: int) -> list[Line]:
     """Up to `count` lines that would each improve a fit to runs, the best first."""
-    seen, generator = trial.observations, trial.model.real_generator
+    seen = trial.observations
     assert isinstance(seen, RunObservations)
-    means = seen.means(trial.family, trial.point)
-    return Scan(seen.runs, (generator[2, 1] - generator[1, 2]) / 2).lines(means, count)
+    if seen.runs not in _SCANS:
+        generator = trial.model.real_generator
+        _SCANS[seen.runs] = Scan(seen.runs, (generator[2, 1] - generator[1, 2]) / 2)
+    return _SCANS[seen.runs].lines(seen.runs, seen.means(trial.family, trial.point), count)

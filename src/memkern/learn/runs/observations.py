@@ -11,7 +11,7 @@ from memkern.ansatz.base import Family
 from memkern.ansatz.exponential import SystemFamily
 from memkern.ansatz.settings import Settings, coordinates
 from memkern.data.runs import Runs
-from memkern.data.sequence import count_steps, shape
+from memkern.data.sequence import shape
 from memkern.learn.observations import Observations, Point
 from memkern.learn.runs.likelihood import fisher_slopes, signed_deviance
 
@@ -24,16 +24,19 @@ _APPARATUS_WIDTHS = np.array([0.03, 0.03, 0.2, 0.1])
 _PREPARATION_WIDTH = 0.02  # of a coordinate: a tilt of 1.6°
 # With more initial states than this, each has too few runs to tell its error from the dynamics.
 _MOST_PREPARATIONS = 24
+_STEP = 1e-7  # of a central difference; a line's frequency acts over up to 1e4 radians
 _FEWEST_EARLY = 30  # fewer values than this fit any model
-# Single precision leaves errors of 1e-7 for each step and each radian. Up to this many, that does
-# not slow a descent on data with at least this noise.
-_SINGLE_STEPS, _SINGLE_NOISE = 10_000, 1e-3
+_SINGLE_NOISE = 1e-3  # with this much noise, slopes in single precision do not slow a descent
 
 
 def reported(settings: Settings, family: Family, point: Point) -> Array:
     """The means (M,) that the apparatus would report."""
     assert isinstance(family, SystemFamily) and family.controllable
-    means = settings.means(family.system(point.parameters), point.initial, point.apparatus[ANGLES])
+    if (noise := family.dephasing(point.parameters[None])) and settings.trains:
+        means = settings.closed_form(noise[0], point.initial)
+    else:
+        system = family.system(point.parameters)
+        means = settings.means(system, point.initial, point.apparatus[ANGLES])
     return np.asarray((1 - point.apparatus[LOSS]) * means + point.apparatus[OFFSET])
 
 
@@ -42,11 +45,18 @@ def reported_slopes(
 ) -> tuple[Array, Array, Array]:
     """Those means, and their derivatives by model and apparatus (P + R, M) and by the start."""
     assert isinstance(family, SystemFamily) and family.controllable
-    system, errors = family.system(point.parameters), point.apparatus[ANGLES]
-    means, contrast = settings.means(system, point.initial, errors), 1 - point.apparatus[LOSS]
-    model, angles, start = settings.slopes(
-        system, family.tangents(point.parameters), point.initial, errors, precision
-    )
+    errors, contrast = point.apparatus[ANGLES], 1 - point.apparatus[LOSS]
+    steps = _STEP * np.vstack([np.zeros(family.size), np.eye(family.size), -np.eye(family.size)])
+    if (noises := family.dephasing(point.parameters + steps)) and settings.trains:
+        means, *moved = (settings.closed_form(noise, point.initial) for noise in noises)
+        model = np.subtract(*np.split(np.array(moved), 2)) / (2 * _STEP)
+        units = np.repeat(np.eye(4)[1:, None], len(point.initial), axis=1)
+        start = np.array([settings.closed_form(noises[0], unit) for unit in units])
+        angles = np.zeros((len(errors), len(means)))
+    else:
+        system, tangents = family.system(point.parameters), family.tangents(point.parameters)
+        means = settings.means(system, point.initial, errors)
+        model, angles, start = settings.slopes(system, tangents, point.initial, errors, precision)
     shared = np.vstack([contrast * model, contrast * angles, -means, np.ones_like(means)])
     return contrast * means + point.apparatus[OFFSET], shared, contrast * start
 
@@ -77,6 +87,8 @@ class RunObservations(Observations):
         The coordinates of the distinct initial states.
     """
 
+    effort = 4.0
+
     def __init__(self, runs: Runs) -> None:
         self.runs = runs = _pooled(runs)
         assert runs.values is not None
@@ -90,7 +102,6 @@ class RunObservations(Observations):
         free = 3 if self.fits_preparations else 0
         self.preparation_widths = np.full((len(self.preparations), free), _PREPARATION_WIDTH)
         self._durations, self._axes = runs.durations, runs.axes
-        self._steps = max(map(count_steps, set(runs.steps)))
         shapes = zip(map(shape, runs.steps), self._starts.tolist(), runs.basis, strict=True)
         numbers: dict[object, int] = {}
         self._sweeps = np.array([numbers.setdefault(key, len(numbers)) for key in shapes])
@@ -159,9 +170,7 @@ class RunObservations(Observations):
         return float(np.sum((weights * (runs.values - means)) ** 2))
 
     def slopes(self, family: Family, point: Point) -> tuple[Array, Array]:
-        assert isinstance(family, SystemFamily)
-        turned = np.abs(family.system(point.parameters)).max() * self.times[-1] + self._steps
-        rough = not self._for_bands and (self.error or 0) > _SINGLE_NOISE and turned < _SINGLE_STEPS
+        rough = not self._for_bands and (self.error or 0) > _SINGLE_NOISE
         means, shared, local = reported_slopes(
             self.settings, family, self._full(point), np.float32 if rough else np.float64
         )

@@ -52,9 +52,11 @@ class _Plan:
     def means(self, trial: Trial) -> Array:
         return reported(self.settings, trial.family, self.point(trial))
 
-    def changes(self, posterior: Posterior) -> Array:
+    def changes(self, posterior: Posterior, rough: bool) -> Array:
         trial = posterior.trial
-        _, shared, local = reported_slopes(self.settings, trial.family, self.point(trial))
+        _, shared, local = reported_slopes(
+            self.settings, trial.family, self.point(trial), np.float32 if rough else np.float64
+        )
         moved = (self.known @ posterior.initial)[:, self.settings.starts, 1:]
         return np.asarray(posterior.shared @ shared + np.einsum("dmi,im->dm", moved, local))
 
@@ -90,10 +92,19 @@ class RunFit(Fit):
         with one_thread():
             return finite_means(_Plan(plan, self._seen).means(self._ranking.winner))
 
-    def _deviations(self, plan: Runs) -> Array:
-        planned = _Plan(plan, self._seen)
+    def _deviations(self, plan: Runs, rough: bool = False) -> Array:
+        planned, members = _Plan(plan, self._seen), self._uncertainty.members
+        minor = [one for share, one in members[1:] if rough and share < advice.MINOR_SHARE]
+
+        def changes(posterior: Posterior) -> Array:
+            return (
+                np.zeros((0, len(plan)))
+                if posterior in minor
+                else planned.changes(posterior, rough)
+            )
+
         with one_thread(), np.errstate(over="ignore", invalid="ignore"):
-            rows = self._uncertainty.deviations(planned.means, planned.changes)
+            rows = self._uncertainty.deviations(planned.means, changes)
             if not self.model.scope.driven:
                 assert isinstance(self.model, ExponentialModel)
                 rows = np.vstack(
