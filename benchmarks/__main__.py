@@ -20,6 +20,7 @@ SECTIONS = [
     "coverage",
     "kinds",
     "faults",
+    "pulses",
     "outside_data",
     "chip",
 ]

@@ -1,6 +1,9 @@
 """Pulse sequences to train on and to predict, and their exact outcomes in an environment."""
 
+from functools import cache
+
 import numpy as np
+from scipy import sparse
 from scipy.linalg import expm
 
 from benchmarks.environments import PAULI
@@ -79,14 +82,32 @@ def exact(environment, plan, over_rotation=0.0, readout_error=0.0):
     first = [int(np.argmax(which == k)) for k in range(len(vectors))]
     joint = {(): environment.prepare(plan.initial[first])}
 
+    size, latest = len(environment.rest) * 4, {}
+    values, modes = np.linalg.eig(environment.joint.toarray())
+    inverse = np.linalg.inv(modes)
+
+    @cache
+    def pulse(angles):
+        turn = (1 + over_rotation) * np.tensordot(angles, _PAULI, axes=1) / 2
+        return environment.rotate(sparse.eye_array(size, format="csr"), expm(-1j * turn))
+
+    def wait(state, time):
+        return modes @ (np.exp(values * time)[:, None] * (inverse @ state))
+
+    # Eigenvectors are far quicker than integrating, but a deep hierarchy has none to rely on.
+    check = environment.evolve(joint[()], 1.0)
+    reliable = np.abs(wait(joint[()], 1.0) - check).max() < 1e-7
+
     def reach(segments):
-        """The joint state from every preparation. A wait goes on from the longest known part."""
+        """The joint state from every preparation. A drive goes on from the longest known part."""
         if segments not in joint:
             head, (time, angles) = segments[:-1], segments[-1]
-            turn = (1 + over_rotation) * np.tensordot(angles, _PAULI, axes=1) / 2
             if not time:
-                joint[segments] = environment.rotate(reach(head), expm(-1j * turn))
+                joint[segments] = pulse(angles) @ reach(head)
+            elif reliable and not any(angles):
+                joint[segments] = wait(reach(head), time)
             else:
+                turn = (1 + over_rotation) * np.tensordot(angles, _PAULI, axes=1) / 2
                 rate = (head, *np.round(np.divide(angles, time), 9))
                 start, state = latest.get(rate, (np.inf, None))
                 start, state = (start, state) if start <= time else (0.0, reach(head))
@@ -94,7 +115,6 @@ def exact(environment, plan, over_rotation=0.0, readout_error=0.0):
                 latest[rate] = time, joint[segments]
         return joint[segments]
 
-    latest = {}
     ends = {text: reach(tuple(unrolled(parse(text)))) for text in dict.fromkeys(plan.sequences)}
     bloch = {text: to_bloch(environment.reduce(state)) for text, state in ends.items()}
     rows = zip(plan.sequences, which, plan.axes, strict=True)

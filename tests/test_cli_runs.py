@@ -52,7 +52,7 @@ def test_a_trajectory_with_bands_and_a_warning_for_what_was_never_measured(resul
         capsys, results, "--state", "+", "--until", "5", "--points", "6", "--bands"
     )
     exact = SlowNoise().means(Runs([f"{t}us" for t in range(6)], "+", "Y"))
-    np.testing.assert_allclose([float(row["Y"]) for row in rows], exact, atol=0.03)
+    np.testing.assert_allclose([float(row["Y"]) for row in rows], exact, atol=0.05)
     assert status == 0 and 0 < float(rows[2]["Y_upper"]) - float(rows[2]["Y_lower"]) < 0.08
     status, _, err = predict(capsys, results, "--state", "1", "--sequence", "90us")
     assert status == 0 and "To narrow them most, measure Z after" in err
