@@ -151,5 +151,5 @@ class TrainLearner(Learner):
             deep,
             status=trial.status,
             surcharge=trial.surcharge,
-            coarser=_trial(search, sketch_of(trial), trial, depth),
+            variant=_trial(search, sketch_of(trial), trial, depth),
         )
