@@ -23,6 +23,7 @@ parts:
     chapters:
       - file: book/your-data
       - file: book/faults
+      - file: book/chip
       - file: book/formats
   - caption: Appendices
     chapters:

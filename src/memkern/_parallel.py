@@ -72,7 +72,7 @@ def run_jobs(
 ) -> list[Result]:
     """Return ``[function(job) for job in jobs]``. Each job must carry its own random seed."""
     jobs = list(jobs)
-    if executor is None:
+    if executor is None or (len(jobs) == 1 and isinstance(executor, Executor)):
         results: Iterator[Result] = (_run(function, job) for job in jobs)
     elif isinstance(executor, Executor):
         futures = [executor.submit(_run, function, job) for job in jobs]

@@ -94,3 +94,13 @@ def test_noisy_data_give_a_forecast_with_bands_and_a_picture():
 def test_forms_that_need_matrix_entries_are_refused(options):
     with pytest.raises(InputError, match="do not fix single matrix entries"):
         memkern.fit(measured(0.0), **options)
+
+
+def test_local_observables_from_qutip():
+    qutip = pytest.importorskip("qutip")
+    h = qutip.Qobj(pauli("ZI") + 0.3 * pauli("ZZ"))
+    observables = {name: qutip.Qobj(pauli(name)) for name in LOCAL}
+    results = [qutip.mesolve(h, qutip.Qobj(one), TIMES, e_ops=observables) for one in starts()]
+    data = memkern.interop.from_qutip(results)
+    assert_allclose(2 * data.coordinates[1, :, 1:7].T, np.real(results[1].expect), atol=1e-12)
+    assert data.seen.sum() == 6

@@ -12,6 +12,8 @@ from memkern.learn.observations import statistical_weights
 from memkern.learn.result import Fit
 from memkern.learn.trial import Trial, information
 
+_AS_GOOD = 1.15  # in rms; the verdict's own fit gains that much by passing over a few samples
+
 
 def markov_baseline(fit: Fit, markov: Fit | None = None, progress: bool | None = None) -> Fit:
     """The best Lindblad fit to the data of `fit`: `markov` if given, or else a new one.
@@ -29,12 +31,19 @@ def markov_baseline(fit: Fit, markov: Fit | None = None, progress: bool | None =
 
 
 def plain_explanation(fit: Fit) -> tuple[Trial, Array, Array]:
-    """The first model without memory that the verdict tries, which costs little on any data.
+    """A model without memory, as good as the first that the verdict tries, at little cost.
 
     Returns its trial, the indices of the trajectories that it was fitted to, and the rms residual
-    of each.
+    of each. It is a rival from the fit's own ranking if one will do, and else fitted anew.
     """
-    winner = fit._ranking.winner
+    winner, data = fit._ranking.winner, fit.data
+    for trial in fit._ranking.rivals if fit.memory.explanations else ():
+        if trial.settings.get("ansatz") == "markov":
+            misses = np.where(
+                data.measured, data.coordinates - trial.trajectories(data.times), np.nan
+            )
+            if np.sqrt(2 * np.nanmean(misses**2)) <= _AS_GOOD * fit.memory.explanations[0].rms:
+                return trial, np.arange(len(data)), np.sqrt(2 * np.nanmean(misses**2, axis=(1, 2)))
     reference = Reference.of(winner, fit.data)
     attempt = next(Explainer(reference).attempts())
     apart = np.linalg.norm(reference.initial[:, None] - winner.point.initial, axis=-1)

@@ -29,6 +29,7 @@ _PASSED = (
     *("times", "time_step", "time_unit", "shots", "levels", "time_axis", "calibration_points"),
 )
 _MODES_SHOWN = 5
+_MOST_SENT = 100_000  # coordinates; copies of more cost the workers more than they save
 _MOST_JOBS = 6  # for a single fit, which never has more starts or figures to share out
 
 
@@ -123,6 +124,8 @@ def _fit_one(options: argparse.Namespace, files: list[str], settings: dict[str, 
     from memkern.report.attempts import Attempts
 
     jobs = min(options.jobs or usable_cores(), _MOST_JOBS)
+    if isinstance(data, Trajectories) and data.coordinates.size > _MOST_SENT:
+        jobs = 1
     workers = start_workers(jobs, results.prepare_to_draw) if jobs > 1 else None
     with workers or nullcontext():
         fit = _fit(data, options, workers, **settings)

@@ -4,6 +4,7 @@ The standard library's pool breaks as a whole when one worker dies, cannot say w
 and cannot be stopped in mid-job. A chip needs all three, so each worker here has its own pipe.
 """
 
+import gc
 import multiprocessing
 import os
 import pickle
@@ -38,9 +39,12 @@ def _serve(pipe: Connection, prepare: Callable[[], None] | None) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches every process; the parent decides
     parent = multiprocessing.parent_process()
     assert parent is not None
+    gc.disable()  # modules are never garbage, so searching them only takes time
     if prepare is not None:
         with suppress(Exception):  # a job will meet the same fault, and report it
             prepare()
+    gc.freeze()
+    gc.enable()
     with suppress(EOFError, OSError):
         while parent.sentinel not in wait([pipe, parent.sentinel]):
             job = pipe.recv_bytes()

@@ -11,9 +11,10 @@ from memkern import quantum
 from memkern._checks import Array, as_array, as_square, as_times, levels
 from memkern.data import limits, objects
 from memkern.data.entries import entries_to_coordinates
+from memkern.data.frame import Frame
 from memkern.data.trajectories import Trajectories
 from memkern.errors import DataWarning, InputError, warn
-from memkern.io.coordinates import solve_coordinates
+from memkern.io.coordinates import needs_frame, solve_coordinates
 from memkern.io.options import ORDERS, Account
 
 
@@ -136,10 +137,10 @@ def _on_their_subsystem(operators: list[Any]) -> list[Array]:
     return list(matrices)
 
 
-def _result_coordinates(result: Any) -> Array:
-    """Coordinates (N, d²) from the states of a result, or else from its expectation values."""
+def _result_coordinates(result: Any) -> tuple[Array, Frame | None]:
+    """Coordinates (N, d²) and their frame, from the states of a result or else from its e_ops."""
     if states := objects.result_states(result):
-        return Trajectories(np.arange(len(states)), states).coordinates[0]
+        return Trajectories(np.arange(len(states)), states).coordinates[0], None
     means = getattr(result, "average_e_data", None) or getattr(result, "e_data", {})
     given = {key: _constant(one) for key, one in getattr(result, "e_ops", {}).items()}
     operators = {key: one for key, one in given.items() if one is not None}
@@ -158,16 +159,19 @@ def _result_coordinates(result: Any) -> Array:
     observables: list[Any] = []
     values = []
     for key, matrix in zip(operators, _on_their_subsystem(list(operators.values())), strict=True):
-        for phase in (1, -1j):
+        for phase, part in ((1, ""), (-1j, "Im ")):
             half = phase * matrix / 2
-            observables.append(_Observable(f"e_ops[{key!r}]", half + half.conj().T))
+            observables.append(_Observable(f"{part}e_ops[{key!r}]", half + half.conj().T))
             values.append((phase * np.asarray(means[key])).real)
     account, table, d = Account(), np.column_stack(values), len(observables[0].matrix)
     limits.check_size(1, len(table), d, "The result")
-    coordinates, _ = solve_coordinates(observables, table, table, d, None, "The result", account)
+    frame, present = None, [one for one in observables if one.matrix.any()]
+    if present and needs_frame(present, d):
+        frame = Frame.around({str(one): one.matrix for one in present})
+    coordinates, _ = solve_coordinates(observables, table, table, d, frame, "The result", account)
     for doubt in account.doubts:
         warn(doubt, DataWarning)
-    return coordinates
+    return coordinates, frame
 
 
 def from_qutip(source: Any, times: ArrayLike | None = None, **details: Any) -> Trajectories:
@@ -193,9 +197,11 @@ def from_qutip(source: Any, times: ArrayLike | None = None, **details: Any) -> T
         and (objects.is_channel(stored[0]) or objects.is_unitary(stored[0]))
     ):
         return from_superoperators(grids[0], stored, **details)
-    parts = [_result_coordinates(result) for result in listed]
+    parts, frames = zip(*map(_result_coordinates, listed), strict=True)
     if len({part.shape[1] for part in parts}) > 1:
         raise InputError("The results have different numbers of levels. Pass one system at a time.")
+    if len({frame and frame.axes.tobytes() for frame in frames}) > 1:
+        raise InputError("The results differ in their e_ops. Solve all with the same list.")
     union = np.unique(np.concatenate(grids))
     coordinates = np.full((len(parts), len(union), parts[0].shape[1]), np.nan)
     for k, (grid, part) in enumerate(zip(grids, parts, strict=True)):
@@ -205,4 +211,4 @@ def from_qutip(source: Any, times: ArrayLike | None = None, **details: Any) -> T
         sigma = entries_to_coordinates(quantum.from_coordinates(np.nan_to_num(coordinates)), sigma)[
             1
         ]
-    return Trajectories.from_coordinates(union, coordinates, sigma, **details)
+    return Trajectories.from_coordinates(union, coordinates, sigma, frame=frames[0], **details)

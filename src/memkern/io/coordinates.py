@@ -1,5 +1,6 @@
 """From measured quantities to the coordinates of the state that they determine."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -54,8 +55,13 @@ def _invert(quantities: tuple[Quantity, ...], d: int, frame: Frame | None) -> _I
     )
 
 
+def needs_frame(quantities: Sequence[Quantity], d: int) -> bool:
+    """Whether the usual coordinates would lose much of what these quantities say."""
+    return len(_invert(tuple(quantities), d, None).idle) >= _BEARABLE_LOSS * len(quantities)
+
+
 def frame_for(blocks: list[Block], d: int) -> Frame | None:
-    """A frame that holds all that was measured, if the usual coordinates lose much of it."""
+    """A frame that holds all that was measured, if one is needed and exists."""
     present = (
         quantity
         for block in blocks
@@ -63,7 +69,7 @@ def frame_for(blocks: list[Block], d: int) -> Frame | None:
         if not np.isnan(values).all()
     )
     quantities = tuple(dict.fromkeys(present))
-    if not quantities or len(_invert(quantities, d, None).idle) < _BEARABLE_LOSS * len(quantities):
+    if not quantities or not needs_frame(quantities, d):
         return None
     means = (Quantity("mean", one.pauli) if one.pauli else one for one in quantities)
     return Frame.around({one.pauli or str(one): one.operator(d) for one in means})

@@ -25,6 +25,9 @@ from memkern.plot.style import COLOURS, GREY, INK, style_context
 
 Names = Sequence[str] | None
 
+_BAND_SLOPES = 3_000_000  # values × parameters, which take a fraction of a second
+_LEAST_BAND_TIMES = 40
+
 _CROSS: dict[str, Any] = {
     "marker": "x",
     "markersize": 6,
@@ -183,22 +186,29 @@ def forecast(
         shared.measured_components(data, components),
     )
     times = shared.fine_times(data, end)
-    band = fit.forecast_band(times)
+    # A band covers every trajectory, so for a large fit its width is found at fewer times.
+    count = max(_BAND_SLOPES // (data.coordinates[:, 0].size * fit.family.size), _LEAST_BAND_TIMES)
+    coarse = times if count >= len(times) else np.linspace(0, end, count)
+    band, curves = fit.forecast_band(coarse), shared.curves(fit, times, rows)
     with style_context():
         figure, axes = shared.panels(figure, len(shown))
         for ax, component in zip(axes, shown, strict=True):
-            centre, (lower, upper) = component.of(band.real_centre), component.limits(band)
+            centre, middle = component.of(curves), component.of(band.real_centre)
+            lower, upper = (
+                centre + [np.interp(times, coarse, limit[k] - middle[k]) for k in rows]
+                for limit in component.limits(band)
+            )
             points = component.of(data.coordinates)
             for place, k in enumerate(rows):
                 style = shared.look(place, len(rows) * len(data.times))
-                limits = component.clipped([lower[k], upper[k]], 10)
+                limits = component.clipped([lower[place], upper[place]], 10)
                 ax.fill_between(times, *limits, color=style["color"], alpha=0.25, linewidth=0)
                 ax.plot(*shared.thinned(data.times, points[k]), **style, alpha=0.45)
-                ax.plot(times, centre[k], color=style["color"], linewidth=1.1)
+                ax.plot(times, centre[place], color=style["color"], linewidth=1.1)
             # A state cannot leave ±1, so neither a wide band nor a runaway curve sets the scale.
             extent = (
-                component.clipped([lower[rows], upper[rows]], 1),
-                component.clipped(centre[rows], 2),
+                component.clipped([lower, upper], 1),
+                component.clipped(centre, 2),
                 points[rows],
             )
             shared.fit_limits(ax, np.concatenate(extent, axis=None), 0.02 * component.scale, 0.05)

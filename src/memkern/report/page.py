@@ -18,7 +18,6 @@ from memkern.analysis.environment import baths
 from memkern.analysis.memory import backflow
 from memkern.analysis.modes import kernel_modes, leading, state_modes
 from memkern.ansatz import BathModel, PadeModel
-from memkern.data.trajectories import Trajectories
 from memkern.data.units import display_unit, inverse_unit, time_text
 from memkern.errors import MemkernWarning
 from memkern.io.options import listing, printable
@@ -32,8 +31,6 @@ from memkern.report.attempts import Attempts
 from memkern.report.document import document
 
 _MOST_ROWS = 100  # of a table; nobody reads more
-# Beyond this many coordinates, copying the fit to workers costs more than their drawing saves.
-_MOST_SENT = 200_000
 
 Section = tuple[str, str, Callable[[], str]]
 """An anchor, a heading, and what makes the HTML under it."""
@@ -239,7 +236,7 @@ class Report:
                 f"without the few samples that the explanation fits worst. Below {STRONG:g}, an "
                 f"explanation does as well as this fit. Memory is claimed from {DECISIVE:g}."
             )
-        if markov is fit or fit.settings.get("ansatz") == "markov":
+        if markov is fit or (markov is None and not findings.has_memory(fit)):
             return html
         return html + _figure(
             "The data with two curves, this fit and the best fit without memory.",
@@ -316,10 +313,8 @@ class Report:
         return listing(self.fit.data.labels, 4)
 
     def _made(self, sections: list[Section]) -> list[str]:
-        """The HTML of the sections, side by side if that pays. One that fails says why."""
-        attempts, data = self.attempts, self.fit.data
-        if isinstance(data, Trajectories) and data.coordinates.size > _MOST_SENT:
-            attempts.executor = None
+        """The HTML of the sections, side by side if there are workers. One that fails says why."""
+        attempts = self.attempts
         steps = {key: partial(self._section, make) for key, _, make in sections}
         # Workers draw while the verdict on memory is found here, and then get its section too.
         started = {key: attempts.start(step) for key, step in steps.items() if key != "markov"}

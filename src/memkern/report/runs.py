@@ -1,5 +1,7 @@
 """The report on a fit to runs with pulses."""
 
+from functools import cached_property
+
 import numpy as np
 
 import memkern  # for memkern.plot, which loads Matplotlib only in a process that draws
@@ -32,13 +34,19 @@ class RunReport(Report):
         self.fit, self.progress = fit, progress
         self.window = float(fit.data.durations.max())
         self.end = 2 * self.window if until is None else float(as_times(until, "until")[0])
-        known = dict(fit._facts())
+
+    @cached_property
+    def headlines(self) -> list[tuple[str, str]]:
+        facts = self.attempts.run("the summary", self.fit._facts)
+        if facts is None:
+            return []
+        known = dict(facts)
         known["Residuals"] += (
-            ". They look like noise." if fit.check.fits else ". The model does not explain them."
+            ". They look like noise."
+            if self.fit.check.fits
+            else ". The model does not explain them."
         )
-        self.headlines = [
-            (key, known[key]) for key in ("Data", "Model", "Residuals", "Memory", "Apparatus")
-        ]
+        return [(key, known[key]) for key in ("Data", "Model", "Residuals", "Memory", "Apparatus")]
 
     def _title(self) -> str:
         return "runs with pulses"
