@@ -23,6 +23,7 @@ SECTIONS = [
     "pulses",
     "outside_data",
     "chip",
+    "command",
 ]
 RESULTS = Path(__file__).with_name("results.json")
 

@@ -74,6 +74,7 @@ def run():
 
     methods = {
         "default": lambda *given: partial(learned, "auto", *given),
+        "exponential": lambda *given: partial(learned, "exponential", *given),
         "cp": lambda *given: partial(learned, "cp", *given),
         "ttmsolve": lambda *given: partial(transfer_tensors, *given),
         "ttmsolve, best cut": best_cut,
@@ -110,6 +111,9 @@ def run():
             ),
             target(f"{claim} median seconds", np.median(seconds), at_most=most_seconds),
         ]
+    ours, theirs = (results["noisy"][name]["seconds"] for name in ("exponential", "ttmsolve"))
+    claim = "Noisy Rabi, exponential: time of fit and forecast over that of ttmsolve"
+    targets.append(target(claim, np.median(ours / theirs), at_most=1))
     targets.append(
         target("Rabi, cp: least Choi eigenvalue to twelve windows", least_choi, at_least=-1e-10)
     )

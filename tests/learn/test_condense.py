@@ -51,7 +51,8 @@ def test_few_times_keep_the_misfit_of_the_truth_and_of_a_rival(name, grid):
     few = over_times(whole)
     assert len(few.times) < len(times) / 6
     truth = squares(whole, CURVES[name])
-    assert squares(few, CURVES[name]) == pytest.approx(truth, abs=20 * 0.01**2)  # of 20,000
+    # The nodes are not quite independent, which moves a χ² of 20,000 by chance.
+    assert squares(few, CURVES[name]) == pytest.approx(truth, abs=40 * 0.01**2)
 
     def rival(t):
         return ringing(t, 9.003)

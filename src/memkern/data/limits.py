@@ -1,4 +1,4 @@
-"""How much the readers accept. The limits lie far above any experiment, and guard memory."""
+"""How much the readers accept, and how much a fit may cost. Both are checked beforehand."""
 
 from memkern.errors import InputError
 
@@ -12,6 +12,8 @@ LEVELS = 16
 LEAST_TIMES = 3  # with fewer, no rate can be told from an offset
 TRAJECTORIES = 10_000
 VALUES = 20_000_000
+FIT_BYTES = 3 << 30  # of any one step, so that a fit runs within 4 GB
+FIT_SECONDS = 1800
 
 
 def check_size(trajectories: int, times: int, levels: int, source: str = "The data") -> None:

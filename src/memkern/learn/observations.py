@@ -260,8 +260,8 @@ class TrajectoryObservations(Observations):
 
     @property
     def load(self) -> int:
-        # Of many trajectories, most iterations see only a few combinations.
-        return self.values.size // (8 if self._many else 1)
+        # Many trajectories enter through the maps, and mostly as a few combinations.
+        return self.values[0].size * MANY * self.dimension**2 if self._many else self.values.size
 
     def _effective(self, point: Point) -> Point:
         return point if self._combinations is None else replace(point, initial=self._combinations)

@@ -10,6 +10,7 @@ from scipy.linalg import lapack, solve_triangular
 from memkern._checks import Array
 from memkern.ansatz.base import Family
 from memkern.ansatz.exponential import ExponentialFamily, ExponentialModel, SystemFamily
+from memkern.learn.cost import FEWER_LEVELS, Cost
 from memkern.learn.objective import Objective
 from memkern.learn.observations import Observations, Point, TrajectoryObservations
 from memkern.learn.thresholds import SMALL
@@ -101,6 +102,12 @@ class _Along(SystemFamily):
         return mixed + 1j * np.tensordot(own.imag, self.directions, (-1, 1))
 
 
+def cost_of(trial: Trial) -> Cost:
+    """That of a trial's posterior. An extension has at most d⁴ parameters."""
+    extra = trial.family.dimension**4 if trial.truncated else 0
+    return Cost(trial.observations.load, trial.family.size + extra)
+
+
 class Posterior:
     """Independent one-sigma changes of a trial's unknowns, D in all.
 
@@ -119,6 +126,7 @@ class Posterior:
     """
 
     def __init__(self, trial: Trial) -> None:
+        cost_of(trial).require("The uncertainty of this fit", FEWER_LEVELS)
         self.trial, self.noise = trial, effective_noise(trial)
         point, seen, used = trial.point, trial.observations, trial.objective
         # A broad prior keeps what the data leave open finite, and visibly wide.

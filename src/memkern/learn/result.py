@@ -21,6 +21,7 @@ from memkern.learn.faults.excluded import Excluded
 from memkern.learn.faults.verdict import Memory, judge
 from memkern.learn.observations import first_states, starts_known, trapezoid_weights
 from memkern.learn.optimise import Status
+from memkern.learn.posterior import cost_of
 from memkern.learn.ranking import Candidate, Ranking
 from memkern.learn.residuals import ResidualCheck, check_residuals, times_between
 from memkern.learn.summary import Facts
@@ -201,6 +202,8 @@ class Fit:
 
     def _kernel_facts(self) -> Facts:
         """How well the kernel is known, and what the baths are, if it has any."""
+        if not cost_of(self._ranking.winner).within():
+            return [("Kernel", "too large for its error to be estimated")]
         baths = [str(one) for one in findings_of(self._uncertainty)]
         rows = [(f"Bath {i}" if baths[1:] else "Bath", text) for i, text in enumerate(baths, 1)]
         if self.undetermined or not self.kernel_uncertainty:

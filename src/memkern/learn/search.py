@@ -12,7 +12,8 @@ import numpy as np
 
 from memkern._parallel import progress_bar, run_jobs
 from memkern.ansatz.structure import Structure
-from memkern.errors import FitError
+from memkern.errors import FitError, InputError
+from memkern.learn.cost import FEWER_LEVELS, Cost
 from memkern.learn.observations import Observations, TrajectoryObservations
 from memkern.learn.optimise import BREAKDOWNS
 from memkern.learn.ranking import Ranking, rank, standing
@@ -23,6 +24,9 @@ Size = TypeVar("Size")
 Start = Callable[[], Trial]
 """Descends from one starting point. It must pickle, so that an executor can run it."""
 
+_SMALLER = (
+    f"{FEWER_LEVELS} Or impose a symmetry with structure=, or fit exponentials to fewer states."
+)
 _AGREEMENT = 1.02  # two starts whose costs are within this factor have found the same minimum
 _SLACK = 3  # a larger model adds at least this many parameters
 
@@ -90,6 +94,10 @@ class Learner(ABC):
     def check(self, dimension: int) -> None:  # noqa: B027  (most learners have no limits)
         """Refuse, before any work is done, what is too large for this learner."""
 
+    def cost(self, observations: Observations) -> Cost:
+        """That of the least which this learner must do, where it can be too much."""
+        return Cost(0, 0)
+
     @abstractmethod
     def trials(self, search: "Search") -> list[Trial]:
         """Fit the sizes worth trying, well enough to compare them."""
@@ -153,6 +161,8 @@ class Search:
         self.contested = len(learners) > 1
         if not self.contested:  # in a contest, a learner that is out of its depth stands aside
             learners[0].check(self.observations.dimension)
+        for learner in (learners[0], *filter(self.supports, learners[0].guides())):
+            learner.cost(self.observations).require("This fit", _SMALLER, InputError)
         owners: dict[Trial, Learner] = {}
         failure: Exception = FitError("No model could be fitted. Try another seed or ansatz.")
         with progress_bar("fitting", None, self.progress) as bar:

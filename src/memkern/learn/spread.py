@@ -8,7 +8,7 @@ from memkern._checks import Array
 from memkern._parallel import one_thread
 from memkern.ansatz.exponential import ExponentialModel
 from memkern.ansatz.spread import Alternative, Spread
-from memkern.learn.posterior import Posterior
+from memkern.learn.posterior import Posterior, cost_of
 from memkern.learn.ranking import Ranking
 from memkern.model import Model
 from memkern.quantum import complete_states, to_coordinates
@@ -24,7 +24,7 @@ _LARGEST_MODEL = 50_000  # numbers; twelve copies for each alternative would pas
 def spread_of(ranking: Ranking) -> Spread | None:
     """The uncertainty of the winner's model, or None if that is too large to keep copies of."""
     winner = ranking.winner
-    if _numbers(winner.model) > _LARGEST_MODEL:
+    if _numbers(winner.model) > _LARGEST_MODEL or not cost_of(winner).within():
         return None
     with one_thread():
         members = ranking.posteriors

@@ -22,7 +22,8 @@ from memkern.model import Model
 SETTLED = SMALL / 100
 """The residual at which a descent stops, though on exact data it could creep on for ever."""
 
-_LAST_STEPS = 3  # on all preparations; the problem is then nearly linear, and a rough one takes one
+_LAST_STEPS = 3  # on all preparations; the problem is then nearly linear
+_ROUGH = 1e-2  # a descent with this tolerance or more would not notice those steps
 _NOT_STARTED = Status(False, 0, np.inf, "It has not started.")
 
 
@@ -203,8 +204,8 @@ class Trial:
             x, status = run(few, start, max_iterations=iterations)
             end = few.unpack(x)
             x = objective.pack(end.parameters, replace(end, initial=basis @ end.initial))
-            if objective is self.objective:
-                x, last = run(objective, x, max_iterations=1 if tolerance > 1e-3 else _LAST_STEPS)
+            if tolerance < _ROUGH:
+                x, last = run(objective, x, max_iterations=_LAST_STEPS)
                 status = replace(status, cost=last.cost)
         total = self.status.iterations + status.iterations
         return replace(self, x=x, status=replace(status, iterations=total))

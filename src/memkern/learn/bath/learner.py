@@ -52,6 +52,9 @@ class BathLearner(Learner):
         d = search.observations.dimension
         if search.contested and (search.settled() or d > _MOST_LEVELS):
             return []
+        if search.contested and search.hints.guide and d == _MOST_LEVELS:
+            search.remarks.append("A bath was not tried, to save time. Ask for ansatz='bath'.")
+            return []
         most = _CONTESTED_TERMS + (search.hints.guide is None) if search.contested else _MOST_TERMS
         most = self.ansatz.terms or max(most, self.ansatz.baths or 1)
         found = Ladder(_fitter(search), self.ansatz, most).trials()

@@ -11,9 +11,11 @@ from memkern.ansatz.embedding import Embedding, EmbeddingFamily, describe_ancill
 from memkern.ansatz.exponential import Exponential
 from memkern.ansatz.structure import Structure, as_structure, usual_structures
 from memkern.errors import InputError
+from memkern.learn.cost import Cost
 from memkern.learn.embedding.starts import ancilla_charges, coupled, enlarged, perturbed
 from memkern.learn.exponential.learner import ExponentialLearner
 from memkern.learn.objective import Objective
+from memkern.learn.observations import Observations
 from memkern.learn.ranking import standing
 from memkern.learn.search import Learner, Search, Start, descend_gradually, descend_roughly
 from memkern.learn.thresholds import SMALL
@@ -25,6 +27,8 @@ _CONTESTED_LEVELS = 4  # in the default fit of trajectories, where exponentials 
 _AUTOMATIC_LEVELS = 8
 _MOST_LEVELS = 12
 _STARTS = {4: 16, 6: 8, _MOST_LEVELS: 2}  # the most starts, by those levels
+_ITERATIONS = 100  # of a plain Lindblad equation, over all its starts
+_CONTESTED_SECONDS = 10
 _BATCH = 4  # a third of all starts stall, so four rarely all do
 _FIRST_NOISE = 1e-3  # a rough start needs firm priors, however exact the data are
 
@@ -53,6 +57,12 @@ class EmbeddingLearner(Learner):
                 f"ancilla={fixed} gives {dimension * fixed} levels in all, and the limit is "
                 f"{_MOST_LEVELS}. Use a smaller ancilla, or ansatz='exponential'."
             )
+
+    def cost(self, observations: Observations) -> Cost:
+        """That of the plain Lindblad equation with which every search begins."""
+        d = observations.dimension
+        structure = as_structure(self.ansatz.structure or "general", d)
+        return Cost(observations.load, EmbeddingFamily(structure, (0,), 1.0).size, _ITERATIONS)
 
     def trials(self, search: Search) -> list[Trial]:
         d, fixed = search.observations.dimension, self.ansatz.ancilla
@@ -99,11 +109,13 @@ class EmbeddingLearner(Learner):
     def _memoryless(self, search: Search, every_structure: bool) -> list[Trial]:
         """The best plain Lindblad equation of the likely structure, or of each."""
         structures = [self._structure(search)]
-        if every_structure and self.ansatz.structure is None:
+        # Beyond a qubit each start is dear, and complete data have told the guide all there is.
+        guided = search.observations.dimension > 2 and search.hints.complete
+        if every_structure and self.ansatz.structure is None and not guided:
             structures = usual_structures(search.observations.dimension)
         found = []
         for structure in structures:
-            starts = list(self._memoryless_starts(search, structure))
+            starts = list(self._memoryless_starts(search, structure))[: 1 if guided else None]
             found += search.multistart(starts, len(starts), partial(search.converge, iterations=40))
         search.hints = replace(search.hints, lindblad=min(found, key=lambda trial: trial.score))
         return found
@@ -214,6 +226,9 @@ class MarkovLearner(EmbeddingLearner):
         hints = search.hints
         if not search.contested or hints.guide is None:
             return self._memoryless(search, every_structure=True)
+        if not (hints.complete or self.cost(search.observations).within(_CONTESTED_SECONDS)):
+            search.remarks.append("A Lindblad equation was not tried, to save time.")
+            return []
         if search.observations.dimension > 2 and hints.complete:
             return []  # hundreds of parameters, to say what exponentials of order 0 have said
         # What looks like memory may be no more than a rotation through an unmeasured component.

@@ -7,9 +7,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from memkern.ansatz.exponential import Exponential
+from memkern.ansatz.structure import as_structure
 from memkern.data.trajectories import Trajectories
 from memkern.errors import FitWarning
 from memkern.learn.cautions import Caution, Code
+from memkern.learn.cost import Cost
 from memkern.learn.diagnostics import determined_span
 from memkern.learn.exponential.choice import Choice, Tables, within_order
 from memkern.learn.exponential.modal import refine
@@ -19,12 +21,13 @@ from memkern.learn.exponential.signals import gather
 from memkern.learn.exponential.sizes import polish
 from memkern.learn.exponential.structures import best_of_each_structure
 from memkern.learn.objective import Objective
-from memkern.learn.observations import Point, TrajectoryObservations
+from memkern.learn.observations import Observations, Point, TrajectoryObservations
 from memkern.learn.optimise import Status
 from memkern.learn.search import Hints, Learner, Search
 from memkern.learn.thresholds import EXACT, SMALL
 from memkern.learn.trial import SETTLED, Flaw, Settings, Trial
 
+_LEAST_ITERATIONS = 60  # of the shortest search
 _GROWING_KERNEL = (
     "The kernel has a growing term, although every trajectory of the model stays bounded. No "
     "decaying kernel that was tried fits nearly as well. Exact kernels can grow, but so can a fit "
@@ -102,6 +105,17 @@ class ExponentialLearner(Learner):
     """Fits sums of exponentials. The search has no random starts, so the seed has no effect."""
 
     ansatz: Exponential
+
+    def cost(self, observations: Observations) -> Cost:
+        """That of the largest sector without memory: a mode for each measured component."""
+        assert isinstance(observations, TrajectoryObservations)
+        data = observations.data
+        sectors = as_structure(self.ansatz.structure or "general", data.dimension).sectors
+        size = max(int(data.seen[list(sector.indices)].sum()) for sector in sectors)
+        # Each mode has a pole, and an amplitude in each independent trajectory. The rows are those
+        # of one output, and those that all outputs absorb.
+        rows = observations.load // max(size, 1) + size**2
+        return Cost(rows, size * (1 + min(len(data), size + 1)), _LEAST_ITERATIONS)
 
     def trials(self, search: Search) -> list[Trial]:
         seen, order = search.trajectories, self.ansatz.order

@@ -19,6 +19,7 @@ CLOSE = 10.0
 """A fit that trails by less than this, about half the price of a mode, may still be preferred."""
 
 _MOST_MODES = 40  # or six for each output; only exact data of a bath with a long tail reach it
+_MOST_UNKNOWNS = 3000  # an iteration then takes three seconds
 _ROUNDS = 4  # of renewing a noise level or an interpolation, each of which at least halves it
 _SMOOTH = 0.5  # residuals more correlated than this are mostly misfit
 _STIFF = 10.0  # the fastest decay of a freed mode, per sampling interval: gone by the second sample
@@ -70,6 +71,7 @@ class _Table:
         independent = signals.lengths.sum() * signals.rank / len(signals.coefficients)
         affordable = max(int(0.5 * independent / max(seen + signals.rank, 1)), self.memoryless)
         wanted = max(_MOST_MODES, 6 * seen) if order is None else self.memoryless + order
+        affordable = min(affordable, max(_MOST_UNKNOWNS // (1 + signals.rank), self.memoryless))
         self.largest = max(min(wanted, affordable), self.smallest) if signals.rank else 0
 
     @cached_property

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from memkern.data.trajectories import Trajectories
+from memkern.learn.cost import FEWER_LEVELS, Cost
 from memkern.learn.faults.drift import DriftingObservations
 from memkern.learn.faults.excluded import Excluded, places_text, record, without
 from memkern.learn.faults.explanations import Attempt, Explainer, Fault
@@ -26,6 +27,7 @@ _ADVICE = {
     Fault.DELAYS: "Take the delays in shuffled order to be sure.",
     Fault.JITTER: "Sweep the delays quickly, many times over, to be sure.",
 }
+_ITERATIONS, _MOST_SECONDS = 150, 180  # of all explanations together; a summary waits for them
 
 
 @dataclass(frozen=True)
@@ -104,7 +106,9 @@ def _assess(reference: Reference, attempt: Attempt) -> Explanation:
 def judge(trial: Trial, data: Trajectories, excluded: Sequence[Excluded] = ()) -> Memory:
     """The verdict on the `data`, which `trial` is the fit to, once `excluded` were set aside."""
     reference, found = Reference.of(trial, data), []
+    cost = Cost(int(reference.data.measured.sum()), data.dimension**4, _ITERATIONS)
     try:
+        cost.require("They", FEWER_LEVELS, seconds=_MOST_SECONDS)
         for attempt in Explainer(reference).attempts():
             found.append(last := _assess(reference, attempt))
             if last.lead < STRONG and last.residuals in (

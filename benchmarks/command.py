@@ -1,0 +1,116 @@
+"""The whole of ``memkern fit``, from a file to its report, in a process of its own.
+
+Each entry has the wall-clock `seconds`, the peak resident `bytes` of the largest process, and the
+`outcome`: a model with its report, a refusal, or a failure.
+"""
+
+import json
+import subprocess
+import sys
+import tempfile
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import inputs
+from benchmarks.measure import target
+from memkern import quantum
+
+RAMSEY = Path(__file__).parents[2] / "shared" / "data" / "ibm-ramsey" / "parity_Qubit_45.csv"
+GIVE_UP = 180  # seconds
+
+# A child inherits the peak memory of its parent, so a small process starts and measures it.
+_LAUNCHER = f"""
+import json, resource, subprocess, sys, time
+start = time.perf_counter()
+try:
+    done = subprocess.run(sys.argv[1:], capture_output=True, text=True, timeout={GIVE_UP})
+    error = done.stderr if done.returncode else ""
+except subprocess.TimeoutExpired:
+    error = "Traceback: not done in time"
+peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+print(json.dumps([time.perf_counter() - start, peak, error]))
+"""
+
+
+def _command(path, *options):
+    with tempfile.TemporaryDirectory() as folder:
+        words = [sys.executable, "-m", "memkern", "fit", str(path), "-o", folder, *options]
+        printed = subprocess.check_output([sys.executable, "-c", _LAUNCHER, *words])
+        saved = (Path(folder) / "model.json").exists()
+    seconds, peak, error = json.loads(printed)
+    outcome = "model" if saved else "refusal"
+    if "Traceback" in error:
+        outcome = "failure"
+    unit = 1 if sys.platform == "darwin" else 1024
+    return {"seconds": seconds, "bytes": peak * unit, "outcome": outcome}
+
+
+def _on_arrays(*options, **arrays):
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(path := Path(folder) / "data.npz", **arrays)
+        return _command(path, *options)
+
+
+def _on(data):
+    return _on_arrays(times=data.times, states=data.states)
+
+
+@cache
+def _qubit(states, count):
+    return _on(inputs.qubit(states, count))
+
+
+@cache
+def _qudit(levels):
+    return _on(inputs.qudit(levels, 60))
+
+
+def _process_maps():
+    times, maps = inputs.process_maps(160)
+    return _on_arrays("--layout", "choi", times=times, choi=quantum.to_choi(maps))
+
+
+def _sixteen_levels():
+    start = np.full((1, 16, 16), 1 / 16)
+    return _on(inputs.noisy(inputs.with_defect(16), start, 51))
+
+
+ROWS = {  # each with the seconds that it should take on two cores
+    "an IBM Ramsey file of 80 rows": (partial(_command, RAMSEY), 4),
+    "two qubits, 16 states × 60 times": (partial(_qudit, 4), 20),
+    "two-qubit process maps, 160 times": (_process_maps, 45),
+    "4 states × 100,000 times": (partial(_qubit, 4, 100_000), 20),
+    "1,500 states × 30 times": (partial(_qubit, 1500, 30), 20),
+    "one trajectory of 16 levels, 51 times": (_sixteen_levels, 45),
+}
+CURVES = {
+    "N": ((1000, 10_000, 100_000), partial(_qubit, 4)),
+    "K": ((15, 150, 1500), lambda states: _qubit(states, 30)),
+    "d": ((2, 3, 4), _qudit),
+}
+
+
+def run():
+    rows, curves, targets = {}, {}, []
+    for name, (measure, wanted) in ROWS.items():
+        if "Ramsey" in name and not RAMSEY.exists():
+            continue
+        rows[name] = row = measure() | {"wanted": wanted}
+        allowed = ("model", "refusal") if "16 levels" in name else ("model",)
+        if row["outcome"] not in allowed:
+            raise RuntimeError(f"memkern fit ended in a {row['outcome']} for {name}.")
+        targets.append(target(f"Seconds of memkern fit: {name}", row["seconds"], at_most=wanted))
+    gigabytes = rows["1,500 states × 30 times"]["bytes"] / 1e9
+    targets.append(target("GB of memkern fit: 1,500 states × 30 times", gigabytes, at_most=1))
+    for symbol, (sizes, measure) in CURVES.items():
+        points = [measure(size) for size in sizes]
+        curves[symbol] = {key: [point[key] for point in points] for key in ("seconds", "bytes")}
+        curves[symbol]["sizes"] = sizes
+    for symbol, what in (("N", "times"), ("K", "states")):
+        for key, word in (("seconds", "Time"), ("bytes", "Memory")):
+            values = np.array(curves[symbol][key])
+            claim = f"{word} of memkern fit: worst growth for ten times the {what}"
+            targets.append(target(claim, np.max(values[1:] / values[:-1]), at_most=12))
+    return {"rows": rows, "curves": curves, "targets": targets}
