@@ -74,7 +74,7 @@ def _process_maps():
 
 def _sixteen_levels():
     start = np.full((1, 16, 16), 1 / 16)
-    return _on(inputs.noisy(inputs.with_defect(16), start, 51))
+    return _on(inputs.noisy(inputs.oscillator(16), start, 51))
 
 
 ROWS = {  # each with the seconds that it should take on two cores

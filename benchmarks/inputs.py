@@ -25,6 +25,13 @@ def with_defect(levels, seed=0):
     return LindbladModel(hamiltonian + coupling + coupling.conj().T, jumps, np.diag([1.0, 0.0]))
 
 
+def oscillator(levels):
+    """A damped, slightly anharmonic oscillator without memory."""
+    quanta = np.arange(levels)
+    lower = np.diag(np.sqrt(quanta[1:]), 1)
+    return LindbladModel(np.diag(0.5 * quanta - 0.005 * quanta**2), [0.2 * lower])
+
+
 def noisy(model, states, count, seed=0, noise=NOISE):
     """Trajectories at `count` even times, with Gaussian noise and no stated errors."""
     times = np.linspace(0, WINDOW, count)

@@ -23,6 +23,7 @@ from memkern.learn.runs.api import fit_runs
 from memkern.learn.search import Learner, Search
 
 _LEAST_TIMES = 6  # a damped oscillation about an offset has five parameters
+_MOST_SCREENED_LEVELS = 6  # beyond, each pilot fit takes minutes; lone values still get a caution
 _LATEST_START = 1e4  # in lengths of the record; no decay survives so long, but a clock does
 
 
@@ -102,7 +103,8 @@ def fit(
         return Search(observations, seed, executor, progress).run(learners)
 
     with one_thread():
-        if keep_all:
+        Search(TrajectoryObservations(data)).check_cost(learners[0], InputError)
+        if keep_all or data.dimension > _MOST_SCREENED_LEVELS:
             return conclude(data, run(learners, data), quiet)
         pilot = partial(run, learners_for("exponential", {"structure": "general"}))
         ranking, bad = fit_screened(data, partial(run, learners), pilot)

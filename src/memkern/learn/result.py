@@ -81,7 +81,7 @@ class Fit:
     def cautions(self) -> tuple[Caution, ...]:
         """Every reason not to take the fit at face value, each with a code and a sentence."""
         # With states or components missing, or a misfit, more shots are not the remedy.
-        if self.undetermined or not self.check.fits:
+        if self.undetermined or not self.check.fits or not cost_of(self._ranking.winner).within():
             return tuple(self._cautions)
         kernel = kernel_error.caution_on(self.kernel_uncertainty, self._ranking.winner.noise)
         return (*self._cautions, *kernel)

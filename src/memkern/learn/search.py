@@ -12,7 +12,7 @@ import numpy as np
 
 from memkern._parallel import progress_bar, run_jobs
 from memkern.ansatz.structure import Structure
-from memkern.errors import FitError, InputError
+from memkern.errors import FitError
 from memkern.learn.cost import FEWER_LEVELS, Cost
 from memkern.learn.observations import Observations, TrajectoryObservations
 from memkern.learn.optimise import BREAKDOWNS
@@ -156,13 +156,17 @@ class Search:
     def supports(self, learner: Learner) -> bool:
         return learner.takes_pulses or isinstance(self.observations, TrajectoryObservations)
 
+    def check_cost(self, learner: Learner, error: type[Exception]) -> None:
+        """Raise the `error` if the learner, or a guide of its, would pass the limits."""
+        for one in (learner, *filter(self.supports, learner.guides())):
+            one.cost(self.observations).require("This fit", _SMALLER, error)
+
     def run(self, learners: Sequence[Learner]) -> Ranking:
         """Collect every learner's trials, finish the best, and rank them."""
         self.contested = len(learners) > 1
         if not self.contested:  # in a contest, a learner that is out of its depth stands aside
             learners[0].check(self.observations.dimension)
-        for learner in (learners[0], *filter(self.supports, learners[0].guides())):
-            learner.cost(self.observations).require("This fit", _SMALLER, InputError)
+        self.check_cost(learners[0], FitError)
         owners: dict[Trial, Learner] = {}
         failure: Exception = FitError("No model could be fitted. Try another seed or ansatz.")
         with progress_bar("fitting", None, self.progress) as bar:

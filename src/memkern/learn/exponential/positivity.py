@@ -67,6 +67,7 @@ def refit_with_cp_penalty(trial: Trial) -> Array:
     """Unknowns that are more physical than the trial's and fit as well, or else the trial's own."""
     family, seen, noise = trial.family, trial.observations, trial.noise
     assert isinstance(family, ExponentialFamily)
+    # Most descents end within 40 iterations, and fewer than four achieve nothing.
     iterations = int(min(_BUDGET / (seen.load * family.size**2), 40))
     if noise < SMALL or iterations < 4:
         return trial.x
@@ -84,7 +85,7 @@ def refit_with_cp_penalty(trial: Trial) -> Array:
     limit = cost(trial.misfit, trial.x) + (10 + trial.freedom / 2) * noise**2
     for penalty in penalties:
         objective = replace(trial.objective, penalty=penalty, limits=(-np.inf, family.ceiling))
-        try:
+        try:  # until a step gains a fiftieth of a unit of χ²
             refit = Trial(objective, trial.x).descend(iterations, 0.02 / seen.count)
         except FitError:  # damping the kernel made the trajectories overflow
             continue

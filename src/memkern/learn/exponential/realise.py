@@ -14,6 +14,12 @@ from memkern.ansatz.exponential import ExponentialFamily
 from memkern.ansatz.structure import QUARTER_TURN, Sector, block_basis
 from memkern.learn.exponential.modal import ModalFit, Modes
 
+_APART = 0.05  # starts closer than this are alike, to within an error of preparation
+_SET_APART = 0.25  # any size would do; this one keeps the unmeasured components inside a state
+_GRAZED = 0.02  # a direction visited less than this share of the most would get a huge kernel
+_LEAST_DECAY = 0.05  # per window, for a mode of the kernel that the data leave free
+_WORST_CONDITION = 1e4  # of eigenvectors; the tidied model then keeps twelve digits
+
 
 @dataclass(frozen=True)
 class SectorSystem:
@@ -71,10 +77,10 @@ def _unmeasured_starts(fit: ModalFit, known: Array) -> Array:
     if signals.rank and not signals.seen.all():
         trace = np.eye(int(signals.sector.driven), signals.rank)
         _, sizes, rows = np.linalg.svd(np.vstack([trace, known + starts]))
-        alike = rows[np.sum(sizes > 0.05) :][: np.sum(~signals.seen)]
+        alike = rows[np.sum(sizes > _APART) :][: np.sum(~signals.seen)]
         unseen = np.flatnonzero(~signals.seen)
         quiet = unseen[np.argsort(np.linalg.norm(starts[unseen], axis=1), kind="stable")]
-        starts[quiet[: len(alike)]] += 0.25 * alike
+        starts[quiet[: len(alike)]] += _SET_APART * alike
     return starts
 
 
@@ -105,9 +111,10 @@ def _realise(fit: ModalFit, dimension: int) -> SectorSystem:
     shown = len(out)
     spread = np.asarray(np.linalg.qr(states.conj(), "r")).conj().T / np.sqrt(samples)
     directions, sizes, rows = np.linalg.svd(out @ spread)
+    # A direction counts if it stands out from half the white part of the noise, and round-off.
     visited = int(np.sum(sizes > max(0.5 * fit.noise * (1 - max(fit.correlation, 0)), 1e-7)))
     if visited < len(rates) and signals.rank < shown + sector.driven:
-        visited = min(visited, int(np.sum(sizes > 0.02 * sizes.max(initial=0))))
+        visited = min(visited, int(np.sum(sizes > _GRAZED * sizes.max(initial=0))))
     used, fresh = directions[:, :visited], directions[:, visited:]
     regression = spread @ rows[:visited].conj().T / sizes[:visited] @ used.conj().T
     into = np.vstack([regression, fresh.conj().T])
@@ -141,9 +148,12 @@ def _damp_kernel(system: Array, shown: int, open_directions: Array) -> Array:
     if not out.size or np.linalg.eigvals(hidden).real.max() < 0:
         return system
     identity = np.eye(len(hidden))
-    try:
+    try:  # next to no process noise, so that modes which decay already are left alone
         covariance = solve_continuous_are(
-            (hidden + 0.05 * identity).conj().T, out.conj().T, 1e-12 * identity, np.eye(len(out))
+            (hidden + _LEAST_DECAY * identity).conj().T,
+            out.conj().T,
+            1e-12 * identity,
+            np.eye(len(out)),
         )
     except (np.linalg.LinAlgError, ValueError):
         return system
@@ -158,7 +168,7 @@ def _tidy(system: Array, shown: int) -> Array:
         return system
     hidden, out, into = system[shown:, shown:], system[:shown, shown:], system[shown:, :shown]
     values, vectors = np.linalg.eig(hidden)
-    if np.linalg.cond(vectors) < 1e4:
+    if np.linalg.cond(vectors) < _WORST_CONDITION:
         sizes = np.linalg.norm(np.linalg.solve(vectors, into), axis=1) + 1e-12
         vectors = vectors * np.sqrt(sizes / (np.linalg.norm(out @ vectors, axis=0) + 1e-12))
         hidden = np.diag(values)

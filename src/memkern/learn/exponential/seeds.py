@@ -9,8 +9,12 @@ from memkern._checks import Array
 from memkern.learn.exponential.modal import ModalFit, Modes
 from memkern.learn.exponential.signals import Signals
 
-_TALLEST = 700
-_DICTIONARY_ENTRIES = 4_000_000
+_TALLEST = 700  # rows of a Hankel matrix; more would sharpen what is only a start
+_DICTIONARY_ENTRIES = 4_000_000  # 32 MB; past that, the highest frequencies are left out
+_ROUND_OFF = 1e-13  # singular values below this share of the largest
+_SPARE = 10  # further random vectors, which make a subspace iteration reliable (Halko et al.)
+_MOST_GROWTH = 200  # in e-folds over the window; more would overflow when squared
+_MOST_REWOUND = 8  # e-folds; a mode that had decayed further by the first sample is a fluke
 
 
 def no_modes(signals: Signals) -> Modes:
@@ -21,8 +25,8 @@ def no_modes(signals: Signals) -> Modes:
 
 def _leading_vectors(matrix: Array, count: int) -> Array:
     """The first left singular vectors; of a large matrix, by one step of subspace iteration."""
-    if min(matrix.shape) > 3 * (count + 10):
-        probe = np.random.default_rng(0).standard_normal((matrix.shape[1], count + 10))
+    if min(matrix.shape) > 3 * (count + _SPARE):
+        probe = np.random.default_rng(0).standard_normal((matrix.shape[1], count + _SPARE))
         basis = np.linalg.qr(matrix @ probe)[0]
         basis = np.linalg.qr(matrix @ np.linalg.qr(matrix.conj().T @ basis)[0])[0]
         return basis @ np.linalg.svd(basis.conj().T @ matrix, full_matrices=False)[0][:, :count]
@@ -47,6 +51,7 @@ class Hankel:
         self.responses = np.linalg.pinv(signals.coefficients) @ signals.join(even)
         outputs, rank, length = self.responses.shape
         self.outputs, seen = outputs, int(signals.seen.sum())
+        # The matrix is as square as it can be, with at least a third of the record each way.
         lags = int(np.clip(round(length * rank / (seen + rank)), length / 3, 2 * length / 3))
         lags = max(min(lags, _TALLEST // outputs), 2)
         blocks = sliding_window_view(self.responses, lags, axis=2).transpose(3, 0, 1, 2).copy()
@@ -67,7 +72,7 @@ class Hankel:
         kept = (factors.imag >= 0) | signals.sector.rotating
         factors, real, shapes = factors[kept], real[kept], (vectors[:outputs] @ shapes)[:, kept]
         decay = np.log(np.maximum(np.abs(factors), np.exp(-signals.fastest)))
-        decay = -np.abs(decay) if stable else np.minimum(decay, 200 / len(grid))
+        decay = -np.abs(decay) if stable else np.minimum(decay, _MOST_GROWTH / len(grid))
         poles = (decay + 1j * np.angle(factors) * ~real) / (grid[1] - grid[0])
         shapes = shapes / (np.linalg.norm(shapes, axis=0) + 1e-300)
         # Amplitudes refer to the first sample, and are carried back to t = 0 afterwards.
@@ -76,19 +81,24 @@ class Hankel:
         )
         target = self.responses.swapaxes(1, 2).reshape(len(design), -1)
         inputs, offset = self._amplitudes(design, target, real)
-        back = np.exp(np.minimum(-poles.real * grid[0], 8) - 1j * poles.imag * grid[0])
+        back = np.exp(np.minimum(-poles.real * grid[0], _MOST_REWOUND) - 1j * poles.imag * grid[0])
         return Modes(poles, real, inputs * back, shapes, offset)
 
     def _amplitudes(self, design: Array, target: Array, real: Array) -> tuple[Array, Array]:
         offset = np.zeros(self.outputs)
         if self.signals.sector.rotating:
-            return np.linalg.lstsq(design, target, rcond=1e-13)[0].T, offset
+            return np.linalg.lstsq(design, target, _ROUND_OFF)[0].T, offset
         columns = np.hstack([design.real, -design.imag[:, ~real]])
-        solution = np.linalg.lstsq(columns, target, rcond=1e-13)[0]
+        solution = np.linalg.lstsq(columns, target, _ROUND_OFF)[0]
         if self.signals.sector.driven:
-            constants = np.repeat(np.eye(self.outputs), len(self.signals.grid), axis=0)
-            first = np.linalg.lstsq(np.hstack([columns, constants]), target[:, 0], rcond=1e-13)[0]
-            solution[:, 0], offset = first[: -self.outputs], first[-self.outputs :]
+            # The first response has an offset in each output, which its mean over time removes.
+            both = np.column_stack([columns, target[:, 0]]).reshape(
+                self.outputs, -1, len(solution) + 1
+            )
+            means = both.mean(axis=1)
+            centred = (both - means[:, None]).reshape(len(columns), -1)
+            solution[:, 0] = np.linalg.lstsq(centred[:, :-1], centred[:, -1], _ROUND_OFF)[0]
+            offset = means[:, -1] - means[:, :-1] @ solution[:, 0]
         inputs = solution[: len(real)].astype(complex)
         inputs[~real] += 1j * solution[len(real) :]
         return inputs.T, offset
@@ -99,11 +109,12 @@ class Dictionary:
 
     def __init__(self, signals: Signals) -> None:
         times, step = signals.times[1:], signals.step
+        # Rates a factor e apart and frequencies a line width apart, so any mode is near one.
         rates = np.geomspace(0.5, 1 / step, max(int(np.log(2 / step)), 2))
         most = max(_DICTIONARY_ENTRIES // (len(rates) * len(times)), 16) * 2
         poles = []
         for rate in rates:
-            gap = max(rate, 1.5)
+            gap = max(rate, 1.5)  # a quarter of a cycle in the window
             frequencies = gap * np.arange(min(np.ceil(signals.highest_frequency / gap), most))
             if signals.sector.rotating:
                 frequencies = np.append(frequencies, -frequencies[1:])
@@ -130,6 +141,7 @@ class Dictionary:
             best = int(np.argmax(np.where(is_real == real, strength, -1)))
             overlap = overlaps[..., best].real if real else overlaps[..., best]
             out, _, into = np.linalg.svd(overlap.astype(float if real else complex))
+            # The outputs are solved for at once, so the size only has to be above the ridge.
             pole, size = self.poles[best], np.sqrt(max(fit.noise, 1e-12) * 10)
             turn = np.exp(-1j * pole.imag * signals.times[1])
             extended.append(
@@ -154,6 +166,7 @@ def reduce(fit: ModalFit) -> list[Modes]:
         return []
     waves = np.exp(np.outer(times, modes.poles))
     gram = (waves.conj().T @ waves) * (modes.inputs.conj().T @ modes.inputs)
+    # Round-off is added, so that two equal modes do not make this singular.
     gram += (1e-15 * np.abs(gram).max() + 1e-300) * np.eye(len(gram))
     worth = np.sum(np.abs(modes.outputs) ** 2, axis=0) / np.abs(np.diag(np.linalg.inv(gram)))
     places = np.arange(len(worth))
@@ -162,7 +175,7 @@ def reduce(fit: ModalFit) -> list[Modes]:
         for real in set(modes.real)
     ]
     turns = np.where(modes.real, np.inf, np.abs(modes.poles.imag) / (1 - modes.poles.real))
-    if not fit.signals.sector.rotating and turns.min() < 1:
+    if not fit.signals.sector.rotating and turns.min() < 1:  # less than a radian in its life
         j = int(np.argmin(turns))
         out, sizes, into = np.linalg.svd(np.outer(modes.outputs[:, j], modes.inputs[:, j]).real)
         merged = modes.take(places)

@@ -20,6 +20,7 @@ CLOSE = 10.0
 
 _MOST_MODES = 40  # or six for each output; only exact data of a bath with a long tail reach it
 _MOST_UNKNOWNS = 3000  # an iteration then takes three seconds
+_ITERATIONS = 30  # for a candidate; one that needs more has modes to spare
 _ROUNDS = 4  # of renewing a noise level or an interpolation, each of which at least halves it
 _SMOOTH = 0.5  # residuals more correlated than this are mostly misfit
 _STIFF = 10.0  # the fastest decay of a freed mode, per sampling interval: gone by the second sample
@@ -47,6 +48,7 @@ def polish(fit: ModalFit, iterations: int, *, final: bool = False, bar: float = 
         needed = fit.shortfall(bar) or -np.inf
         fit = remix(refine(fit.signals, fit.modes, fit.noise, iterations, tolerance, needed))
         used += fit.status.iterations
+        # Another round pays if the noise has halved, or in the final polish if it fell at all.
         settled = fit.noise > (0.999 if final else 0.5) * before.noise and fit.status.converged
         if fit.exact or settled or used >= iterations * (3 if final else 1):
             break
@@ -102,7 +104,7 @@ class _Table:
     def offer(self, start: ModalFit | None) -> None:
         if start is None:
             return
-        fit = start if start.exact else polish(start, 30, bar=self._bar(start.modes.size))
+        fit = start if start.exact else polish(start, _ITERATIONS, bar=self._bar(start.modes.size))
         size, signals = fit.modes.size, fit.signals.compressed
         # Fitted to timings: the Gram matrices, the solve, and the overhead of Python.
         shared = np.all(signals.weights == signals.weights[0])
