@@ -19,6 +19,7 @@ parts:
       - file: book/bath
       - file: book/comparison
       - file: book/uncertainty
+      - file: book/pulses
   - caption: Your own data
     chapters:
       - file: book/your-data

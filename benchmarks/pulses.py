@@ -12,7 +12,7 @@ import numpy as np
 
 import memkern
 from benchmarks import environments, sequences
-from benchmarks.measure import target
+from benchmarks.measure import on_all_cores, target
 from memkern.errors import UndeterminedWarning
 
 WANTED = {"gaussian": 0.015, "warm mode": 0.015, "drude": 0.015, "defect": 0.015, "two spins": 0.03}
@@ -44,7 +44,6 @@ def judged(runs, plan, truth):
         "half width": float(np.median(band.upper - band.lower) / 2),
         "warned": any(one.category is UndeterminedWarning for one in caught),
     }
-    print("   ", record, flush=True)
     return fit, record
 
 
@@ -86,21 +85,32 @@ def nv_centre():
     return judged(runs.select(short), runs.select(~short), runs.values[~short])[1]
 
 
+def _do(job):
+    return job[0](*job[1:])
+
+
 def run():
-    fits, targets = {}, []
-    for first, (name, faults) in zip((1000, 2000), APPARATUS.items(), strict=True):
-        for kind, wanted in WANTED.items():
-            print(f"  {kind}, {name}", flush=True)
-            records = [trained(kind, first + draw, faults) for draw in range(DRAWS)]
-            fits[f"{kind}, {name} apparatus"] = records
-            median = float(np.median([record["rms"] for record in records]))
-            claim = f"Error on unseen pulse sequences: {kind}, {name} apparatus"
-            targets.append(target(claim, median, at_most=wanted))
+    """The fits are timed by the processor's clock, so they can share the machine."""
+    cases = [
+        (kind, name, first, faults)
+        for first, (name, faults) in zip((1000, 2000), APPARATUS.items(), strict=True)
+        for kind in WANTED
+    ]
+    jobs = [(nv_centre,)] * NV.exists() + [(from_free_evolution, kind, 3000) for kind in WANTED]
+    jobs += [
+        (trained, kind, first + k, faults) for kind, _, first, faults in cases for k in range(DRAWS)
+    ]
+    done = iter(on_all_cores(_do, jobs))
+    nv = next(done) if NV.exists() else None
+    free, fits, targets = {kind: next(done) for kind in WANTED}, {}, []
+    for kind, name, _, _ in cases:
+        records = fits[f"{kind}, {name} apparatus"] = [next(done) for _ in range(DRAWS)]
+        median = float(np.median([record["rms"] for record in records]))
+        claim = f"Error on unseen pulse sequences: {kind}, {name} apparatus"
+        targets.append(target(claim, median, at_most=WANTED[kind]))
     everything = [record for records in fits.values() for record in records]
     slowest = max(record["seconds"] for record in everything)
     covered = float(np.mean([record["covered"] for record in everything]))
-    print("  free evolution", flush=True)
-    free = {kind: from_free_evolution(kind, 3000) for kind in WANTED}
     alone = [one["alone"] for one in free.values()]
     silent = sum(one["furthest outside"] > 0.03 and not one["warned"] for one in alone)
     ratios = [one["random"]["rms"] / one["suggested"]["rms"] for one in free.values()]
@@ -111,10 +121,6 @@ def run():
         target("Fits to free evolution that miss pulses without a warning", silent, at_most=0),
         target("Error after random runs over that after suggested ones", gain, at_least=1),
     ]
-    results = {"fits": fits, "free evolution": free, "targets": targets}
-    if NV.exists():
-        results["nv"] = nv_centre()
-        targets.append(
-            target("NV centre: error on longer trains", results["nv"]["rms"], at_most=0.25)
-        )
-    return results
+    if nv is not None:
+        targets.append(target("NV centre: error on longer trains", nv["rms"], at_most=0.25))
+    return {"fits": fits, "free evolution": free, "nv": nv, "targets": targets}

@@ -6,12 +6,15 @@ import numpy as np
 import pytest
 
 import memkern
-from memkern import InputError
-from memkern.ansatz import ExponentialModel, LindbladModel, PadeModel
-from memkern.model import Scope
+from memkern import InputError, analysis
+from memkern.ansatz import ExponentialModel, LindbladModel, Pade, PadeModel
+from memkern.cli import main
+from memkern.model import KINDS, Scope
+from memkern.problems import JaynesCummings
 
 FIXTURES = Path(__file__).parent / "fixtures"
 TIMES = np.linspace(0, 3, 7)
+TRIES = 1  # absurd values for each number; all eight would take a minute
 
 
 def random_model(kind, d, rng):
@@ -123,3 +126,61 @@ def test_a_failed_save_leaves_the_earlier_file(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="No space"):
         model.save(path)
     assert [one.read_text() for one in tmp_path.iterdir()] == ["earlier"]
+
+
+@pytest.mark.parametrize("kind", sorted(KINDS))
+def test_format_2_stays_readable(kind):
+    """These files must never change. Each has <X> = exp(−a f(t)) from |+>, with a = 1 ± 0.01."""
+    model = memkern.load_model(FIXTURES / f"format-2-{kind}.json")
+    f = TIMES - 1 + np.exp(-TIMES) if kind == "bath" else TIMES
+    band = model.uncertainty.predict("+", TIMES)
+    np.testing.assert_allclose(2 * band.centre[:, 0, 1].real, np.exp(-f), atol=1e-8)
+    half = 2 * (band.upper - band.centre)[:, 0, 1].real
+    np.testing.assert_allclose(half, 1.96 * 0.01 * f * np.exp(-f), rtol=1e-3, atol=1e-8)
+
+
+@pytest.mark.parametrize("ansatz", ["exponential", "markov", "pade"])
+def test_the_file_gives_the_bands_of_the_fit(tmp_path, ansatz):
+    data = JaynesCummings(points=30).trajectories(noise=0.01)
+    fit = memkern.fit(data, Pade(1, 1) if ansatz == "pade" else ansatz, quiet=True)
+    fit.model.save(tmp_path / "m.json")
+    times = data.times[3::6]
+    kept = memkern.load_model(tmp_path / "m.json").uncertainty.predict("+", times)
+    own = analysis.linearise(fit).predict("+", times)
+    np.testing.assert_allclose(
+        kept.upper - kept.centre, own.upper - own.centre, rtol=0.01, atol=1e-5
+    )
+
+
+def numbers_in(value, path=()):
+    """The path to the first and the last number of every list or object in a document."""
+    if isinstance(value, dict | list):
+        keys = list(value) if isinstance(value, dict) else sorted({0, len(value) - 1})[: len(value)]
+        for key in keys:
+            yield from numbers_in(value[key], (*path, key))
+    elif isinstance(value, int | float):
+        yield path
+
+
+@pytest.mark.parametrize("kind", sorted(KINDS))
+def test_absurd_values_give_a_message_and_no_traceback(tmp_path, kind, capsys):
+    text, rng = (FIXTURES / f"format-2-{kind}.json").read_text(), np.random.default_rng(0)
+    absurd = [1e308, -1e90, 1e90, 1e12, 1e-320, 10**400, 0, -1]
+    for *parents, last in numbers_in(json.loads(text)):
+        for choice in rng.choice(len(absurd), TRIES, replace=False):
+            edited = place = json.loads(text)
+            del edited["checksum"]
+            for key in parents:
+                place = place[key]
+            place[last] = absurd[choice]
+            (tmp_path / "m.json").write_text(json.dumps(edited))
+            how = (
+                ["--points", "3"]
+                if choice % 2
+                else ["--sequence", "1 X90:1" if "bath" in kind else "1"]
+            )
+            status = main(["predict", str(tmp_path / "m.json"), "--state", "+", "--bands", *how])
+            out, err = capsys.readouterr()
+            assert (status == 1 and "memkern: error" in err) or (
+                status == 0 and "nan" not in out
+            ), (parents, last, absurd[choice])

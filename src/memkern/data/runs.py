@@ -32,7 +32,7 @@ class Runs:
     ----------
     sequences : M strings
         What was done between preparation and measurement, such as ``"(2us X180 2us)^8"``.
-        :mod:`memkern.data.sequence` gives the grammar.
+        :ref:`pulses` gives the grammar.
     initial : name or state, or M of them
         What was meant to be prepared.
     basis : "X", "Y" or "Z", or M of them

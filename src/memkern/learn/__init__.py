@@ -10,16 +10,21 @@ from memkern.learn.pade.seeds import transfer_tensor_kernel
 from memkern.learn.ranking import Candidate
 from memkern.learn.residuals import ResidualCheck
 from memkern.learn.result import Fit
+from memkern.learn.runs.apparatus import Apparatus, FittedError
+from memkern.learn.runs.result import RunFit
 from memkern.learn.sweeps import Sweep, sweep
 
 __all__ = [
+    "Apparatus",
     "Candidate",
     "Caution",
     "Excluded",
     "Explanation",
     "Fit",
+    "FittedError",
     "Memory",
     "ResidualCheck",
+    "RunFit",
     "Status",
     "Sweep",
     "fit",

@@ -46,7 +46,8 @@ class RunReport(Report):
             if self.fit.check.fits
             else ". The model does not explain them."
         )
-        return [(key, known[key]) for key in ("Data", "Model", "Residuals", "Memory", "Apparatus")]
+        elsewhere = ("Optimiser", "Choice", "Undetermined", "Caution")
+        return [(key, text) for key, text in known.items() if key not in elsewhere]
 
     def _title(self) -> str:
         return "runs with pulses"
@@ -67,6 +68,7 @@ class RunReport(Report):
             ("apparatus", "Errors of the apparatus", self._apparatus),
             ("forecast", "Decoupling", self._forecast),
             ("kernel", "Memory kernel", self._kernel),
+            *self._bath_section(),
             ("choice", "How the model was chosen", self._choice),
         ]
 

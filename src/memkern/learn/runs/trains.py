@@ -61,8 +61,9 @@ def _trial(search: Search, sketch: Sketch, like: Trial, depth: int = 1) -> Trial
     x = usual.x.copy()
     x[family.size : family.size + 2] = 0
     # The jumps already hold a white part. A second, with its bound at zero, would stall a descent.
-    widths = np.where(family.names == "white", 1e-6, usual.objective.widths)
-    objective = replace(usual.objective, family=family, widths=widths, curved=True)
+    lower, upper = usual.objective.limits
+    limits = lower, np.where(family.names == "white", 0.0, upper)
+    objective = replace(usual.objective, family=family, limits=limits, curved=True)
     return replace(usual, objective=objective, x=x)
 
 
@@ -146,6 +147,11 @@ class TrainLearner(Learner):
             d for d in range(_MOST_DEPTH + 1) if 4 * math.comb(d + variables, d) <= _MOST_ROWS
         ]
         deep = _trial(search, sketch_of(trial), trial, fitting[-1])
+        # A posterior ignores bounds, so a narrow prior holds the white part at zero there.
+        widths = np.where(family_of(deep).names == "white", 1e-6, deep.objective.widths)
+        deep.objective = replace(
+            deep.objective, widths=widths, limits=(-np.inf, np.inf), curved=False
+        )
         depth = max(family_of(deep).depth - 1, 1)
         return replace(
             deep,
