@@ -6,6 +6,7 @@ import pytest
 from memkern import quantum
 from memkern.ansatz import Structure
 from memkern.ansatz.embedding import EmbeddingFamily
+from memkern.learn.faults.drift import Drift, DriftingObservations, drift_shapes
 from memkern.learn.objective import Objective
 from memkern.learn.observations import Readout, TrajectoryObservations
 from memkern.learn.posterior import Posterior
@@ -73,3 +74,13 @@ def test_the_posterior_has_the_textbook_variance(trial, entries, monkeypatch):
     )
     variance = np.einsum("pkni,pq,qkni->kni", slopes, covariance, slopes) / 1e-14
     assert np.allclose(np.sum(posterior.trajectories(times) ** 2, axis=0), variance, rtol=1e-4)
+
+
+def test_a_drift_has_the_normal_equations_of_its_dense_jacobian():
+    turns = np.zeros((2, 4, 4))
+    turns[:, 1, 2], turns[:, 2, 1] = (1, 0.5), (-1, -0.5)
+    seen = DriftingObservations(DATA, READOUT, Drift(turns, drift_shapes(DATA.times, 3)))
+    objective = Objective(FAMILY, seen, 0.02, widths=2.0)
+    x = objective.centre + 0.2 * np.random.default_rng(1).normal(size=len(objective.centre))
+    test_the_jacobian_is_exact(Trial(objective, x))
+    test_eliminating_the_preparations_changes_no_result(Trial(objective, x))

@@ -102,6 +102,26 @@ class NormalEquations:
             trace += np.einsum("kii->", inverses) + np.sum(carried * (inverse @ carried))
         return float(len(self.gradient) - variance * trace)
 
+    def with_shared(self, places: Array) -> "NormalEquations":
+        """The same, with the first j unknowns of each group counted among the shared ones.
+
+        They follow those, at the `places` (K, j).
+        """
+        size, (count, first), before = len(self.shared), places.shape, self.transposed
+        places, groups = size + places, np.arange(count)[:, None]
+        shared = np.pad(self.shared, (0, places.size))
+        shared[places, :size] = self.cross[..., :first].mT
+        shared[:size, size:] = shared[size:, :size].T
+        shared[places[:, :, None], places[:, None, :]] = self.local[:, :first, :first]
+        cross = np.pad(self.cross[..., first:], ((0, 0), (0, places.size), (0, 0)))
+        cross[groups, places] = self.local[:, :first, first:]
+        old = size + np.arange(len(self.gradient) - size).reshape(count, -1)
+        order = np.r_[: len(shared), old[:, first:].ravel()]
+        order[places] = old[:, :first]
+        transposed = None if before is None else lambda vector: before(vector)[order]
+        local = self.local[:, first:, first:]
+        return NormalEquations(shared, self.gradient[order], cross, local, transposed)
+
     def in_terms_of(self, change: Array) -> Self:
         """The same for new shared unknowns, of which `change` gives the old ones' derivatives."""
         head, groups = self._split(self.gradient)

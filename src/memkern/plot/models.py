@@ -51,7 +51,7 @@ def kernel(
     """
     shared.check_fit(fit)
     data, end = fit.data, _reach(fit) if until is None else shared.horizon(fit, until)
-    lags = np.linspace(0, end, 300)
+    lags = np.linspace(0, end, 300 if data.dimension < 4 else 80)  # a band costs d⁸ for each lag
     band = fit.kernel_band(lags)
     shown = leading_entries(fit, band.real_centre, as_count(entries, "entries"))
     names = coordinate_names(data.dimension)

@@ -21,6 +21,7 @@ _MOST_LEVELS = 4  # the rows of a hierarchy grow as the square of this
 # The most rows, where baths compete with other models and where they were asked for. An iteration
 # then takes a quarter of a second, or two seconds.
 _CONTESTED_ROWS, _MOST_ROWS = 300, 700
+_CONTESTED_VALUES = 100_000  # so many fix free exponentials as well as a bath's constraints would
 _CONTESTED_TERMS, _MOST_TERMS = 2, 4
 _CONTESTED_BUDGET, _BUDGET = 700.0, 20_000.0  # about two seconds, and a minute
 
@@ -52,7 +53,8 @@ class BathLearner(Learner):
         d = search.observations.dimension
         if search.contested and (search.settled() or d > _MOST_LEVELS):
             return []
-        if search.contested and search.hints.guide and d == _MOST_LEVELS:
+        large = d == _MOST_LEVELS or search.observations.count > _CONTESTED_VALUES
+        if search.contested and search.hints.guide and large:
             search.remarks.append("A bath was not tried, to save time. Ask for ansatz='bath'.")
             return []
         most = _CONTESTED_TERMS + (search.hints.guide is None) if search.contested else _MOST_TERMS

@@ -9,6 +9,7 @@ import numpy as np
 from memkern._checks import Array
 from memkern.ansatz.base import Family
 from memkern.data.trajectories import Trajectories
+from memkern.learn.normal import NormalEquations, from_slopes
 from memkern.learn.observations import Point, Readout, TrajectoryObservations
 from memkern.learn.terms import terms_of
 from memkern.learn.trial import Trial
@@ -66,7 +67,8 @@ class DriftingObservations(TrajectoryObservations):
         turned = (self.drift.rotations(amounts) @ states)[..., 0]
         return self.data.to_frame(turned @ self.readout.matrix(errors).T)
 
-    def slopes(self, family: Family, point: Point) -> tuple[Array, Array]:
+    def _slopes(self, family: Family, point: Point) -> tuple[Array, Array]:
+        """Those by model and readout, and those by each trajectory's own drift and preparation."""
         errors, amounts = self.split(point.apparatus)
         count, weights = len(point.initial), self.weights
         detector = self.data.to_frame(self.readout.matrix(errors).T).T[1:]
@@ -76,16 +78,30 @@ class DriftingObservations(TrajectoryObservations):
         seen = weights[..., None] * (detector @ rotations)
 
         moved = family.states_jacobian(point.parameters, self.times, point.initial)
-        by_model = np.moveaxis(seen @ np.moveaxis(moved, 0, -1), -1, 0)
+        by_model = np.moveaxis(seen @ np.ascontiguousarray(np.moveaxis(moved, 0, -1)), -1, 0)
         by_readout = weights * (states @ self.readout.errors[:, None, 1:].mT)
         tangents = weights * (states @ (detector @ self.drift.turns)[:, None].mT)
-        by_drift = np.zeros((*self._shape, *weights.shape))
-        for k in range(count):  # the drift of one trajectory moves no other
-            by_drift[:, k, :, k] = self.drift.shapes[:, :, None] * tangents[:, None, k]
-        rows = weights[0].size
-        shared = [part.reshape(-1, count, rows) for part in (by_model, by_readout, by_drift)]
-        local = np.moveaxis(seen @ maps[:, :, 1:], -1, 1)
-        return np.concatenate(shared), local.reshape(count, -1, rows)
+        by_drift = self.drift.shapes[:, :, None] * tangents.swapaxes(0, 1)[:, :, None]
+        by_start, rows = np.moveaxis(seen @ maps[:, :, 1:], -1, 1), weights[0].size
+        shared = [part.reshape(-1, count, rows) for part in (by_model, by_readout)]
+        own = [part.reshape(count, -1, rows) for part in (by_drift, by_start)]
+        return np.concatenate(shared), np.concatenate(own, axis=1)
+
+    @property
+    def _places(self) -> Array:
+        """Where the unknowns of each trajectory's drift stand among all of the drift, (K, J·M)."""
+        places = np.arange(np.prod(self._shape)).reshape(self._shape)
+        return places.swapaxes(0, 1).reshape(len(self.data), -1)
+
+    def slopes(self, family: Family, point: Point) -> tuple[Array, Array]:
+        (shared, own), places = self._slopes(family, point), self._places
+        by_drift = np.zeros((places.size, *shared.shape[1:]))
+        by_drift[places, np.arange(len(own))[:, None]] = own[:, : places.shape[1]]
+        return np.concatenate([shared, by_drift]), own[:, places.shape[1] :]
+
+    def normal_equations(self, family: Family, point: Point, residuals: Array) -> NormalEquations:
+        # The drift of one trajectory moves no other, so most of its slopes are zero.
+        return from_slopes(*self._slopes(family, point), residuals).with_shared(self._places)
 
     def like(self, data: Trajectories) -> Self:
         return type(self)(data, self.readout, self.drift)
