@@ -17,7 +17,15 @@ def fit():
     return memkern.fit(JaynesCummings(points=30).trajectories(noise=0.01), "exponential")
 
 
-@pytest.mark.parametrize("draw", [plot.residuals, plot.kernel, plot.modes])
+def awkward(_, figure):
+    """Titles beside a common factor, and panels that each have an axis of their own."""
+    for ax in _panels.panels(figure, 3, 2)[1]:
+        ax.plot([0, 1], [0, 2e-7])
+        ax.set_title("a title", size="small")
+    return figure
+
+
+@pytest.mark.parametrize("draw", [plot.residuals, plot.kernel, plot.modes, awkward])
 def test_nothing_is_cut_off_or_overlaps(fit, draw):
     drawn = []
     content, width, height = png(lambda figure: drawn.append(draw(fit, figure=figure)))
@@ -25,6 +33,10 @@ def test_nothing_is_cut_off_or_overlaps(fit, draw):
     assert figure.get_layout_engine() is None  # the quick layout is the one under test
     with plot.style_context():
         boxes = [one.get_tightbbox() for one in (*figure.axes, *figure.legends, *figure.texts)]
+        for ax in figure.axes:
+            offset, title = ax.yaxis.get_offset_text(), ax._left_title
+            if offset.get_text() and title.get_text():
+                assert not offset.get_window_extent().overlaps(title.get_window_extent())
     assert all(b.x0 >= 0 and b.y0 >= 0 and b.x1 <= width and b.y1 <= height for b in boxes)
     assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
     image = Image.open(io.BytesIO(content))

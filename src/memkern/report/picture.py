@@ -34,6 +34,9 @@ def _tick_room(ax: Axes) -> float:
     ticks = ax.yaxis.get_major_locator()()
     labels = ax.yaxis.get_major_formatter().format_ticks(list(ticks))
     shown = [label for label, tick in zip(labels, ticks, strict=True) if low <= tick <= high]
+    if ax.get_title("left"):  # a common factor makes way for the title, and heads the labels
+        shown.append(ax.yaxis.get_major_formatter().get_offset())
+        ax.yaxis.get_offset_text().set(x=-0.01, ha="right")
     widths = [sum(_WIDTHS.get(letter, _DIGIT) for letter in label) for label in shown]
     return _TICK + max(widths, default=0.0)
 
@@ -47,6 +50,11 @@ def _room_above(ax: Axes) -> float:
     return max(_LINE * bool(ax.get_title("left") or offset), outside)
 
 
+def _room_below(ax: Axes) -> float:
+    numbered = ax.xaxis.majorTicks[0].label1.get_visible()
+    return _EDGE + _LINE * (numbered + bool(ax.get_xlabel()))
+
+
 def _lay_out(figure: Figure) -> None:
     """Set the margins of a grid of panels, and the places of their labels."""
     axes, (width, height) = figure.axes, figure.get_size_inches()
@@ -58,8 +66,8 @@ def _lay_out(figure: Figure) -> None:
         ticks = max(map(_tick_room, axes))
         beside = ticks + _LINE * any(ax.get_ylabel() for ax in axes)
         above = max(map(_room_above, axes)) + _EDGE
-        labelled = _TICK + 2 * _LINE
-        between = above + _EDGE + labelled * any(ax.get_xlabel() for ax in axes[:-columns])
+        labelled = max(map(_room_below, axes)) + _EDGE / 2
+        between = above + max(map(_room_below, axes[:-columns]), default=0.0)
         left, top, gap = _EDGE + shared_label + beside, legends + above, beside + _OVERHANG
         figure.subplots_adjust(
             left=left / width,
