@@ -16,6 +16,7 @@ TIMES = np.linspace(0, 6, 13)
 UNEVEN = np.array([0.3, 0.0, 4.1, 1.7])
 SHAPES = {
     "decay": [[Shape.DECAY]],
+    "cold": [[Shape.DRUDE]],
     "line and decay": [[Shape.LINE, Shape.DECAY]],
     "two baths": [[Shape.LINE], [Shape.DECAY]],
     "rotating": [[Shape.MODE]],
@@ -33,6 +34,7 @@ def random_family(name, seed=0, d=2, depth=3, damped=True):
             "log_decay": (-1, 0),
             "frequency": (0.5, 1.5),
             "theta": (-2, 2),
+            "log_theta": (-1, 2.2),
             "skew": (-2, 2),
             "asymmetry": (0.8, 1),
         }

@@ -4,6 +4,8 @@ import re
 
 import numpy as np
 import pytest
+import qutip
+from qutip.solver.heom import HEOMSolver
 
 import memkern
 from benchmarks.environments import draw
@@ -104,6 +106,20 @@ def test_the_size_can_be_asked_for():
     assert fit.settings["baths"] == 2
     axes = [np.abs(quantum.to_coordinates(bath.operator)).argmax() for bath in fit.model.baths]
     assert axes == [1, 3]  # the strongest first
+
+
+@pytest.mark.parametrize(
+    ("bias", "lam", "gamma", "T", "depth"), [(0, 0.3, 5, 1, 4), (1, 1, 3, 4, 12)]
+)
+def test_cold_and_strong_drude_baths_from_one_trajectory(bias, lam, gamma, T, depth):
+    exact = qutip.DrudeLorentzEnvironment(T, lam, gamma)
+    terms, rest = exact.approximate("matsubara", Nk=3 if T == 1 else 1, compute_delta=True)
+    system = qutip.liouvillian(bias * qutip.sigmaz() + qutip.sigmax())
+    system += qutip.system_terminator(qutip.sigmaz(), rest)
+    solver = HEOMSolver(system, (terms, qutip.sigmaz()), depth, options={"progress_bar": False})
+    data = memkern.interop.from_qutip(solver.run(qutip.fock_dm(2, 0), np.linspace(0, 5, 101)))
+    bath, w = memkern.fit(data, "bath", quiet=True).model.baths[0], np.linspace(0.5, 4, 8)
+    assert np.allclose(bath.spectral_density(w), exact.spectral_density(w), rtol=0.05)
 
 
 def test_too_many_levels_are_refused():

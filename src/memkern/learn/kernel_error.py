@@ -23,8 +23,9 @@ def caution_on(error: float, noise: float) -> list[Caution]:
     factor = (error / _GOOD) ** 2
     # A coordinate is a Bloch component over √2, whose variance is at most 1/shots.
     shots = factor / (2 * noise**2)
+    times, each = (f"{float(f'{x:.1g}'):,.0f}" for x in (factor, shots))
     text += (
-        f" Bringing that to {_GOOD:.0%} would take about {float(f'{factor:.1g}'):,.0f} times the "
-        f"shots, or {float(f'{shots:.1g}'):,.0f} for each value. Forecasts are much less affected."
+        f" Bringing that to {_GOOD:.0%} would take at least {times} times the shots, or {each} for "
+        "each value. Forecasts are much less affected."
     )
     return [Caution(Code.KERNEL_UNCERTAIN, text)]

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from enum import Enum
 from functools import cache
+from itertools import chain
 
 import numpy as np
 from scipy.linalg import null_space
@@ -26,6 +27,9 @@ class Shape(Enum):
     DECAY is C = g²·exp(−γt − iθ), with the least white noise that keeps its spectrum positive, and
     `white` more. θ = 0 is classical (Ornstein–Uhlenbeck) noise, and θ = γ/2T a Drude bath.
 
+    DRUDE is a cold Drude bath: that decay with Im C(0) = −g², and the two slowest Matsubara terms.
+    The faster ones become white noise at their full height, so the spectrum stays positive.
+
     MODE is a damped mode with C(0) = g², whose spectrum is a Lorentzian at ω and one at −ω. Their
     weights differ by the share `asymmetry`: 1 for a cold mode, and 0 for classical noise.
 
@@ -34,6 +38,7 @@ class Shape(Enum):
     """
 
     DECAY = ("log_decay", "g", "theta", "white")
+    DRUDE = ("log_decay", "g", "log_theta", "white")
     MODE = ("log_decay", "frequency", "g", "asymmetry")
     LINE = ("log_decay", "frequency", "g", "asymmetry", "skew")
 
@@ -115,19 +120,28 @@ def _turned(frame: Array, turns: Array, rotating: bool) -> Array:
     return (flat * np.sqrt(squared)[:, None]).reshape(len(turns), 2, n)
 
 
-def _term(shape: Shape, operator: Array, values: Array) -> tuple[Term, Array]:
-    """The term for parameters (batch, ...), and the white noise that goes with it."""
+def _terms(shape: Shape, operator: Array, values: Array) -> tuple[list[Term], Array]:
+    """The terms for parameters (batch, ...), and the white noise that goes with them."""
     decay, zero = np.exp(values[:, 0]), 0 * values[:, 0]
     if shape is Shape.DECAY:
         weight, theta = values[:, 1] ** 2, values[:, 2]
         total, difference = (weight * np.cos(theta), zero), (zero, -weight * np.sin(theta))
         white = (weight - total[0]) / decay + values[:, 3]
-        return Term(operator, decay, zero, total, difference, 1), white
+        return [Term(operator, decay, zero, total, difference, 1)], white
+    if shape is Shape.DRUDE:
+        weight, theta = values[:, 1] ** 2, np.exp(values[:, 2])
+        terms = [Term(operator, decay, zero, (weight / np.tan(theta), zero), (zero, -weight), 1)]
+        for turn in (np.pi, 2 * np.pi):
+            total = (2 * weight * turn / (turn**2 - theta**2), zero)
+            terms.append(Term(operator, decay * turn / theta, zero, total, (zero, zero), 1))
+        # What those leave of the exact P(0) = 2g²/γθ.
+        white = 2 * (weight / (decay * theta) - sum(term.total[0] / term.decay for term in terms))
+        return terms, white + values[:, 3]
     frequency, weight = values[:, 1], values[:, 2] ** 2
     excess, skew = weight * values[:, 3], values[:, 4] if shape is Shape.LINE else zero
     cross = excess * np.sin(skew) * decay / (decay**2 + frequency**2)
     total = (weight + cross * decay, -cross * frequency)
-    return Term(operator, decay, frequency, total, (excess * np.cos(skew), zero), 2), zero
+    return [Term(operator, decay, frequency, total, (excess * np.cos(skew), zero), 2)], zero
 
 
 class BathFamily(SystemFamily):
@@ -173,7 +187,7 @@ class BathFamily(SystemFamily):
             names += [name for shape, _ in coupling.terms for name in shape.value]
         self.start, self.names, self.size = np.concatenate(parts), np.array(names), len(names)
         self._splits = np.cumsum([len(part) for part in parts])[:-1]
-        terms = self._pieces(self.start[None])[1]
+        terms = list(chain(*self._pieces(self.start[None])[1]))
         # How many powers a term needs goes with its coupling over its decay rate.
         reach = [
             np.abs([*term.total, *term.difference]).max() ** 0.5 / term.decay[0] for term in terms
@@ -184,19 +198,18 @@ class BathFamily(SystemFamily):
         self.rows = self._hierarchy.copies * self.dimension**2
         hierarchy.check_size(self.rows)
 
-    def _pieces(self, batch: Array) -> tuple[Array, list[Term], list[Array]]:
-        """For parameters (batch, P): L without the jumps, the terms, and their white noise."""
+    def _pieces(self, batch: Array) -> tuple[Array, list[list[Term]], list[Array]]:
+        """For parameters (batch, P): L without the jumps, and each bath's terms and white noise."""
         energies, _, *rest = np.split(batch, self._splits, axis=1)
         local, terms, whites = hierarchy.brackets(energies @ self._energies)[0], [], []
         values = iter(rest)
         for frame, coupling in zip(self._frames, self._sketch.couplings, strict=True):
             operator = _turned(frame, next(values), coupling.rotating)
-            for shape, _ in coupling.terms:
-                term, white = _term(shape, operator, next(values))
-                terms.append(term)
-                whites.append(white)
-                if shape is Shape.DECAY:
-                    local = local + hierarchy.white_noise(operator[:, 0], white)
+            parts = [_terms(shape, operator, next(values)) for shape, _ in coupling.terms]
+            terms.append([term for own, _ in parts for term in own])
+            whites.append(np.sum([white for _, white in parts], axis=0))
+            if any(term.variables == 1 for term in terms[-1]):
+                local = local + hierarchy.white_noise(operator[:, 0], whites[-1])
         return local, terms, whites
 
     def _jump_parameters(self, parameters: Array) -> Array:
@@ -227,9 +240,7 @@ class BathFamily(SystemFamily):
         """The baths at these parameters, in the unit of the data and the order of the sketch."""
         _, terms, whites = self._pieces(parameters[None])
         found = []
-        for coupling in self._sketch.couplings:
-            count = len(coupling.terms)
-            own, terms, white, whites = terms[:count], terms[count:], whites[:count], whites[count:]
+        for own, white in zip(terms, whites, strict=True):
             first, second = from_coordinates(own[0].operator[0])
             total = np.concatenate([t.total[0] + 1j * t.total[1] for t in own])
             difference = np.concatenate([t.difference[0] + 1j * t.difference[1] for t in own])
@@ -256,13 +267,15 @@ class BathFamily(SystemFamily):
         local, terms, _ = self._pieces(parameters[None])
         if self._damping is not None:
             local = local + self._damping.system(self._jump_parameters(parameters))
-        return self._hierarchy.assemble(self.rate * hierarchy.superoperators(local, terms))[0]
+        return self._hierarchy.assemble(
+            self.rate * hierarchy.superoperators(local, list(chain(*terms)))
+        )[0]
 
     def tangents(self, parameters: Array) -> Array:
         latest = self._slopes
         if latest is None or not np.array_equal(latest[0], parameters):
             local, terms, _ = self._pieces(parameters + 1j * _COMPLEX_STEP * np.eye(self.size))
-            slopes = hierarchy.superoperators(local, terms).imag / _COMPLEX_STEP
+            slopes = hierarchy.superoperators(local, list(chain(*terms))).imag / _COMPLEX_STEP
             if self._damping is not None:
                 own = self._damping.tangents(self._jump_parameters(parameters))
                 slopes[self.names == "jump", 0] = own[self._damping.dissipative]

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from memkern.ansatz.bath.family import BathFamily, Shape, Sketch
+from memkern.ansatz.bath.family import BathFamily, Sketch
 from memkern.ansatz.structure import Structure
 from memkern.errors import FitError, InputError
 from memkern.learn.objective import Objective
@@ -21,6 +21,7 @@ _WIDTHS = {
     "operator": 3.0,
     "log_decay": 3.0,
     "g": 3.0,
+    "log_theta": 2.0,
     "asymmetry": 1.0,
     "theta": 1.0,
     "skew": 0.7,
@@ -95,7 +96,8 @@ class Fitter:
 
         It is as deep as asked, or as the limit on rows allows.
         """
-        variables = sum(1 if shape is Shape.DECAY else 2 for shape, _ in sketch.terms)
+        lines = sum("frequency" in shape.value for shape, _ in sketch.terms)
+        variables = len(sketch.terms) + lines
         depth = depth or (_FIRST_DEPTHS.get(variables, 2) if structure.dimension == 2 else 2)
         while (family := self._family(sketch, structure, depth)) is None:
             if (depth := depth - 1) < 1:
@@ -105,6 +107,7 @@ class Fitter:
             "log_decay": (np.log(_SLOWEST / (hints.rate * seen.times[-1])), np.log(highest)),
             "frequency": (-2 * highest, 2 * highest),
             "asymmetry": (-1, 1),
+            "log_theta": (-5, np.log(2.9 * np.pi)),  # at 3π a further Matsubara term is negative
             "white": (0, np.inf),
         }
         lower, upper = np.array([limits.get(name, (-np.inf, np.inf)) for name in family.names]).T
@@ -126,7 +129,7 @@ class Fitter:
                 depth=depth,
             ),
             # A further term is the best of a scan's many, and a line the best of many frequencies.
-            surcharge=STRONG * (counts[1] - 1 + (variables - counts[1]) / 2),
+            surcharge=STRONG * (counts[1] - 1 + lines / 2),
         )
 
     def deeper(self, trial: Trial) -> Trial | None:

@@ -15,10 +15,11 @@ from memkern.learn.bath.scan import scan
 from memkern.learn.ranking import standing
 from memkern.learn.search import Start, descend_gradually, descend_roughly
 from memkern.learn.thresholds import SMALL
-from memkern.learn.trial import Trial
+from memkern.learn.trial import Flaw, Trial
 from memkern.quantum import hermitian_basis
 
 _TO_COMPARE = 0.2  # an error of truncation, as a share of the residuals, that still ranks rightly
+_HOT_DEPTH = 10  # enough to recognise a bath whose strength equals its decay rate
 _WITHIN_REACH = 30.0  # about what further descent can still gain, in the score
 _STEP_ITERATIONS = 30  # with fewer than these left in the budget, a step cannot be finished
 _WORTH_TRYING = 9.0  # a promised fall in χ² that noise alone gives in about one scan of twenty
@@ -39,6 +40,7 @@ class Ladder:
         self.guide = self.latest = guide
         self.empty, self.operators = starts.first_guess(guide.model, self.hints.rate)
         self.found: list[Trial] = []
+        self._kept = 0  # how many of those came before the latest step
 
     def trials(self) -> list[Trial]:
         """Those of the size that the ansatz asks for."""
@@ -46,7 +48,7 @@ class Ladder:
         steps = self.search.climb(range(self.most_terms + 2), self._step, self._finished)
         allowed = [trial for trial in steps if self._lacking(trial) == (0, 0)]
         if allowed and self.ansatz.structure is None:
-            self._try_symmetries(min(allowed, key=lambda trial: trial.score))
+            self._try_symmetries(min(allowed, key=standing))
         return [trial for trial in self.found if self._lacking(trial) == (0, 0)]
 
     def _lacking(self, trial: Trial) -> tuple[int, int]:
@@ -58,19 +60,41 @@ class Ladder:
         last = steps[-1]
         if self._lacking(last) != (0, 0):
             return False
-        if last.rms < SMALL / 3 or self.fitter.affordable(last) < _STEP_ITERATIONS:
-            return True
         if len(steps) == 1:
-            return False
-        # Against a plain misfit every term gains a little, so it has to gain a fifth.
-        enough = 0.8 if last.correlation > 0.5 else 1.0
-        gained = last.score < steps[-2].score and last.rms < enough * steps[-2].rms
-        return not gained or self.search.adequate(last)
+            return last.rms < SMALL
+        before = steps[-2]
+        if last.score >= before.score:
+            return True
+        # Against a smooth misfit every term gains a little, and spoils the spectrum for it. So it
+        # has to gain a fifth, or half of a misfit that is too small to see.
+        enough = 0.5 if before.rms < 10 * SMALL else 0.8
+        if (
+            last.correlation > 0.5
+            and last.rms > enough * before.rms
+            and not any(self._lacking(before))
+        ):
+            for trial in self.found[self._kept :]:
+                trial.flaw = Flaw("only trims a smooth misfit", np.inf)
+            return True
+        return self.search.adequate(last) or last.rms < SMALL
 
     def _step(self, index: int, best: Trial | None) -> Trial | None:
         if index == 0:
-            return self._race(self._first_starts(), 4 + len(self.hints.lines))
-        jobs = list(self._larger(self.latest))
+            first = self._race(self._first_starts(), 4 + len(self.hints.lines))
+            if self.search.contested or first.rms < max(1.5 * self.hints.noise, 10 * SMALL):
+                return first
+            sketches = starts.far_afield(self.empty, self.search.rng)
+            others = [self.fitter.trial(one, self.structure, None, _HOT_DEPTH) for one in sketches]
+            second = self._race(
+                [partial(descend_gradually, one, self.hints.rate) for one in others], 12
+            )
+            self.latest = min(first, second, key=lambda trial: trial.score)
+            return self.latest
+        self._kept = len(self.found)
+        spent = self.fitter.affordable(self.latest) < _STEP_ITERATIONS
+        jobs = (
+            [] if spent and not any(self._lacking(self.latest)) else list(self._larger(self.latest))
+        )
         return self._race(jobs, len(jobs)) if jobs else self.latest  # no gain ends the climb
 
     def _race(self, jobs: Iterable[Start], batch: int) -> Trial:
@@ -123,6 +147,8 @@ class Ladder:
             yield self._start(
                 starts.with_damping(sketch, damping, rate, self.search.rng), trial, depth
             )
+        if misfit and lacking == (0, 0):
+            yield from (self._start(one, trial, depth) for one in starts.as_drude(sketch))
         if len(sketch.terms) >= self.most_terms:
             return
         # The new term must not be spent on making up for a shallower hierarchy. But deep ones of

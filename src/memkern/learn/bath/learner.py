@@ -19,11 +19,11 @@ from memkern.learn.trial import Trial
 
 _MOST_LEVELS = 4  # the rows of a hierarchy grow as the square of this
 # The most rows, where baths compete with other models and where they were asked for. An iteration
-# then takes a quarter of a second, or two seconds.
-_CONTESTED_ROWS, _MOST_ROWS = 300, 700
+# then takes a quarter of a second, or a second.
+_CONTESTED_ROWS, _MOST_ROWS = 300, 500
 _CONTESTED_VALUES = 100_000  # so many fix free exponentials as well as a bath's constraints would
 _CONTESTED_TERMS, _MOST_TERMS = 2, 4
-_CONTESTED_BUDGET, _BUDGET = 700.0, 20_000.0  # about two seconds, and a minute
+_CONTESTED_BUDGET, _BUDGET = 700.0, 6000.0  # about two seconds, and twenty
 
 # Errors of truncation, as a share of the residuals. The first moves the winner's parameters by less
 # than their standard errors, and the second earns a caution.
@@ -75,9 +75,10 @@ class BathLearner(Learner):
 
 
 def _strongest_first(trial: Trial, fitter: Fitter) -> Trial:
-    """The same model, with its baths in order of falling C(0)."""
+    """The same model, with its baths the strongest first."""
     family, sketch = family_of(trial), sketch_of(trial)
-    order = np.argsort([-bath.correlation(0).real for bath in family.baths(trial.point.parameters)])
+    baths = family.baths(trial.point.parameters)
+    order = np.argsort([-np.abs([bath.emission, bath.absorption]).sum() for bath in baths])
     if np.all(np.diff(order) > 0):
         return trial
     sketch = replace(sketch, couplings=tuple(sketch.couplings[i] for i in order))

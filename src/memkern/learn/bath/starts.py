@@ -4,7 +4,7 @@ Rates are in units of the typical rate of the data. The sizes used here are arbi
 have to put a term where the optimiser can feel it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +13,7 @@ from memkern._checks import Array
 from memkern.ansatz.bath.family import Coupling, Shape, Sketch
 from memkern.ansatz.structure import Structure
 from memkern.model import Model
-from memkern.quantum import from_coordinates, from_real
+from memkern.quantum import from_coordinates, from_real, hermitian_basis
 from memkern.quantum.lindblad import nearest_lindblad
 
 
@@ -70,6 +70,33 @@ def with_classical_line(sketch: Sketch, frequency: float, width: float, weight: 
     """The sketch with noise along z of correlation weight·exp(−width·t) cos(frequency·t)."""
     term = Shape.LINE, np.array([np.log(width), frequency, np.sqrt(weight), 0.0, 0.0])
     return _added(sketch, np.diag(np.linspace(1, -1, len(sketch.hamiltonian))) + 0j, term)
+
+
+def as_drude(sketch: Sketch) -> list[Sketch]:
+    """A lone decay as a cold Drude bath: at its own temperature, and at two lower ones.
+
+    Matsubara terms have poles at θ = π and 2π, which a descent seldom crosses.
+    """
+    (coupling,), (shape, values) = sketch.couplings[:1], sketch.terms[0]
+    if len(sketch.terms) > 1 or shape is not Shape.DECAY or values[2] <= 0:
+        return []
+    strength = abs(values[1]) * np.sqrt(abs(np.sin(values[2])))
+    thetas = [min(values[2], 2.8), *([4.5, 7.5] if values[2] > 2 else [])]
+    terms = [(Shape.DRUDE, np.array([values[0], strength, np.log(theta), 0.0])) for theta in thetas]
+    return [replace(sketch, couplings=(replace(coupling, terms=(term,)),)) for term in terms]
+
+
+def far_afield(empty: Sketch, rng: np.random.Generator) -> Iterator[Sketch]:
+    """Decays through each axis in turn, from weak to strong, with H changed at random.
+
+    One trajectory says little about H, and a strong bath hides it even at early times.
+    """
+    d = len(empty.hamiltonian)
+    for strength, rate in ((1.0, 1.0), (3.0, 3.0), (1.5, 5.0), (3.0, 1.5)):
+        for operator in hermitian_basis(d)[1:][-3:]:
+            change = from_coordinates(np.append(0, rng.normal(size=d * d - 1))) / d
+            turned = replace(empty, hamiltonian=empty.hamiltonian + change)
+            yield with_decay(turned, operator.copy(), rate, strength)
 
 
 def with_white_resolved(sketch: Sketch, index: int, rate: float, white: float) -> Sketch:
