@@ -81,3 +81,9 @@ def test_sound_data_cost_one_fit(precession):
 def test_single_shots_are_no_outliers():
     excited = np.random.default_rng(0).random(200) < np.exp(-np.arange(200) / 25)
     assert not fit(only_z(1 - 2.0 * excited), np.arange(200.0)).excluded
+
+
+@pytest.mark.parametrize(("noise", "points"), [(0.01, 120), (0.002, 40)])
+def test_sound_data_with_a_rich_memory_lose_nothing(noise, points):
+    data = memkern.problems.Rabi(points=points).trajectories(noise=noise)
+    assert not memkern.fit(data, "exponential", quiet=True).excluded

@@ -7,6 +7,7 @@ follows any smooth curve, whatever ansatz the user chose.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -37,6 +38,7 @@ _FEW_LEVELS = 10  # means of fewer shots than this are far from Gaussian, and no
 _IN_RUN = 2.5  # standard deviations, from which a sample continues a run that others have proved
 _LOST = 1.3  # times the largest coordinate of any state or sample
 _BRIEF = 12  # samples; a term that dies within these may be there only to follow a fault
+_LONE_START = 2  # samples; so few at the start cannot show whether they lie on a smooth curve
 _RUN_PRICE = 3  # a run costs the criterion at most three parameters: its start, end and level
 
 
@@ -102,6 +104,14 @@ def _condemned(data: Trajectories, residuals: Array, suspect: Array) -> Array:
     return bad
 
 
+def _like_noise(pulls: Array) -> bool:
+    """Whether some samples (K, N, d²), in units of their noise, have nothing wrong with them."""
+    count = np.sum(~np.isnan(pulls), axis=1).clip(1)
+    # The mean square of n Gaussian values scatters by √(2/n) about 1.
+    plain = np.nansum(pulls**2, axis=1) / count < 1 + FAR * np.sqrt(2 / count)
+    return bool(plain.all() and np.abs(np.nan_to_num(pulls)).max() < FAR)
+
+
 def _between_jumps(pulls: Array, stretch: slice) -> slice:
     """The part of a stretch of suspects that jumps in the pulls (N, d²) mark off.
 
@@ -144,10 +154,14 @@ def _leading(data: Trajectories, mask: Array) -> Array:
 
 @dataclass
 class Screening:
-    """The suspects of one data set that have been `heard`, and those found `bad`, as masks."""
+    """The suspects of one data set that have been `heard`, and those found `bad`, as masks.
+
+    `jumped` is what jumps in the data themselves cut off.
+    """
 
     data: Trajectories
     pilot: Fitter
+    jumped: Array
     heard: Array = field(init=False)
     bad: Array = field(init=False)
 
@@ -160,10 +174,34 @@ class Screening:
         if not (suspect & ~self.heard).any():
             return False
         try:
-            self.bad = self._decide(suspect)
+            self.bad = self.without_smooth_runs(self._decide(suspect))
         except FitError:  # with no pilot there is no evidence against any sample
             return False
         return not np.array_equal(before, self.bad)
+
+    @cached_property
+    def _whole(self) -> Array:
+        """The residuals of a pilot fit to every sample."""
+        return _residuals(self.data, self.pilot(self.data).winner)
+
+    def without_smooth_runs(self, mask: Array, residuals: Array | None = None) -> Array:
+        """Clear the runs that a smooth curve through all the data passes through as well.
+
+        That curve leaves `residuals`, and is by default a pilot's. One fitted across a long gap can
+        go astray, so its miss alone proves nothing. Only at the start can exponentials bend to a
+        real fault, so there a jump in the data themselves still counts.
+        """
+        mask, places = mask.copy(), np.flatnonzero(self.data.measured.any(axis=(0, 2)))
+        for stretch in runs_of(mask[:, places].any(axis=(0, 2))):
+            inside = places[stretch]
+            brief, jumps = len(inside) <= _LONE_START, self.jumped[:, inside].any()
+            if len(inside) == 1 or (stretch.start == 0 and (brief or jumps)):
+                continue
+            left = self._whole if residuals is None else residuals
+            pulls = np.where(mask, left / noise_of(self.data, left), np.nan)[:, inside]
+            if _like_noise(pulls):
+                mask[:, inside] = False
+        return mask
 
     def _new(self, suspect: Array) -> Array:
         return _widened(self.data, suspect & ~self.heard)
@@ -199,15 +237,19 @@ class Screening:
 
 def fit_screened(data: Trajectories, fit: Fitter, pilot: Fitter) -> tuple[Ranking, Array]:
     """The ranking that `fit` gives without the bad values, and their mask (K, N, d²)."""
-    screening, values = Screening(data, pilot), np.where(data.measured, data.coordinates, np.nan)
+    values = np.where(data.measured, data.coordinates, np.nan)
     if len(np.unique(values[data.measured])) <= _FEW_LEVELS < data.measured.sum() / 2:
-        return fit(data), screening.bad
-    screening.hear(suspects(data.times, values, data.errors))
+        return fit(data), np.zeros(values.shape, dtype=bool)
+    screening = Screening(data, pilot, suspects(data.times, values, data.errors))
+    screening.hear(screening.jumped)
     kept = without(data, screening.bad)
     ranking = fit(kept)
     residuals = _residuals(kept, ranking.winner)
     if ranking.winner.rms >= INVISIBLE:
         start = _followed_start(kept, ranking.winner, noise_of(kept, residuals))
-        if screening.hear(astray(kept, residuals) | start):
+        # A longer transient with no jump in the data is real.
+        start &= (start.any(axis=2).sum(axis=1) <= _LONE_START)[:, None, None]
+        suspect = screening.without_smooth_runs(astray(kept, residuals) | start, residuals)
+        if screening.hear(suspect):
             ranking = fit(without(data, screening.bad))
     return ranking, screening.bad

@@ -42,7 +42,8 @@ class TrainFamily(BathFamily):
         return model
 
     def dephasing(self, batch: Array) -> list[Dephasing]:
-        local, terms, _ = self._pieces(batch)
+        local, baths, _ = self._pieces(batch)
+        terms = [term for bath in baths for term in bath]
         assert self._damping is not None
         jumps = self._jump_parameters(batch[0])
         local = local + self._damping.system(jumps)
