@@ -18,7 +18,7 @@ from benchmarks.measure import target
 from memkern import quantum
 
 RAMSEY = Path(__file__).parents[2] / "shared" / "data" / "ibm-ramsey" / "parity_Qubit_45.csv"
-GIVE_UP = 180  # seconds
+GIVE_UP = 90  # seconds
 
 # A child inherits the peak memory of its parent, so a small process starts and measures it.
 _LAUNCHER = f"""
@@ -99,9 +99,8 @@ def run():
             continue
         rows[name] = row = measure() | {"wanted": wanted}
         allowed = ("model", "refusal") if "16 levels" in name else ("model",)
-        if row["outcome"] not in allowed:
-            raise RuntimeError(f"memkern fit ended in a {row['outcome']} for {name}.")
-        targets.append(target(f"Seconds of memkern fit: {name}", row["seconds"], at_most=wanted))
+        entry = target(f"Seconds of memkern fit: {name}", row["seconds"], at_most=wanted)
+        targets.append(entry | {"met": entry["met"] and row["outcome"] in allowed})
     gigabytes = rows["1,500 states × 30 times"]["bytes"] / 1e9
     targets.append(target("GB of memkern fit: 1,500 states × 30 times", gigabytes, at_most=1))
     for symbol, (sizes, measure) in CURVES.items():

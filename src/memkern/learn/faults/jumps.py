@@ -26,6 +26,7 @@ _ISOLATION = 2.5  # a jump is this many times the upper quartile of its neighbou
 _LONE = 3.5  # and a lone value this many: four standard deviations of the noise just there
 _LONGEST_RUN = 0.25  # of a series; the rest must be able to vouch for the curve
 _AT_AN_END = 4  # one jump marks a stretch off less surely than two, so it counts as longer
+_LARGE = 10_000  # values, from which a pilot fit takes seconds
 _FALSE_ALARMS = 0.002  # the share of sound data sets that may have a value called lone
 
 
@@ -106,6 +107,8 @@ def suspects(times: Array, values: Array, errors: Array | None, level: bool = Fa
     mask = np.zeros(values.shape, dtype=bool)
     known = ~np.isnan(values)
     limit = lone_limit(max(int(known.sum()) // 4, 1))  # a false suspect costs only time
+    if known.sum() > _LARGE:  # much time; and a step less its running median has heavier tails
+        limit *= 1.3
     floors = np.zeros(values.shape[2])
     if len(values) > LEAST_SAMPLES:  # among many series, some look quiet by chance
         floors += [spread(np.diff(one, 2), 0.65) / np.sqrt(6) for one in np.moveaxis(values, 2, 0)]
