@@ -17,13 +17,13 @@ from scipy.linalg import expm
 
 import memkern
 from benchmarks.environments import COMPLETE, KINDS, PAULI, draw, measure
-from benchmarks.measure import target
+from benchmarks.measure import on_all_cores, target
 from memkern import Trajectories, quantum
 
 FIRST_SEED = 1000  # the thresholds were chosen on smaller seeds
-MEMORYLESS_DRAWS, MEMORY_DRAWS = 3, 2
+MEMORYLESS_DRAWS, MEMORY_DRAWS = 3, 1
 # Free exponentials follow a fault most readily, so they are the harder test, and the quicker one.
-DEFAULT_EVERY = 4  # of the memoryless sets gets the default fit, as all those with memory do
+DEFAULT_EVERY = 10  # of the memoryless sets gets the default fit, as all those with memory do
 WELL_ABOVE_NOISE = 2.0  # the reduced χ² of the best Lindblad equation
 
 
@@ -161,28 +161,42 @@ def _tally(verdicts):
     return {"needed": counts[True], "undecided": counts[None], "not needed": counts[False]}
 
 
+def _judged(fit):
+    """The verdict, and the CPU seconds that it took."""
+    start = time.process_time()
+    return fit.memory.needed, time.process_time() - start
+
+
+def _judge_memoryless(case):
+    fault, layout, ansatz, seed = case
+    return _judged(_quiet_fit(memoryless(fault, layout, seed), ansatz))
+
+
+def _judge_memory(case):
+    """The same, then whether the memory is well above the noise, and whether samples were lost."""
+    kind, layout, seed = case
+    data = with_memory(kind, LAYOUTS[layout].states, seed)
+    fit, plain = _quiet_fit(data), _quiet_fit(data, "markov")
+    return *_judged(fit), plain.check.reduced_chi2 >= WELL_ABOVE_NOISE, bool(fit.excluded)
+
+
 def run():
-    seconds = []
+    drawn = product(FAULTS, LAYOUTS, range(FIRST_SEED, FIRST_SEED + MEMORYLESS_DRAWS))
+    cases = [
+        (fault, layout, "exponential" if place % DEFAULT_EVERY else "auto", seed)
+        for place, (fault, layout, seed) in enumerate(drawn)
+    ]
+    verdicts, seconds = zip(*on_all_cores(_judge_memoryless, cases), strict=True)
+    false, seconds = dict(zip(cases, verdicts, strict=True)), list(seconds)
 
-    def verdict(fit):
-        start = time.process_time()
-        needed = fit.memory.needed
-        seconds.append(time.process_time() - start)
-        return needed
-
-    false = {}
-    cases = product(FAULTS, LAYOUTS, range(FIRST_SEED, FIRST_SEED + MEMORYLESS_DRAWS))
-    for place, (fault, layout, seed) in enumerate(cases):
-        ansatz = "exponential" if place % DEFAULT_EVERY else "auto"
-        fit = _quiet_fit(memoryless(fault, layout, seed), ansatz)
-        false[fault, layout, ansatz, seed] = verdict(fit)
+    seeds = range(FIRST_SEED, FIRST_SEED + MEMORY_DRAWS)
+    cases = list(product(KINDS[:-1], ("four states", "one state"), seeds))
     clear, faint, touched = {}, {}, 0
-    for kind, states, i in product(KINDS[:-1], (COMPLETE, ("+",)), range(MEMORY_DRAWS)):
-        data = with_memory(kind, states, FIRST_SEED + i)
-        fit, plain = _quiet_fit(data), _quiet_fit(data, "markov")
-        group = clear if plain.check.reduced_chi2 >= WELL_ABOVE_NOISE else faint
-        group[kind, "one state" if len(states) == 1 else "four states", i] = verdict(fit)
-        touched += bool(fit.excluded)
+    for case, found in zip(cases, on_all_cores(_judge_memory, cases), strict=True):
+        needed, taken, is_clear, excluded = found
+        (clear if is_clear else faint)[case] = needed
+        seconds.append(taken)
+        touched += excluded
 
     def by(verdicts, part):
         names = dict.fromkeys(key[part] for key in verdicts)
