@@ -1,7 +1,8 @@
 # make book    build the book into _build/html
 # make test    lint, type-check, run the tests, build the book afresh and rerun every chapter
+# make check   the lint and the quick tests, in about a minute, for use while working
 # make pages   check the built book in a browser; add SCREENSHOTS=DIR to save pictures of it
-# make bench   time the solver and the fits beside their peers
+# make bench   measure accuracy, and time the solver and the fits beside their peers
 # Each creates .venv if it is missing. PYTHON names the interpreter to make it from.
 
 PYTHON ?= python3
@@ -13,7 +14,7 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 export OMP_NUM_THREADS ?= 1
 export OPENBLAS_NUM_THREADS ?= 1
 
-.PHONY: book test lint pages bench clean
+.PHONY: book test check lint pages bench clean
 
 book: .venv/.installed
 	$(BUILD)
@@ -23,6 +24,9 @@ test: lint
 	$(PYTEST)
 	$(BUILD) --all
 	$(PYTEST) --dist loadfile --nbval --nbval-current-env _build/html/_sources/book
+
+check: lint
+	$(PYTEST) -m "not slow"
 
 lint: .venv/.installed
 	$(BIN)/ruff check .

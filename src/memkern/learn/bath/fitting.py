@@ -149,7 +149,7 @@ class Fitter:
         when going deeper makes the fit worse, with a score above `hopeless`.
         """
         while (deeper := self.deeper(trial)) and self.affordable(deeper) >= _LEAST_ITERATIONS:
-            if trial.distance(deeper) <= share * trial.rms:
+            if trial.distance(deeper) <= share * trial.rms or deeper.squares == np.inf:
                 break
             before, trial = trial, self.descend(deeper, _LEAST_ITERATIONS)
             if trial.squares > before.squares and trial.score > hopeless:

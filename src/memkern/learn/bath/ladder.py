@@ -68,42 +68,42 @@ class Ladder:
         # Against a smooth misfit every term gains a little, and spoils the spectrum for it. So it
         # has to gain a fifth, or half of a misfit that is too small to see.
         enough = 0.5 if before.rms < 10 * SMALL else 0.8
-        if (
-            last.correlation > 0.5
-            and last.rms > enough * before.rms
-            and not any(self._lacking(before))
-        ):
+        trimmed = last.correlation > 0.5 and last.rms > enough * before.rms
+        if trimmed and not any(self._lacking(before)):
             for trial in self.found[self._kept :]:
                 trial.flaw = Flaw("only trims a smooth misfit", np.inf)
             return True
         return self.search.adequate(last) or last.rms < SMALL
 
-    def _step(self, index: int, best: Trial | None) -> Trial | None:
+    def _step(self, index: int, best: Trial | None) -> Trial:
         if index == 0:
-            first = self._race(self._first_starts(), 4 + len(self.hints.lines))
-            if self.search.contested or first.rms < max(1.5 * self.hints.noise, 10 * SMALL):
-                return first
-            sketches = starts.far_afield(self.empty, self.search.rng)
-            others = [self.fitter.trial(one, self.structure, None, _HOT_DEPTH) for one in sketches]
-            second = self._race(
-                [partial(descend_gradually, one, self.hints.rate) for one in others], 12
-            )
-            self.latest = min(first, second, key=lambda trial: trial.score)
-            return self.latest
+            return self._first_step()
         self._kept = len(self.found)
         spent = self.fitter.affordable(self.latest) < _STEP_ITERATIONS
-        jobs = (
-            [] if spent and not any(self._lacking(self.latest)) else list(self._larger(self.latest))
-        )
-        return self._race(jobs, len(jobs)) if jobs else self.latest  # no gain ends the climb
+        if spent and not any(self._lacking(self.latest)):
+            return self.latest  # no gain ends the climb
+        jobs = list(self._larger(self.latest))
+        return self._race(jobs, len(jobs)) if jobs else self.latest
+
+    def _first_step(self) -> Trial:
+        """One term: from the guide's suggestions, and from afar if there is time and need."""
+        first = self._race(self._first_starts(), 4 + len(self.hints.lines))
+        if self.search.contested or self._promising(first) or first.rms < 10 * SMALL:
+            return first
+        sketches = starts.far_afield(self.empty, self.search.rng)
+        trials = [self.fitter.trial(one, self.structure, None, _HOT_DEPTH) for one in sketches]
+        jobs = [partial(descend_gradually, one, self.hints.rate) for one in trials]
+        self.latest = min(first, self._race(jobs, len(jobs)), key=lambda trial: trial.score)
+        return self.latest
+
+    def _promising(self, trial: Trial) -> bool:
+        """A shallow hierarchy may leave half as much again as the noise."""
+        return trial.rms < 1.5 * self.hints.noise
 
     def _race(self, jobs: Iterable[Start], batch: int) -> Trial:
         """Run the starts, take the two most promising shapes further, and return the better."""
         shapes: dict[str, Trial] = {}
-        # A shallow hierarchy may leave half as much again as the noise.
-        for end in self.search.multistart(
-            jobs, batch, enough=lambda end: end.rms < 1.5 * self.hints.noise
-        ):
+        for end in self.search.multistart(jobs, batch, enough=self._promising):
             shapes.setdefault(end.description, end)
             self.fitter.charge(end, end.status.iterations)
         leading = min(map(standing, self.search.trials + self.found), default=np.inf)
@@ -162,20 +162,11 @@ class Ladder:
             if misfit:
                 yield from (self._start(one, trial) for one in self._with_lines(sketch))
         forced = lacking != (0, 0)
-        for one in scan(self.fitter, trial, old + new)[:2]:
-            if one.gain > _WORTH_TRYING or forced:
-                strength = float(np.clip(one.strength, 0.03, 0.5))
-                # A line at zero frequency is a plain decay.
-                if abs(one.frequency) < 2 * one.width and np.allclose(
-                    one.operator, one.operator.conj().T
-                ):
-                    larger = starts.with_decay(sketch, one.operator, 2 * one.width, strength)
-                    yield self._start(larger, trial, shared_depth)
-                if one.frequency or forced:
-                    larger = starts.with_line(
-                        sketch, one.operator, one.frequency, one.width, strength
-                    )
-                    yield self._start(larger, trial, shared_depth)
+        for proposal in scan(self.fitter, trial, old + new)[:2]:
+            if proposal.gain > _WORTH_TRYING or forced:
+                yield from (
+                    self._start(one, trial, shared_depth) for one in proposal.added_to(sketch)
+                )
         # A cold bath has fast terms (Matsubara's), which are too broad for the scan.
         if old and misfit and not sketch.couplings[0].rotating:
             fastest = max(float(np.exp(values[0])) for _, values in sketch.terms)
@@ -187,9 +178,8 @@ class Ladder:
         plain = replace(self.structure, name="phase-covariant")
         if sketch.damping is None:
             return plain if misfit or self.d == 2 else None
-        return (
-            self.structure if misfit and self.d == 2 and sketch.damping != self.structure else None
-        )
+        can_widen = self.d == 2 and sketch.damping != self.structure
+        return self.structure if misfit and can_widen else None
 
     def _try_symmetries(self, best: Trial) -> None:
         """Refit the best with the highest symmetry that does not plainly spoil it."""

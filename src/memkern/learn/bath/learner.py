@@ -1,6 +1,7 @@
 """The bath learner: one term first, then more terms, baths or damping for as long as they pay."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from memkern.learn.bath.fitting import Fitter, family_of, sketch_of
 from memkern.learn.bath.ladder import Ladder
 from memkern.learn.cautions import Caution, Code
 from memkern.learn.exponential.learner import ExponentialLearner
+from memkern.learn.optimise import BREAKDOWNS
 from memkern.learn.search import Learner, Search
 from memkern.learn.thresholds import SMALL, STRONG
 from memkern.learn.trial import Trial
@@ -67,7 +69,8 @@ class BathLearner(Learner):
     def finish(self, trial: Trial, search: Search) -> Trial:
         fitter = _fitter(search)
         winner = _strongest_first(fitter.converge(trial, _HARMLESS, 60), fitter)
-        winner.variant = _with_white_resolved(winner, fitter)
+        with suppress(*BREAKDOWNS):  # the bands can do without it
+            winner.variant = _with_white_resolved(winner, fitter)
         winner.cautions = tuple(_cautions(winner, fitter))
         if self.ansatz.structure is not None:
             winner.assumed = family_of(winner).structure.basis
@@ -75,7 +78,7 @@ class BathLearner(Learner):
 
 
 def _strongest_first(trial: Trial, fitter: Fitter) -> Trial:
-    """The same model, with its baths the strongest first."""
+    """The same model, with the strongest bath first."""
     family, sketch = family_of(trial), sketch_of(trial)
     baths = family.baths(trial.point.parameters)
     order = np.argsort([-np.abs([bath.emission, bath.absorption]).sum() for bath in baths])
@@ -102,9 +105,8 @@ def _with_white_resolved(trial: Trial, fitter: Fitter) -> Trial | None:
         resolved = starts.with_white_resolved(sketch, index, rate, whites[index])
         start = fitter.trial(resolved, family.structure, trial, family.depth)
         # The new term is held as it is, and the old ones make room for it.
-        new = np.flatnonzero(family_of(start).names == "log_decay")[
-            sum(len(one.terms) for one in sketch.couplings[: index + 1])
-        ]
+        before = sum(len(one.terms) for one in sketch.couplings[: index + 1])
+        new = np.flatnonzero(family_of(start).names == "log_decay")[before]
         lower, upper = (np.array(limit) for limit in start.objective.limits)
         lower[new : new + 4] = upper[new : new + 4] = start.x[new : new + 4]
         start.objective = replace(start.objective, limits=(lower, upper))

@@ -5,12 +5,13 @@ weak term changes the predictions in proportion to its weight, so what it could 
 frequency follows from a linear regression.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from memkern._checks import Array
+from memkern.ansatz.bath.family import Sketch
 from memkern.learn.bath import starts
 from memkern.learn.bath.fitting import Fitter, family_of, sketch_of
 from memkern.learn.trial import Trial
@@ -32,6 +33,15 @@ class Proposal:
     frequency: float
     width: float
     strength: float
+
+    def added_to(self, sketch: Sketch) -> Iterator[Sketch]:
+        """The sketch with this line, and near zero frequency with a plain decay in its place."""
+        strength = float(np.clip(self.strength, 0.03, 0.5))  # first order fails outside this
+        hermitian = np.allclose(self.operator, self.operator.conj().T)
+        if hermitian and abs(self.frequency) < 2 * self.width:
+            yield starts.with_decay(sketch, self.operator, 2 * self.width, strength)
+        if self.frequency or not hermitian:
+            yield starts.with_line(sketch, self.operator, self.frequency, self.width, strength)
 
 
 def scan(fitter: Fitter, trial: Trial, operators: Sequence[Array]) -> list[Proposal]:
