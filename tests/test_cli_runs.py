@@ -29,7 +29,7 @@ def predict(capsys, *arguments):
 
 def test_the_report_has_every_section(results):
     page = (results / "report.html").read_text("utf-8")
-    assert page.count("<img") == 4 and "could not be computed" not in page
+    assert page.count("<img") == 5 and "could not be computed" not in page
     assert "Readout contrast" in page and "pulse sequence" in page
 
 

@@ -148,6 +148,11 @@ class TrainLearner(Learner):
             d for d in range(_MOST_DEPTH + 1) if 4 * math.comb(d + variables, d) <= _MOST_ROWS
         ]
         deep = _trial(search, sketch_of(trial), trial, fitting[-1])
+        # A rate is an amplitude squared, so at zero a linearised band would take it as known. The
+        # floor moves the fitted values by under a twentieth of the residuals.
+        floor = np.sqrt(0.005 * trial.rms / (search.hints.rate * search.observations.times[-1]))
+        jumps = np.flatnonzero(family_of(deep).names == "jump")
+        deep.x[jumps] = np.where(np.abs(deep.x[jumps]) < floor, floor, deep.x[jumps])
         # A posterior ignores bounds, so a narrow prior holds the white part at zero there.
         widths = np.where(family_of(deep).names == "white", 1e-6, deep.objective.widths)
         deep.objective = replace(
