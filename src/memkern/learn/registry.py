@@ -19,8 +19,11 @@ LEARNERS: dict[str, Learner] = {
 }
 """Each name that ``ansatz=`` takes, with its learner at the default options."""
 
-AUTOMATIC = ["exponential", "markov", "bath", "cp"]
-"""Those that compete in the default fit. Each may take hints from the ones before it."""
+AUTOMATIC = ["exponential", "markov", "cp", "bath", "cp"]
+"""Those that compete in the default fit. Each may take hints from the ones before it.
+
+An embedding has two turns, and takes one: before the baths if a symmetry makes it quick.
+"""
 
 
 def _names(instance: object) -> set[str]:

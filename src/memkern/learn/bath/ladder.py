@@ -61,7 +61,7 @@ class Ladder:
         if self._lacking(last) != (0, 0):
             return False
         if len(steps) == 1:
-            return last.rms < SMALL
+            return last.rms < SMALL or self._beaten(last)
         before = steps[-2]
         if last.score >= before.score:
             return True
@@ -74,6 +74,11 @@ class Ladder:
                 trial.flaw = Flaw("only trims a smooth misfit", np.inf)
             return True
         return self.search.adequate(last) or last.rms < SMALL
+
+    def _beaten(self, trial: Trial) -> bool:
+        """Whether another physical model fits already, and this bath does not."""
+        search = self.search
+        return search.contested and search.settled() and not search.adequate(trial)
 
     def _step(self, index: int, best: Trial | None) -> Trial:
         if index == 0:
@@ -120,7 +125,10 @@ class Ladder:
 
     def _first_starts(self) -> Iterator[Start]:
         yield from (self._start(one, self.guide) for one in self._with_lines(self.empty))
-        for scatter in (0.0, 0.5) if self.search.contested else (0.0, 0.5, 0.7):
+        scatters = [0.0, 0.5, 0.7]
+        if self.search.contested:
+            scatters = scatters[: 1 if self.search.settled() else 2]
+        for scatter in scatters:
             for sketch in starts.first_baths(
                 self.empty, self.operators[0], scatter, self.search.rng
             ):

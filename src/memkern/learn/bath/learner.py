@@ -53,7 +53,9 @@ class BathLearner(Learner):
 
     def trials(self, search: Search) -> list[Trial]:
         d = search.observations.dimension
-        if search.contested and (search.settled() or d > _MOST_LEVELS):
+        # A bath of one term may still beat an ancilla that fits, having fewer parameters.
+        rival = any(trial.settings.get("ansatz") == "cp" for trial in search.trials)
+        if search.contested and ((search.settled() and not rival) or d > _MOST_LEVELS):
             return []
         large = d == _MOST_LEVELS or search.observations.count > _CONTESTED_VALUES
         if search.contested and search.hints.guide and large:

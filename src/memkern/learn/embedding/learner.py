@@ -33,6 +33,13 @@ _BATCH = 4  # a third of all starts stall, so four rarely all do
 _FIRST_NOISE = 1e-3  # a rough start needs firm priors, however exact the data are
 
 
+def _its_turn(search: Search) -> bool:
+    """Whether the ancillas are due: once, and without a symmetry only if no bath has fitted."""
+    done = {trial.settings.get("ansatz") for trial in search.trials}
+    quick = search.hints.structure.name == "phase-covariant"
+    return "cp" not in done and (quick or "bath" in done)
+
+
 @dataclass(frozen=True)
 class EmbeddingLearner(Learner):
     """Fits Lindblad embeddings of rising size, with at most `starts` starts for each."""
@@ -68,7 +75,7 @@ class EmbeddingLearner(Learner):
         d, fixed = search.observations.dimension, self.ansatz.ancilla
         if search.contested:
             limit = _AUTOMATIC_LEVELS if search.hints.guide is None else _CONTESTED_LEVELS
-            if search.settled():
+            if search.settled() or not _its_turn(search):
                 return []
             return self._ladder(search, limit // d)
         largest = fixed or max(_AUTOMATIC_LEVELS // d, 1)
