@@ -9,6 +9,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILD := $(BIN)/jupyter-book build . --warningiserror --nitpick --keep-going
 PYTEST := $(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4
+# The tests that run few fits or none.
+QUICK := src $(addprefix tests/,ansatz io paper quantum solver test_interop.py test_modelfile.py \
+	test_released.py learn/test_objective.py learn/test_optimise.py learn/test_new_family.py)
 
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 export OMP_NUM_THREADS ?= 1
@@ -26,7 +29,7 @@ test: lint
 	$(PYTEST) --dist loadfile --nbval --nbval-current-env _build/html/_sources/book
 
 check: lint
-	$(PYTEST) -m "not slow"
+	$(PYTEST) $(QUICK)
 
 lint: .venv/.installed
 	$(BIN)/ruff check .

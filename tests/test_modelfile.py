@@ -12,6 +12,7 @@ from memkern.cli import main
 from memkern.model import KINDS, Scope
 from memkern.problems import JaynesCummings
 
+OWN_KINDS = sorted(kind for kind, cls in KINDS.items() if cls.__module__.startswith("memkern."))
 FIXTURES = Path(__file__).parent / "fixtures"
 TIMES = np.linspace(0, 3, 7)
 TRIES = 1  # absurd values for each number; all eight would take a minute
@@ -128,7 +129,7 @@ def test_a_failed_save_leaves_the_earlier_file(tmp_path, monkeypatch):
     assert [one.read_text() for one in tmp_path.iterdir()] == ["earlier"]
 
 
-@pytest.mark.parametrize("kind", sorted(KINDS))
+@pytest.mark.parametrize("kind", OWN_KINDS)
 def test_format_2_stays_readable(kind):
     """These files must never change. Each has <X> = exp(−a f(t)) from |+>, with a = 1 ± 0.01."""
     model = memkern.load_model(FIXTURES / f"format-2-{kind}.json")
@@ -162,7 +163,7 @@ def numbers_in(value, path=()):
         yield path
 
 
-@pytest.mark.parametrize("kind", sorted(KINDS))
+@pytest.mark.parametrize("kind", OWN_KINDS)
 def test_absurd_values_give_a_message_and_no_traceback(tmp_path, kind, capsys):
     text, rng = (FIXTURES / f"format-2-{kind}.json").read_text(), np.random.default_rng(0)
     absurd = [1e308, -1e90, 1e90, 1e12, 1e-320, 10**400, 0, -1]

@@ -35,7 +35,8 @@ def test_errors_match_the_scatter():
     pulls = []
     for seed in range(12):
         data = CAVITY.trajectories(noise=0.01, seed=seed)
-        mode = nearest(kernel_modes(memkern.fit(data, structure="phase-covariant")), -0.2 + 0.5j)
+        fit = memkern.fit(data, "exponential", structure="phase-covariant")
+        mode = nearest(kernel_modes(fit), -0.2 + 0.5j)
         pulls += [
             (mode.rate - 0.2) / mode.rate_error,
             (mode.frequency - 0.5) / mode.frequency_error,

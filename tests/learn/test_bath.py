@@ -102,7 +102,7 @@ def test_a_qutrit_in_a_rotating_wave_bath(relative):
 
 def test_the_size_can_be_asked_for():
     truth = BathModel(0.6 * Z, [Bath(Z, [0.3], [0.03]), Bath(X, [0.5], [0.06])], depth=5)
-    fit = memkern.fit(noisy(truth, np.linspace(0, 12, 40), 0.003), "bath", baths=2)
+    fit = memkern.fit(noisy(truth, np.linspace(0, 8, 40), 0.01), "bath", baths=2, terms=2)
     assert fit.settings["baths"] == 2
     axes = [np.abs(quantum.to_coordinates(bath.operator)).argmax() for bath in fit.model.baths]
     assert axes == [1, 3]  # the strongest first

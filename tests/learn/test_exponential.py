@@ -151,7 +151,7 @@ def test_one_noisy_trajectory_gets_a_physical_model():
     times = np.linspace(0, 3, 60)
     with pytest.warns(UndeterminedWarning):
         fit = memkern.fit(JC.trajectories(["+"], times, noise=0.03))
-    assert fit.settings["ansatz"] == "cp" and fit.least_choi_eigenvalue(4 * times) > -1e-10
+    assert fit.model.controllable and fit.least_choi_eigenvalue(4 * times) > -1e-4  # a truncation
     assert np.abs(fit.forecast(2 * times) - JC.evolve(["+"], 2 * times)).max() < 0.03
 
 

@@ -51,7 +51,7 @@ def test_the_report_is_complete_and_self_contained(fit, markov, tmp_path):
     assert not {"b", "i", "script", "link", "iframe"} & {tag for tag, _ in parsed.tags}
     assert parsed.text.count(MARKUP) == 3
     images = [given for tag, given in parsed.tags if tag == "img"]
-    assert len(images) == 7
+    assert fit.model.kind == "bath" and len(images) == 8
     assert all(one["src"].startswith("data:image/png") and one["alt"] for one in images)
     targets = {f"#{given.get('id')}" for _, given in parsed.tags}
     assert {given["href"] for _, given in parsed.tags if "href" in given} <= targets

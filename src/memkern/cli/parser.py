@@ -36,6 +36,9 @@ to try it:
   memkern predict results/model.json --state +"""
 _SIGNED = ("--state", "--initial")
 
+POINTS = 201
+"""The times of a prediction, unless ``--points`` says otherwise."""
+
 
 def _pair(text: str) -> tuple[str, str]:
     name, equals, value = text.rpartition("=")
@@ -197,8 +200,9 @@ def _add_predict(command: Any) -> None:
     add(
         "--points",
         type=int,
+        default=POINTS,
         metavar="N",
-        help="the number of times, from 0 (default 201)",
+        help=f"the number of times, from 0 (default {POINTS})",
     )
     add(
         "--sequence",

@@ -12,6 +12,7 @@ from memkern._checks import Array
 from memkern._files import write_files
 from memkern.band import Band
 from memkern.cli._common import parse_time
+from memkern.cli.parser import POINTS
 from memkern.data import limits
 from memkern.data.sequence import duration, parse
 from memkern.data.units import SECONDS, clean_unit, time_text
@@ -21,7 +22,6 @@ from memkern.model import Model, Scope
 from memkern.modelfile import load_model
 from memkern.quantum import from_bloch, named_state, to_bloch
 
-_POINTS = 201
 _FAR = 10  # windows, beyond which a time is more likely a slip of units than a wish
 
 
@@ -86,7 +86,7 @@ def _warn_if_far(end: float, scope: Scope, unit: str | None, where: str) -> None
 
 def _times(options: argparse.Namespace, model: Model, unit: str | None) -> Array:
     window, most = model.scope.window, min(limits.LINES, limits.VALUES // model.dimension**4)
-    points = _POINTS if options.points is None else options.points
+    points = options.points
     if not 2 <= points <= most:
         raise InputError(f"--points must be from 2 to {most:,}, but is {points}.")
     if options.until is None and window is None:
@@ -101,7 +101,7 @@ def run(options: argparse.Namespace) -> None:
     path = path / "model.json" if path.is_dir() else path
     if options.output is not None and Path(options.output).resolve() == path.resolve():
         raise InputError(f"-o would overwrite the model, {path}. Choose another name.")
-    if options.sequence and (options.until is not None or options.points is not None):
+    if options.sequence and (options.until is not None or options.points != POINTS):
         raise InputError("A --sequence sets its own length, so leave out --until and --points.")
     model = load_model(path)
     scope, unit = model.scope, clean_unit(model.scope.time_unit or "") or None

@@ -125,7 +125,8 @@ def split(*paths: Any, by: str, **options: Any) -> dict[str, Loader]:
     Options.check(options)
     if by in (BY_FILE, BY_FOLDER):
         return _by_place(paths, by, options)
-    if len({os.path.realpath(path) for path in paths}) < len(paths):
+    files = [os.path.realpath(path) for path in paths if isinstance(path, str | os.PathLike)]
+    if len(set(files)) < len(files):
         raise InputError("A file is named twice, which would count its data twice. Name it once.")
     groups: dict[str, tuple[list[Part], Options, str | None, Account]] = {}
     spellings: dict[str, str] = {}

@@ -67,6 +67,8 @@ class Ranking:
         odds = {winner: 1.0}
         for trial in self.rivals:
             lag = (trial.squares - winner.squares) / winner.noise**2
+            if any(_same_fit(trial, other) for other in odds):
+                continue
             lag += _DOUBT_PRICE * (trial.freedom - winner.freedom)
             odds[trial] = float(np.exp(-max(lag, 0.0) / 2))
         most = _MOST_AVERAGED if winner.family.size * winner.count < _AFFORDABLE else 1
@@ -78,6 +80,11 @@ class Ranking:
     def posteriors(self) -> list[tuple[float, Posterior]]:
         """Those of the :attr:`plausible` trials, with their shares."""
         return [(share, Posterior(trial)) for share, trial in self.plausible]
+
+
+def _same_fit(one: Trial, other: Trial) -> bool:
+    """Whether two starts, or two learners, have reached the same model."""
+    return one.freedom == other.freedom and abs(one.squares - other.squares) < 0.01 * one.noise**2
 
 
 def standing(trial: Trial) -> float:

@@ -19,6 +19,7 @@ from memkern.learn.trial import Flaw, Trial
 from memkern.quantum import hermitian_basis
 
 _TO_COMPARE = 0.2  # an error of truncation, as a share of the residuals, that still ranks rightly
+_STARTING_ROWS = 80  # times the levels; most starts lead nowhere, so none may take long
 _HOT_DEPTH = 10  # enough to recognise a bath whose strength equals its decay rate
 _WITHIN_REACH = 30.0  # about what further descent can still gain, in the score
 _STEP_ITERATIONS = 30  # with fewer than these left in the budget, a step cannot be finished
@@ -144,7 +145,8 @@ class Ladder:
             )
 
     def _start(self, sketch: Sketch, like: Trial, depth: int | None = None) -> Start:
-        return partial(descend_roughly, self.fitter.trial(sketch, self.structure, like, depth))
+        quick = replace(self.fitter, most_rows=_STARTING_ROWS * self.d)
+        return partial(descend_roughly, quick.trial(sketch, self.structure, like, depth))
 
     def _larger(self, trial: Trial) -> Iterator[Start]:
         """Starts with damping, one more term, or one more bath, where those might pay."""
