@@ -50,7 +50,9 @@ def test_a_huge_error_is_as_good_as_a_gap(huge):
     bloch[2, 7], sigma[2, 7] = 0, huge
     masked = band(bloch, sigma, "exponential")
     bloch[2, 7] = np.nan
-    assert np.allclose(masked, band(bloch, sigma, "exponential"), atol=5e-4)
+    gapped = band(bloch, sigma, "exponential")
+    assert np.allclose(masked[1], gapped[1], atol=1e-6)
+    assert np.allclose(masked, gapped, atol=2e-3)  # the limits also hold loosely fixed rivals
 
 
 @pytest.mark.parametrize("sigma", [None, 0.02])

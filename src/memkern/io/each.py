@@ -75,6 +75,14 @@ def _by_variable(part: Part, options: Options, file_name: str) -> Iterator[Piece
         yield f"{part.name} {name}" if part.name else name, part, replace(options, variable=name)
 
 
+def _places(sources: Sequence[Any]) -> list[Path]:
+    """The absolute path of each file. An object in memory is named by its position instead."""
+    return [
+        Path(os.path.abspath(source if isinstance(source, str | os.PathLike) else f"object {i}"))
+        for i, source in enumerate(sources, start=1)
+    ]
+
+
 def _short_names(paths: Sequence[Path]) -> list[str]:
     """The shortest of stem, name and path that tells the different `paths` apart."""
     levels = zip(*(path.parent.parts for path in paths), strict=False)
@@ -91,7 +99,7 @@ def _raise(error: InputError) -> NoReturn:
 
 
 def _by_place(paths: Sequence[Any], by: str, options: dict[str, Any]) -> dict[str, Loader]:
-    places = [Path(os.path.abspath(path)) for path in paths]
+    places = _places(paths)
     if by == BY_FOLDER:  # a suffix is dropped from the name, so the folder is given one to lose
         places = [Path(f"{place.parent}.folder") for place in places]
     groups: dict[str, list[Any]] = {}
@@ -131,7 +139,7 @@ def split(*paths: Any, by: str, **options: Any) -> dict[str, Loader]:
     groups: dict[str, tuple[list[Part], Options, str | None, Account]] = {}
     spellings: dict[str, str] = {}
     faults: dict[str, InputError] = {}
-    file_names = _short_names([Path(os.path.abspath(path)) for path in paths])
+    file_names = _short_names(_places(paths))
     for path, file_name in zip(paths, file_names, strict=True):
         try:
             parts, chosen, unit, opening = open_all((path,), options)

@@ -192,7 +192,7 @@ class Screening:
         real fault, so there a jump in the data themselves still counts.
         """
         mask, places = mask.copy(), np.flatnonzero(self.data.measured.any(axis=(0, 2)))
-        for stretch in runs_of(mask[:, places].any(axis=(0, 2))):
+        for stretch in runs_of(mask[:, places].sum(axis=(0, 2)) > 0):
             inside = places[stretch]
             brief, jumps = len(inside) <= _LONE_START, self.jumped[:, inside].any()
             if len(inside) == 1 or (stretch.start == 0 and (brief or jumps)):
