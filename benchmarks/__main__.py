@@ -1,8 +1,8 @@
 """Run the benchmarks, or some sections of them, and update results.json.
 
 A section is a module of this package whose ``run()`` returns a dictionary for JSON, or None to keep
-its stored results. Entries under ``"targets"``, made by ``measure.target``, are printed here and
-listed on the book's performance page.
+its stored results. Entries under ``"targets"``, made by ``measure.target``, are printed here.
+The book's performance page discusses those that are missed.
 """
 
 import argparse
