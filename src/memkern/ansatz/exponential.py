@@ -73,7 +73,7 @@ class ExponentialModel(Model):
     """
 
     kind = "exponential"
-    flow_type: ClassVar[type[Flow]] = Flow
+    _flow_type: ClassVar[type[Flow]] = Flow
 
     def __init__(self, system: ArrayLike, dimension: int) -> None:
         self.dimension = as_count(dimension, "dimension", 2)
@@ -82,8 +82,8 @@ class ExponentialModel(Model):
         if len(shape) != 2 or shape[0] != shape[1] or shape[0] < n:
             raise InputError(f"system must be a square matrix of at least {n} rows, not {shape}.")
         self.system.flags.writeable = False
-        self._n, self._flow = n, self.flow_type(self.system)
-        self._memory = self.flow_type(self.system[n:, n:])
+        self._n, self._flow = n, self._flow_type(self.system)
+        self._memory = self._flow_type(self.system[n:, n:])
 
     @property
     def order(self) -> int:
@@ -179,7 +179,7 @@ def _finite(flow: Flow, left: Array, right: Array, times: Array, name: str) -> A
 class SystemFamily(Family):
     """A family whose parameters set the block matrix of an :class:`ExponentialModel`."""
 
-    flow_type: ClassVar[type[Flow]] = Flow
+    _flow_type: ClassVar[type[Flow]] = Flow
     _latest: tuple[Array, Flow] | None = None
 
     @abstractmethod
@@ -197,7 +197,7 @@ class SystemFamily(Family):
         """The flow and the columns of the state. An optimiser asks several times at each point."""
         latest = self._latest
         if latest is None or not np.array_equal(latest[0], parameters):
-            self._latest = latest = parameters.copy(), self.flow_type(self.system(parameters))
+            self._latest = latest = parameters.copy(), self._flow_type(self.system(parameters))
         return latest[1], np.eye(len(latest[1].matrix), self.dimension**2)
 
     def maps(self, parameters: Array, times: Array) -> Array:
@@ -262,7 +262,7 @@ class SystemFamily(Family):
         flow, identity = self._block(parameters, hidden), np.eye(len(into))
         change = self._change(parameters, hidden, out, into, lags)
         ahead = flow(identity, into, lags)
-        behind = self.flow_type(flow.matrix.T)(identity, out.T, lags)
+        behind = self._flow_type(flow.matrix.T)(identity, out.T, lags)
         change += np.tensordot(self._entries(parameters, shown, hidden), ahead, (2, 1)).swapaxes(
             1, 2
         )

@@ -166,7 +166,7 @@ class BathFamily(SystemFamily):
     """
 
     controllable = True
-    flow_type = SteppedFlow
+    _flow_type = SteppedFlow
     _slopes: tuple[Array, Array] | None = None
 
     def __init__(self, structure: Structure, sketch: Sketch, rate: float, depth: int) -> None:

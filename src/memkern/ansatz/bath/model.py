@@ -151,7 +151,7 @@ class BathModel(ExponentialModel):
     Parameters
     ----------
     hamiltonian : (d, d) array
-    baths : sequence of Bath
+    baths : sequence of :class:`~memkern.ansatz.Bath`
         A fit puts the strongest first.
     jumps : (R, d, d) array
         The collapse operators, with their rates included.
@@ -174,7 +174,7 @@ class BathModel(ExponentialModel):
 
     kind = "bath"
     controllable = True
-    flow_type = SteppedFlow
+    _flow_type = SteppedFlow
 
     def __init__(
         self,

@@ -63,7 +63,7 @@ class BathFindings:
 
     Attributes
     ----------
-    bath : Bath
+    bath : :class:`~memkern.ansatz.Bath`
     """
 
     def __init__(self, uncertainty: Linearised, index: int) -> None:
