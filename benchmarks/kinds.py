@@ -23,6 +23,8 @@ KERNEL_TARGETS = {
     "drude": 0.30,
     "two modes": 0.15,
     "rabi": 0.05,
+    "defect": 0.02,
+    "three spins": 0.21,
 }
 ZERO = 1e-7  # an error below this is that of an entry which vanishes by symmetry
 

@@ -187,9 +187,9 @@ def _as_modes(model: BathModel) -> tuple[Array, list[Array], Array]:
 def to_heom(model: Model, dims: Sequence[int] | None = None) -> HierarchyEquation:
     """The hierarchy behind a ``"bath"`` model, cut off as the model's is, in the unit of its data.
 
-    With ``equation = to_heom(fit.model)``, the call
-    ``HEOMSolver(*equation).run(equation.initial("+"), times)`` gives states, and
-    ``equation.reduce`` turns each into what ``model.predict`` gives.
+    With ``equation = to_heom(fit.model)``, run ``HEOMSolver(*equation)`` from
+    ``equation.initial("+")``. Then ``equation.reduce`` turns each of its states into what
+    ``model.predict`` gives.
 
     QuTiP's hierarchy has no rotating-wave coupling. Such a bath becomes a damped mode beside the
     system, which is exact, and so differs from the model by the model's own truncation. Without
