@@ -178,7 +178,8 @@ class Report:
             "The bath's correlation function, noise spectrum and spectral density, with bands.",
             "The correlation function C(t), its Fourier transform P(ω), and the odd part of that, "
             "J(ω), with pointwise 95% bands. The data test them best at the dotted frequencies; "
-            "far from those, the curves are the model's tails. Frequencies are angular.",
+            "far from those, the curves are the model's tails. Frequencies are angular, and in "
+            "the frame of the data. If that frame rotates, read P: J can then be negative.",
             memkern.plot.bath,
             self.fit,
         )
