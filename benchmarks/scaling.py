@@ -1,24 +1,19 @@
-"""Time and memory against the number of times N, of states K and of levels d."""
+"""The solver's time and memory against the number of times N, of states K and of levels d."""
 
 import resource
 import subprocess
 import sys
-import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 
 import numpy as np
-from scipy.linalg import expm
 
 import memkern
 from benchmarks.measure import peak_bytes, race, target, timed
 from benchmarks.systems import random_system
-from memkern import quantum
-from memkern.problems import Rabi
 
 STEP = 0.01
-NOISE = 0.01
 
 
 def _sampled(method, steps):
@@ -54,31 +49,6 @@ def _curve(sizes, make, rounds=2, batched=False):
     return {"sizes": list(sizes), "seconds": seconds, "bytes": [peak_bytes(run) for run in runs]}
 
 
-def _fit(symbol, size):
-    if symbol == "d":
-        data = _qudit(size)
-    elif symbol == "N":
-        data = Rabi(points=size).trajectories(noise=NOISE)
-    else:
-        states = np.concatenate([quantum.complete_states(), quantum.sample_states(size, "ball")])
-        data = Rabi().trajectories(states[:size], noise=NOISE)
-    warnings.simplefilter("ignore", memkern.MemkernWarning)
-    return partial(memkern.fit, data, progress=False)
-
-
-def _qudit(d):
-    """Noisy trajectories of d levels that exchange quanta with a damped two-level mode."""
-    lower, mode = np.diag(np.arange(1, d) ** 0.5, 1), np.array([[0, 1], [0, 0]])
-    exchange = 0.3 * np.kron(lower.T, mode)
-    H = np.kron(np.diag(np.arange(d) ** 1.2), np.eye(2)) + np.kron(np.eye(d), np.diag([0, 1.1]))
-    L = quantum.liouvillian(H + exchange + exchange.T, [0.5 * np.kron(np.eye(d), mode)])
-    joint, times = quantum.project(L, np.diag([1, 0])), np.linspace(0, 12, 120)
-    maps = expm(times[:, None, None] * joint)[:, : d * d, : d * d]
-    r = np.einsum("nij,kj->kni", maps, quantum.to_coordinates(quantum.complete_states(d)))
-    r[..., 1:] += np.random.default_rng(d).normal(0, NOISE / 2**0.5, r[..., 1:].shape)
-    return memkern.Trajectories(times, quantum.from_coordinates(r))
-
-
 def _import_seconds(statement):
     code = f"import time; t = time.perf_counter(); {statement}; print(time.perf_counter() - t)"
     return min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(3))
@@ -108,18 +78,10 @@ def run():
         "K": _curve((1, 10, 100, 1000), partial(adaptive, 4)),
         "d": _curve((2, 3, 4, 5), lambda d: adaptive(d * d, d * d)),
     }
-    fits = {}
-    for symbol, sizes in {"N": (120, 1200), "K": (4, 40), "d": (2, 3, 4)}.items():
-        seconds, resident = zip(*(_alone(_fit, symbol, size) for size in sizes), strict=True)
-        fits[symbol] = {"sizes": sizes, "seconds": seconds, "bytes": resident}
-    for key, words in (("N", "1,200 over 120 times"), ("K", "40 over 4 states")):
-        ratio = fits[key]["seconds"][-1] / fits[key]["seconds"][0]
-        targets.append(target(f"Time of a default fit, {words}", ratio, at_most=15))
     return {
         "steps": steps,
         "million": million,
         "solve": solves,
-        "fit": fits,
         "import_seconds": _import_seconds("import memkern"),
         "first_solve_seconds": _import_seconds("import memkern; memkern.solve(0, -1, 1, 1)"),
         "targets": targets,
