@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from memkern._checks import Array
 from memkern.errors import FitError, InputError, SolverError
@@ -147,13 +147,13 @@ def _scipy(
         if method == "lm":
             # The other two tests of convergence are set near round-off, so that `tolerance` rules.
             limits = {"ftol": tolerance, "xtol": 1e-13, "gtol": 1e-13, "max_nfev": max_iterations}
-            result = optimize.least_squares(
+            result = scipy.optimize.least_squares(
                 residuals, start, jacobian, method="lm", x_scale="jac", **limits
             )
             converged, iterations = result.status > 0, result.njev
         else:
             options = {"maxiter": max_iterations, "gtol": tolerance}
-            result = optimize.minimize(
+            result = scipy.optimize.minimize(
                 cost_and_gradient, start, jac=True, method="BFGS", options=options
             )
             converged, iterations = result.status in (0, 2), result.nit  # 2: no step gains

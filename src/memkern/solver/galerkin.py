@@ -7,7 +7,7 @@ Lubich and Schlichte, 1985), in O(M log² M) operations for M panels.
 """
 
 import numpy as np
-from scipy import fft
+import scipy
 from scipy.linalg import lapack
 
 from memkern._checks import Array
@@ -48,8 +48,12 @@ class _History:
         """Add what the run of panels that ends at `end` gives to the next run, as long as it."""
         length = min(end & -end, self.reach)
         targets = x[end : end + length]
-        size = fft.next_fast_len(length + len(targets) - 1, real=True)
-        forward, back = (fft.fft, fft.ifft) if x.dtype.kind == "c" else (fft.rfft, fft.irfft)
+        size = scipy.fft.next_fast_len(length + len(targets) - 1, real=True)
+        forward, back = (
+            (scipy.fft.fft, scipy.fft.ifft)
+            if x.dtype.kind == "c"
+            else (scipy.fft.rfft, scipy.fft.irfft)
+        )
         spectrum = forward(x[end - length : end], size, axis=0)
         if size in self._spectra:
             spectrum = self._spectra[size] @ spectrum

@@ -10,7 +10,7 @@ mild. Products taken block by block keep late round-off out of early coefficient
 """
 
 import numpy as np
-from scipy import fft
+import scipy
 from scipy.linalg import solve_triangular
 
 from memkern._checks import Array
@@ -43,7 +43,7 @@ def _split(a: Array, block: int) -> Array:
 
 def _cyclic_long(a: Array, b: Array, size: int, real: bool) -> Array:
     """The cyclic product for a square `a`, with each entry's coefficients kept side by side."""
-    forward, back = (fft.rfft, fft.irfft) if real else (fft.fft, fft.ifft)
+    forward, back = (scipy.fft.rfft, scipy.fft.irfft) if real else (scipy.fft.fft, scipy.fft.ifft)
     run, spectra = max(1, _CACHE // b[0].size), []
     for factor in (a, b):
         entries = np.zeros((*factor.shape[1:], size), float if real else complex)
@@ -74,10 +74,10 @@ def multiply(a: Array, b: Array, stop: int, start: int = 0, block: int | None = 
     if stop * n <= _DENSE_ROWS:
         return (toeplitz(a, stop, len(b))[start * n :] @ b.reshape(-1, k)).reshape(-1, n, k)
     real = not (np.iscomplexobj(a) or np.iscomplexobj(b))
-    forward, back = (fft.rfft, fft.irfft) if real else (fft.fft, fft.ifft)
+    forward, back = (scipy.fft.rfft, scipy.fft.irfft) if real else (scipy.fft.fft, scipy.fft.ifft)
     if block is None or block >= stop:
         # The cyclic product may wrap round onto the coefficients before `start`.
-        size = fft.next_fast_len(max(stop, len(a) + len(b) - 1 - start), real=True)
+        size = scipy.fft.next_fast_len(max(stop, len(a) + len(b) - 1 - start), real=True)
         if size > _LONG and a.shape[1] == a.shape[2]:
             return _cyclic_long(a, b, size, real)[start:stop]
         spectrum = _product(forward(a, size, axis=0), forward(b, size, axis=0))

@@ -4,6 +4,8 @@ That is several times quicker than diagonalising it. And the hierarchy of a hot 
 bath is so far from normal that its eigenvectors are useless.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.linalg import expm
 
@@ -36,6 +38,13 @@ def _places(times: Array) -> tuple[float, Array] | None:
     return (step, places) if np.abs(places * step - times).max() < 1e-12 * times.max() else None
 
 
+@lru_cache(maxsize=8)  # a descent asks for the same times at every step, on a few windows
+def _requests(packed_times: bytes, width: int) -> dual.Requests:
+    """Each of `width` vectors at each time."""
+    times = np.frombuffer(packed_times)
+    return dual.Requests(np.tile(np.arange(width), len(times)), np.repeat(times, width))
+
+
 def advanced(generator: Array, left: Array, right: Array, times: Array) -> Array:
     """``left @ exp(L t) @ right`` and its changes, (1 + P, N, rows, columns).
 
@@ -48,7 +57,7 @@ def advanced(generator: Array, left: Array, right: Array, times: Array) -> Array
     flow = dual.Exponentials(generator, times, even[0] if even else times.max() or 1.0)
     parts = []
     for some in np.array_split(times, 1 + int(len(times) * vectors.size / _MOST_VALUES)):
-        requests = dual.Requests(np.tile(np.arange(width), len(some)), np.repeat(some, width))
+        requests = _requests(some.astype(float).tobytes(), width)
         parts.append(flow.advance(vectors, requests, rows) @ left[:, :rows].T)
     return (
         np.concatenate(parts).reshape(len(times), width, len(generator), -1).transpose(2, 0, 3, 1)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
+import scipy
 
 from memkern._checks import Array
 from memkern.ansatz.structure import QUARTER_TURN
@@ -55,7 +55,7 @@ def split(fixed: Array, local: Array, patterns: Array) -> tuple[Array, list[Bloc
     """A label for the block of each coordinate, and the blocks on which anything acts."""
     matrices = np.concatenate([fixed[None], local, patterns])
     matrices[0] *= np.abs(fixed) > 1e-14 * np.abs(fixed).max()
-    count, labels = connected_components(matrices.any(axis=0), directed=False)
+    count, labels = scipy.sparse.csgraph.connected_components(matrices.any(axis=0), directed=False)
     blocks = []
     for label in range(count):
         indices = np.flatnonzero(labels == label)

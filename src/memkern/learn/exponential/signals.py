@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.interpolate import make_interp_spline
 
 from memkern._checks import Array
 from memkern.ansatz.structure import Sector
@@ -131,8 +131,15 @@ class Signals:
             alike.setdefault(known[row].tobytes(), []).append(row)
         for group in alike.values():  # the series with the same gaps
             times, values = self.times[1:][known[group[0]]], rows[group][:, known[group[0]]]
-            even[group] = _interpolate(times, values, self.grid, len(alike) <= _MOST_SPLINES)
+            splines = len(alike) <= _MOST_SPLINES and not self._nearly_on_grid(times)
+            even[group] = _interpolate(times, values, self.grid, splines)
         return even.reshape(*series.shape[:2], -1)
+
+    def _nearly_on_grid(self, times: Array) -> bool:
+        """Whether the times miss the grid by less than noise would show, as rounded ones do."""
+        step = self.grid[1] - self.grid[0]
+        # In one step a value changes by about one at most.
+        return len(times) == len(self.grid) and abs(times - self.grid).max() < self.roughness * step
 
     @property
     def asymmetry(self) -> float:
@@ -172,7 +179,8 @@ def _interpolate(times: Array, values: Array, grid: Array, splines: bool) -> Arr
         return np.array([np.interp(at, times[kept], row[kept]) for row in values])
 
     def curved(at: Array, kept: slice) -> Array:
-        return np.asarray(make_interp_spline(times[kept], values[:, kept], k=5, axis=1)(at))
+        spline = scipy.interpolate.make_interp_spline(times[kept], values[:, kept], k=5, axis=1)
+        return np.asarray(spline(at))
 
     even, every = straight(grid, slice(None)), slice(None)
     if not splines or len(times) < 2 * _STENCIL:

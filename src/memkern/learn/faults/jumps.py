@@ -7,7 +7,7 @@ is a jump. The same search serves for data and for the residuals of a fit.
 from itertools import pairwise
 
 import numpy as np
-from scipy.ndimage import median_filter
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import ndtri
 
 from memkern._checks import Array
@@ -53,7 +53,8 @@ def stands_out(sizes: Array, place: int, factor: float = _ISOLATION) -> bool:
 
 
 def _running_median(values: Array) -> Array:
-    return median_filter(values, 5, mode="mirror")
+    """The median of each value and two neighbours on each side, mirrored at the ends."""
+    return np.sort(sliding_window_view(np.pad(values, 2, mode="reflect"), 5))[:, 2]
 
 
 def _jumps(times: Array, values: Array, errors: Array, limit: float, level: bool) -> list[int]:

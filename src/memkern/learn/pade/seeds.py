@@ -1,9 +1,8 @@
 """Starting points for a Padé fit, computed from the data."""
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import fft
-from scipy.interpolate import PchipInterpolator
 
 from memkern._checks import Array, as_square
 from memkern.ansatz.pade.family import PadeFamily
@@ -74,7 +73,9 @@ def evenly_sampled(data: Trajectories, count: int) -> tuple[Array, Array]:
     for columns in groups.values():
         known = later[:, columns[0]]
         knots = np.append(0, data.times[known]) / grid[-1]
-        curve = PchipInterpolator(knots, np.vstack([flat[0, columns], values[known][:, columns]]))
+        curve = scipy.interpolate.PchipInterpolator(
+            knots, np.vstack([flat[0, columns], values[known][:, columns]])
+        )
         flat[:, columns] = curve(np.minimum(grid / grid[-1], knots[-1]))
     states = flat.reshape(states.shape)
     if len(data) > (n := data.dimension**2):
@@ -116,8 +117,8 @@ def regression(family: PadeFamily, blank: Array, grid: Array, states: Array) -> 
     local = family.generator_jacobian(blank)[linear]
     components = family.components_jacobian(blank, grid)[linear]
     ends = np.append(0.5, np.ones(count - 1))[:, None, None]
-    length = fft.next_fast_len(2 * count, real=True)
-    spectrum = fft.rfft(ends * states, length, axis=0)
+    length = scipy.fft.next_fast_len(2 * count, real=True)
+    spectrum = scipy.fft.rfft(ends * states, length, axis=0)
     targets = states - states.mean(axis=0) - integral(family.fixed @ states)
     matrix, right = np.zeros((len(local), len(local))), np.zeros(len(local))
     acts = np.matmul(components.any(axis=1), family.patterns.any(axis=2)) | local.any(axis=2)
@@ -125,7 +126,9 @@ def regression(family: PadeFamily, blank: Array, grid: Array, states: Array) -> 
         if not (used := np.flatnonzero(acts[:, i])).size:
             continue
         rows = (components[used] @ family.patterns[:, i]).swapaxes(0, 1)
-        memory = fft.irfft(fft.rfft(ends * rows, length, axis=0) @ spectrum, length, axis=0)[:count]
+        memory = scipy.fft.irfft(
+            scipy.fft.rfft(ends * rows, length, axis=0) @ spectrum, length, axis=0
+        )[:count]
         memory[0] = 0
         design = (
             integral(h * memory + local[used, i] @ states).swapaxes(0, 1).reshape(len(used), -1)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from memkern._checks import Array
 from memkern.ansatz.schedule import rotations
@@ -85,7 +85,7 @@ class Scan:
         self._durations = durations[self.rows]
         self._step = window / samples
         edges, frames = self._step * np.arange(samples + 1), {}
-        size = fft.next_fast_len(_PADDING * samples, real=True)
+        size = scipy.fft.next_fast_len(_PADDING * samples, real=True)
         lags = np.empty((len(self.rows), samples), np.float32)
         for i, (row, start) in enumerate(
             zip(self.rows, to_bloch(runs.initial[self.rows]), strict=True)
@@ -95,16 +95,16 @@ class Scan:
                 frames = {steps: np.diff([np.interp(edges, times, one) for one in integral.T])}
             # Noise along the Bloch vector does not turn it.
             across = frames[steps] - np.outer(start, start @ frames[steps])
-            power = np.sum(np.abs(fft.rfft(across, 2 * samples)) ** 2, axis=0)
-            lags[i] = fft.irfft(power)[:samples]
+            power = np.sum(np.abs(scipy.fft.rfft(across, 2 * samples)) ** 2, axis=0)
+            lags[i] = scipy.fft.irfft(power)[:samples]
         self._autocorrelations, self._size = lags, size
-        self.frequencies = 2 * np.pi * fft.rfftfreq(size, self._step)[: size // 4]
+        self.frequencies = 2 * np.pi * scipy.fft.rfftfreq(size, self._step)[: size // 4]
 
     def _filters(self, width: float) -> Array:
         """(runs, frequencies): a line of unit strength multiplies the signal by exp(−this)."""
         lags = self._step * np.arange(self._autocorrelations.shape[1])
         damped = self._autocorrelations * np.exp(-width * lags).astype(np.float32)
-        spectra = fft.rfft(damped, self._size)[:, : len(self.frequencies)].real
+        spectra = scipy.fft.rfft(damped, self._size)[:, : len(self.frequencies)].real
         return np.asarray(2 * (2 * spectra - damped[:, :1]).clip(0))
 
     def lines(self, runs: Runs, means: Array, count: int) -> list[Line]:
