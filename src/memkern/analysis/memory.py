@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.optimize import minimize
 
 from memkern._checks import Array, as_times
 from memkern.errors import InputError, UndeterminedWarning, warn
@@ -12,6 +12,8 @@ from memkern.model import Model
 from memkern.quantum import from_coordinates, from_real, hermitian_basis, to_choi, to_coordinates
 
 _SINGULAR = 1e-7  # a map that shrinks some direction by more than this is not inverted
+_RANDOM_PAIRS = 200  # of states, the best of which starts the search for the backflow
+_MOST_STEPS = 30  # of that search; its kinks let it creep on long after the digits that matter
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,32 +93,60 @@ def backflow(model: Model, times: ArrayLike, *, seed: int = 0) -> Backflow:
     1.0
     """
     times, maps = _maps(model, times)
-    d, basis = model.dimension, hermitian_basis(model.dimension)[1:]
-
-    def distances(directions: Array) -> Array:
-        """Trace distances (S, N) of the orthogonal pairs that differ along `directions`."""
-        moved = np.einsum("nij,sj->sni", maps[:, 1:, 1:], directions)
-        both = np.concatenate([directions[:, None], moved], axis=1)
-        if d == 2:
-            norms = np.linalg.norm(both, axis=-1)
-        else:
-            norms = np.abs(np.linalg.eigvalsh(np.tensordot(both, basis, axes=1))).sum(axis=-1)
-        return norms[:, 1:] / norms[:, :1]
-
-    def gain(directions: Array) -> Array:
-        return np.diff(distances(directions)).clip(0).sum(axis=1)
-
+    d = model.dimension
+    moves = np.concatenate([np.eye(d * d - 1)[None], maps[:, 1:, 1:]])
     rng = np.random.default_rng(seed)
-    kets = np.linalg.qr(rng.standard_normal((200, d, 2)) + 1j * rng.standard_normal((200, d, 2)))[0]
+    shape = (_RANDOM_PAIRS, d, 2)
+    kets = np.linalg.qr(rng.standard_normal(shape) + 1j * rng.standard_normal(shape))[0]
     pairs = to_coordinates((kets * [1, -1]) @ kets.conj().swapaxes(1, 2))[:, 1:]
     trials = np.vstack([np.eye(d * d - 1), pairs])
-    start = trials[np.argmax(gain(trials))]
-    options = {"xatol": 1e-5, "fatol": 1e-10, "maxfev": 600}
-    best = minimize(lambda v: -gain(v[None])[0], start, method="Nelder-Mead", options=options).x
+    start = trials[np.argmax(_rises(_distances(moves, trials)))]
+    # The rises may be tiny, so the search stops on a relative gain alone.
+    unit = float(_rises(_distances(moves, start[None]))[0]) or 1.0
+    best = scipy.optimize.minimize(
+        _fall_and_slope, start, (moves, unit), "BFGS", jac=True, options={"maxiter": _MOST_STEPS}
+    ).x
     values, vectors = np.linalg.eigh(from_coordinates(np.insert(best, 0, 0)))
     parts = [(vectors * (sign * values).clip(0)) @ vectors.conj().T for sign in (1, -1)]
     states = np.array([part / np.trace(part) for part in parts])
-    return Backflow(float(gain(best[None])[0]), times, distances(best[None])[0], states)
+    distances = _distances(moves, best[None])
+    return Backflow(float(_rises(distances)[0]), times, distances[0], states)
+
+
+def _traceless(coordinates: Array) -> Array:
+    """The matrices (..., d, d) that have these coordinates (..., d² − 1) and no trace."""
+    return from_coordinates(np.insert(coordinates, 0, 0, axis=-1))
+
+
+def _distances(moves: Array, directions: Array) -> Array:
+    """Trace distances (S, N) of the orthogonal pairs that differ along `directions` (S, d² − 1).
+
+    `moves` are the identity and then the N maps, on the traceless coordinates.
+    """
+    moved = np.inner(directions, moves)
+    if directions.shape[1] == 3:  # for a qubit it is the distance between the Bloch vectors
+        norms = np.linalg.norm(moved, axis=-1)
+    else:
+        norms = np.abs(np.linalg.eigvalsh(_traceless(moved))).sum(axis=-1)
+    return norms[:, 1:] / norms[:, :1]
+
+
+def _rises(distances: Array) -> Array:
+    return np.diff(distances).clip(0).sum(axis=-1)
+
+
+def _fall_and_slope(direction: Array, moves: Array, unit: float) -> tuple[float, Array]:
+    """Minus the sum of rises along one direction, and its gradient, both in this `unit`.
+
+    The gradient of a trace norm is the matrix with its eigenvalues replaced by their signs.
+    """
+    values, vectors = np.linalg.eigh(_traceless(moves @ direction))
+    signs = to_coordinates((vectors * np.sign(values)[:, None]) @ vectors.conj().mT)[:, 1:]
+    norms, slopes = np.abs(values).sum(axis=1), np.einsum("ni,nij->nj", signs, moves)
+    rising = np.diff(norms[1:]) > 0
+    rises = np.diff(norms[1:]) @ rising / norms[0]
+    slope = (rising @ np.diff(slopes[1:], axis=0) - rises * slopes[0]) / norms[0]
+    return -float(rises) / unit, -slope / unit
 
 
 def divisibility(model: Model, times: ArrayLike) -> Divisibility:
