@@ -1,7 +1,7 @@
 """The entrance to learning. A fit goes data → observations → trials → ranking → result."""
 
 from concurrent.futures import Executor
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 from memkern._checks import as_count
@@ -10,19 +10,20 @@ from memkern.ansatz import Exponential, Pade
 from memkern.data.runs import Runs
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
-from memkern.learn.conclude import conclude
-from memkern.learn.exponential.learner import ExponentialLearner
+from memkern.learn.conclude import conclude, conclude_runs
+from memkern.learn.contest import Contest
 from memkern.learn.faults.excluded import record, without
-from memkern.learn.faults.explanations import readout_of
 from memkern.learn.faults.screening import fit_screened
 from memkern.learn.observations import TrajectoryObservations
-from memkern.learn.ranking import Ranking
 from memkern.learn.registry import learners_for
 from memkern.learn.result import Fit
-from memkern.learn.runs.api import fit_runs
-from memkern.learn.search import Learner, Search
+from memkern.learn.runs.hints import first_hints
+from memkern.learn.runs.observations import RunObservations
+from memkern.learn.runs.stages import learners_for_runs
+from memkern.learn.search import Learner
 
 _LEAST_TIMES = 6  # a damped oscillation about an offset has five parameters
+_LEAST_SETTINGS = 12  # of runs; the plainest model has four parameters, and the apparatus as many
 _MOST_SCREENED_LEVELS = 6  # beyond, each pilot fit takes minutes; lone values still get a caution
 _LATEST_START = 1e4  # in lengths of the record; no decay survives so long, but a clock does
 
@@ -87,28 +88,35 @@ def fit(
     >>> result.settings["structure"], result.check.fits
     ('phase-covariant', True)
     """
+    seed = as_count(seed, "seed", 0)
     if isinstance(data, Runs):
-        return fit_runs(data, ansatz, options, as_count(seed, "seed", 0), executor, progress, quiet)
+        _check_runs(data)
+        seen = RunObservations(data)
+        contest = Contest(learners_for_runs(ansatz, options, seen), seed, executor, progress)
+        with one_thread():
+            search = contest.search(seen)
+            search.hints = first_hints(seen)
+            return conclude_runs(seen, contest.hold(search), quiet)
+
     _check(data)
-    learners, seed = learners_for(ansatz, options), as_count(seed, "seed", 0)
+    contest = Contest(_learners(data, ansatz, options), seed, executor, progress)
+    with one_thread():
+        contest.check_cost(TrajectoryObservations(data), InputError)
+        if keep_all or data.dimension > _MOST_SCREENED_LEVELS:
+            return conclude(data, contest(data), quiet)
+        pilot = replace(contest, learners=learners_for("exponential", {"structure": "general"}))
+        ranking, bad = fit_screened(data, contest, pilot)
+        return conclude(without(data, bad), ranking, quiet, record(data, bad))
+
+
+def _learners(data: Trajectories, ansatz: object, options: dict[str, object]) -> list[Learner]:
+    learners = learners_for(ansatz, options)
     if data.frame is not None:
         _check_framed(learners[0])
     # Physical constraints mean nothing without a calibration, and little without matrix entries.
     if (data.signal is not None or data.frame is not None) and ansatz == "auto":
-        learners = learners[:1]
-
-    def run(learners: list[Learner], data: Trajectories) -> Ranking:
-        free = isinstance(learners[0], ExponentialLearner)  # has any offset and gain by itself
-        observations = TrajectoryObservations(data, None if free else readout_of(data))
-        return Search(observations, seed, executor, progress).run(learners)
-
-    with one_thread():
-        Search(TrajectoryObservations(data)).check_cost(learners[0], InputError)
-        if keep_all or data.dimension > _MOST_SCREENED_LEVELS:
-            return conclude(data, run(learners, data), quiet)
-        pilot = partial(run, learners_for("exponential", {"structure": "general"}))
-        ranking, bad = fit_screened(data, partial(run, learners), pilot)
-        return conclude(without(data, bad), ranking, quiet, record(data, bad))
+        return learners[:1]
+    return learners
 
 
 def _check_framed(learner: Learner) -> None:
@@ -137,3 +145,16 @@ def _check(data: Trajectories) -> None:
             f"The times begin at {data.times[0]:g} but span only {span:g}, like readings of a "
             "clock. The initial state applies at t = 0, so subtract the time of the preparation."
         )
+
+
+def _check_runs(runs: Runs) -> None:
+    if runs.values is None:
+        raise InputError("These runs are a plan, with no results to fit. Give values or counts.")
+    settings = set(zip(runs.steps, runs.preparations()[1].tolist(), runs.basis, strict=True))
+    if len(settings) < _LEAST_SETTINGS:
+        raise InputError(
+            f"Too few runs: a fit needs {_LEAST_SETTINGS} different settings or more, but there "
+            f"are {len(settings)}. Measure each sequence at several lengths."
+        )
+    if not runs.durations.any():
+        raise InputError("No sequence takes any time, so there are no dynamics to fit. Add waits.")

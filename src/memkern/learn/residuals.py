@@ -31,6 +31,11 @@ class Residuals(StrEnum):
     LARGE = auto()
     SWINGS = auto()
 
+    @property
+    def acceptable(self) -> bool:
+        """Whether they give no reason to doubt the model."""
+        return self in (Residuals.NOISE, Residuals.SMALL, Residuals.FEW)
+
 
 @dataclass(frozen=True)
 class ResidualCheck:
@@ -62,7 +67,8 @@ class ResidualCheck:
     code: Residuals = Residuals.NOISE
 
 
-def _significant(correlation: float, pairs: int) -> bool:
+def significant(correlation: float, pairs: int) -> bool:
+    """Whether a correlation of residuals is both beyond chance and large enough to matter."""
     return bool(correlation > max(_CORRELATED, _SIGMAS / np.sqrt(max(pairs, 1))))
 
 
@@ -79,7 +85,7 @@ def _close_in_time(times: Array, weighted: Array) -> bool:
         return False
     # A few large pairs count as few, as when the noise is largest where the times are densest.
     pairs = min(np.sum(~np.isnan(squares)), 2 * np.nansum(squares) ** 2 / np.nansum(squares**2))
-    return _significant(np.nansum(products) / np.nansum(squares), int(pairs))
+    return significant(np.nansum(products) / np.nansum(squares), int(pairs))
 
 
 def _shared(weighted: Array, absorbed: float) -> bool:
@@ -131,29 +137,38 @@ def check_residuals(
     chi2 = None if data.errors is None else float(np.nansum(weighted**2) / freedom)
     correlation = autocorrelation(weighted)
     pattern = ""
-    if _significant(correlation, count):
+    if significant(correlation, count):
         pattern = f"follow a pattern in time (autocorrelation {correlation:.2f})"
     elif _close_in_time(data.times, weighted):
         pattern = "agree wherever two times are close, as if a fast oscillation were missed"
     elif _shared(weighted, 1 - freedom / count):
         pattern = "repeat from one trajectory to the next, as if each delay had an error of its own"
-    large = chi2 is not None and chi2 > max(_LARGE, 1 + _SIGMAS * np.sqrt(2 / freedom))
-    hidden = rms < INVISIBLE if chi2 is None else chi2 < 0.25  # below half the stated errors
+    if pattern:
+        pattern += ". Try a larger or less symmetric ansatz, and check the data for drift"
+    swing = 0.0 if between is None else _swing(data, between)
+    return verdict_on(rms, chi2, correlation, freedom, pattern, swing)
 
+
+def verdict_on(
+    rms: float, chi2: float | None, correlation: float, spare: int, pattern: str, swing: float = 0.0
+) -> ResidualCheck:
+    """The check for residuals with these statistics, and `spare` more values than unknowns.
+
+    `pattern` says what pattern they follow and what to do about it, or is empty. `swing` is the
+    size that the curves reach between the samples, if that is beyond any state's.
+    """
+    hidden = rms < INVISIBLE if chi2 is None else chi2 < 0.25  # below half the stated errors
     if pattern and not hidden:
         code = Residuals.PATTERN
-        verdict = (
-            f"The model does not fit: the residuals (rms {rms:.2g}) {pattern}. Try a larger or "
-            "less symmetric ansatz, and check the data for drift."
-        )
-    elif between is not None and (swing := _swing(data, between)):
+        verdict = f"The model does not fit: the residuals (rms {rms:.2g}) {pattern}."
+    elif swing:
         code = Residuals.SWINGS
         verdict = (
             f"The model meets the samples (rms {rms:.2g}), but between them it swings out to "
             f"{swing:.2g} times the size of any state. Measure at more times, or fit with a "
             "lower order or with ansatz='cp'."
         )
-    elif large:
+    elif chi2 is not None and chi2 > max(_LARGE, 1 + _SIGMAS * np.sqrt(2 / spare)):
         code = Residuals.LARGE
         verdict = (
             f"The residuals are larger than the errors allow (reduced χ² {chi2:.2f}) but show no "
@@ -161,10 +176,9 @@ def check_residuals(
         )
     elif pattern:
         code, verdict = Residuals.SMALL, f"The residuals are smooth but small (rms {rms:.2g})."
-    elif chi2 is None and freedom < _FEW and not hidden:
+    elif chi2 is None and spare < _FEW and not hidden:
         code = Residuals.FEW
         verdict = f"The residuals (rms {rms:.2g}) are too few to tell a misfit from noise."
     else:
         code, verdict = Residuals.NOISE, f"The residuals look like noise (rms {rms:.2g})."
-    fits = code in (Residuals.NOISE, Residuals.SMALL, Residuals.FEW)
-    return ResidualCheck(rms, chi2, correlation, fits, verdict, code)
+    return ResidualCheck(rms, chi2, correlation, code.acceptable, verdict, code)

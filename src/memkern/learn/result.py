@@ -216,13 +216,19 @@ class Fit:
     def _uncertainty(self) -> Linearised:
         return Linearised(self, self._ranking)
 
+    def _data_text(self) -> str:
+        return summary.data_text(self.data)
+
+    def _findings(self) -> Facts:
+        return self._kernel_facts()
+
     def _facts(self) -> Facts:
         rows = [
-            ("Data", summary.data_text(self.data)),
+            ("Data", self._data_text()),
             ("Model", summary.model_line(self._ranking.winner)),
             ("Residuals", summary.residual_line(self.check)),
             ("Memory", self.memory.reason),
-            *self._kernel_facts(),
+            *self._findings(),
             ("Optimiser", "converged" if self.converged else "did not converge"),
         ]
         if self.reason:

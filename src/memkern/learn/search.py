@@ -1,32 +1,30 @@
-"""The one search. It runs the learners, and lends them its starts, its ladder and its hints."""
+"""What the learners share: hints, one loop over starts, and one ladder of sizes."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
-from memkern._parallel import progress_bar, run_jobs
+from memkern._parallel import run_jobs
 from memkern.ansatz.structure import Structure
 from memkern.errors import FitError
-from memkern.learn.cost import FEWER_LEVELS, Cost
+from memkern.learn.cost import Cost
 from memkern.learn.observations import Observations, TrajectoryObservations
 from memkern.learn.optimise import BREAKDOWNS
-from memkern.learn.ranking import Ranking, rank, standing
-from memkern.learn.thresholds import SMALL, STRONG
+from memkern.learn.ranking import standing
+from memkern.learn.thresholds import SMALL
 from memkern.learn.trial import SETTLED, Trial
 
 Size = TypeVar("Size")
 Start = Callable[[], Trial]
 """Descends from one starting point. It must pickle, so that an executor can run it."""
 
-_SMALLER = (
-    f"{FEWER_LEVELS} Or impose a symmetry with structure=, or fit exponentials to fewer states."
-)
 _AGREEMENT = 1.02  # two starts whose costs are within this factor have found the same minimum
 _SLACK = 3  # a larger model adds at least this many parameters
 
@@ -131,14 +129,13 @@ class Search:
         observations: Observations,
         seed: int = 0,
         executor: Executor | None = None,
-        progress: bool | None = False,
+        contested: bool = False,
     ) -> None:
-        self.observations, self.executor, self.progress = observations, executor, progress
+        self.observations, self.executor, self.contested = observations, executor, contested
         self.rng = np.random.default_rng(seed)
         self.hints = rough_hints(observations)
         self.trials: list[Trial] = []
         self.remarks: list[str] = []
-        self.contested = False
         self.tick: Callable[[], object] = lambda: None
 
     @property
@@ -153,61 +150,15 @@ class Search:
         seen = self.observations
         return int(np.sum(~seen.data.seen[1:])) if isinstance(seen, TrajectoryObservations) else 0
 
-    def supports(self, learner: Learner) -> bool:
-        return learner.takes_pulses or isinstance(self.observations, TrajectoryObservations)
-
-    def check_cost(self, learner: Learner, error: type[Exception]) -> None:
-        """Raise the `error` if the learner, or a guide of its, would pass the limits."""
-        for one in (learner, *filter(self.supports, learner.guides())):
-            one.cost(self.observations).require("This fit", _SMALLER, error)
-
-    def run(self, learners: Sequence[Learner]) -> Ranking:
-        """Collect every learner's trials, finish the best, and rank them."""
-        self.contested = len(learners) > 1
-        if not self.contested:  # in a contest, a learner that is out of its depth stands aside
-            learners[0].check(self.observations.dimension)
-        self.check_cost(learners[0], FitError)
-        owners: dict[Trial, Learner] = {}
-        failure: Exception = FitError("No model could be fitted. Try another seed or ansatz.")
-        with progress_bar("fitting", None, self.progress) as bar:
-            self.tick = bar.update
-            for guide in learners[0].guides():
-                if self.supports(guide):
-                    guide.trials(self)
-            for learner in learners:
-                try:
-                    found = learner.trials(self)
-                except FitError as error:  # another learner may still succeed
-                    failure, found = error, []
-                owners |= dict.fromkeys(found, learner)
-                self.trials += found
-            if not self.trials:
-                raise failure
-            physical = [trial for trial in self.trials if trial.family.controllable]
-            if self.hints.guide is not None and not any(map(self.adequate, physical)):
-                self.hints.guide.flaw = None  # nothing physical fits, so there is none to prefer
-            winner = self._finish(owners)
-        return rank(winner, [trial for trial in self.trials if trial is not winner], self.remarks)
-
-    def _finish(self, owners: Mapping[Trial, Learner]) -> Trial:
-        """Finish the leader. If that shows it to be worse than it looked, finish the next."""
-        while True:
-            best = min(self.trials, key=standing) if self.trials[1:] else self.trials[0]
-            if best not in owners:
-                return best
-            finished = owners[best].finish(best, self)
-            finished.flaw = finished.flaw or best.flaw
-            self.trials[self.trials.index(best)] = finished
-            if not self.trials[1:] or finished.score < best.score + STRONG:
-                return finished
-
     def adequate(self, trial: Trial) -> bool:
         """Whether the trial is so near a good model's misfit that a larger one could not pay.
 
         The allowance is the price of a few parameters, and what the good model's extra ones absorb.
         """
         hints = self.hints
-        allowance = _SLACK * np.log(trial.count) + max(hints.freedom - trial.freedom, 0)
+        allowance = (
+            trial.slack + _SLACK * np.log(trial.count) + max(hints.freedom - trial.freedom, 0)
+        )
         return bool(
             trial.squares <= hints.squares + allowance * hints.noise**2 or trial.rms <= SETTLED
         )
@@ -272,17 +223,27 @@ class Search:
         return found
 
     def converge(self, trial: Trial, iterations: int) -> Trial:
-        """Descend until a step gains a tenth of a unit of χ², or a per cent of a plain misfit.
+        """Descend until a step gains a tenth of a unit of χ², or a per cent of a plain misfit."""
+        return _converge(trial, iterations, self.hints.noise)
 
-        The priors are weighed anew whenever the residuals have fallen threefold.
-        """
-        for _ in range(4):  # enough to fall from a rough start to SETTLED
-            noise = max(trial.rms, self.hints.noise)
-            tolerance = 0.1 / trial.count if noise < 2 * self.hints.noise else 1e-2
-            trial = trial.weighed_against(noise).descend(iterations, tolerance)
-            if trial.rms > noise / 3 or noise <= SETTLED:
-                break
-        return trial
+    def converging(self, start: Start, iterations: int) -> Start:
+        """The start followed by :meth:`converge`, as one job."""
+        return partial(_start_and_converge, start, iterations, self.hints.noise)
+
+
+def _converge(trial: Trial, iterations: int, least_noise: float) -> Trial:
+    """The priors are weighed anew whenever the residuals have fallen threefold."""
+    for _ in range(4):  # enough to fall from a rough start to SETTLED
+        noise = max(trial.rms, least_noise)
+        tolerance = 0.1 / trial.count if noise < 2 * least_noise else 1e-2
+        trial = trial.weighed_against(noise).descend(iterations, tolerance)
+        if trial.rms > noise / 3 or noise <= SETTLED:
+            break
+    return trial
+
+
+def _start_and_converge(start: Start, iterations: int, least_noise: float) -> Trial:
+    return _converge(start(), iterations, least_noise)
 
 
 def descend_gradually(trial: Trial, rate: float) -> Trial:

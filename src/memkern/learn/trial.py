@@ -80,6 +80,8 @@ class Trial:
         Its name in the table of candidates.
     surcharge : float
         An addition to the score, for freedom that the count of parameters misses.
+    slack : float
+        By how much more than usual its χ² may trail a good model's, and still count as adequate.
     assumed : (S, d², d²) array or None
         A basis of the structure that the user imposed. A structure chosen from the data vouches
         for no direction that the data did not visit, so it does not belong here.
@@ -98,6 +100,7 @@ class Trial:
     settings: Settings = field(default_factory=lambda: Settings())
     status: Status = _NOT_STARTED
     surcharge: float = 0.0
+    slack: float = 0.0
     flaw: Flaw | None = None
     cautions: tuple[Caution, ...] = ()
     assumed: Array | None = None

@@ -18,7 +18,7 @@ from memkern.learn.objective import Objective
 from memkern.learn.observations import Observations
 from memkern.learn.ranking import standing
 from memkern.learn.search import Learner, Search, Start, descend_gradually, descend_roughly
-from memkern.learn.thresholds import SMALL
+from memkern.learn.thresholds import SMALL, STRONG
 from memkern.learn.trial import Flaw, Settings, Trial
 from memkern.quantum.lindblad import nearest_lindblad
 
@@ -28,6 +28,7 @@ _AUTOMATIC_LEVELS = 8
 _MOST_LEVELS = 12
 _STARTS = {4: 16, 6: 8, _MOST_LEVELS: 2}  # the most starts, by those levels
 _ITERATIONS = 100  # of a plain Lindblad equation, over all its starts
+_TO_CONVERGE = 40  # iterations; a start that needs more is creeping along a redundant direction
 _CONTESTED_SECONDS = 10
 _BATCH = 4  # a third of all starts stall, so four rarely all do
 _FIRST_NOISE = 1e-3  # a rough start needs firm priors, however exact the data are
@@ -123,7 +124,9 @@ class EmbeddingLearner(Learner):
         found = []
         for structure in structures:
             starts = list(self._memoryless_starts(search, structure))[: 1 if guided else None]
-            found += search.multistart(starts, len(starts), partial(search.converge, iterations=40))
+            found += search.multistart(
+                starts, len(starts), partial(search.converge, iterations=_TO_CONVERGE)
+            )
         search.hints = replace(search.hints, lindblad=min(found, key=lambda trial: trial.score))
         return found
 
@@ -171,7 +174,7 @@ class EmbeddingLearner(Learner):
         if search.contested and hints.guide is not None:
             most //= 2
         starts = (self._start(search, levels, smaller, index) for index in range(most))
-        finish = partial(search.converge, iterations=40)
+        finish = partial(search.converge, iterations=_TO_CONVERGE)
         if hints.guide is None or hints.noise < SMALL:
             return search.multistart(starts, _BATCH, finish, search.adequate)[:1]
         later = np.linspace(1, 3, 60) * search.observations.times[-1]
@@ -186,7 +189,12 @@ class EmbeddingLearner(Learner):
         if hints.complete:
             found = search.multistart(starts, _BATCH, finish, enough)
         else:
-            found = [finish(trial) for trial in search.multistart(starts, most)]
+            found = search.multistart(
+                (search.converging(one, _TO_CONVERGE) for one in starts), most
+            )
+            # A median needs company, so only strong evidence against a fit keeps it out.
+            for trial in found:
+                trial.slack = STRONG
         adequate = [trial for trial in found if search.adequate(trial)]
         if not adequate:
             return [min(found, key=lambda trial: trial.cost)]

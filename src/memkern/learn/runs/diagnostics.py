@@ -7,14 +7,9 @@ from memkern.ansatz.bath.family import BathFamily
 from memkern.ansatz.spins import SpinFamily
 from memkern.data.runs import Runs
 from memkern.data.units import time_text
-from memkern.learn.residuals import ResidualCheck, Residuals
+from memkern.learn.residuals import ResidualCheck, significant, verdict_on
 from memkern.learn.runs.observations import RunObservations
-from memkern.learn.thresholds import SMALL
 from memkern.learn.trial import Trial
-
-_SIGMAS = 4.0  # of a statistic's scatter, before it counts
-_CORRELATED = 0.25  # a weaker correlation does the bands little harm, however sure it is
-_LARGE = 1.5  # in reduced χ²; stated errors are seldom right to better than a fifth
 
 
 def runs_text(runs: Runs) -> str:
@@ -59,24 +54,11 @@ def check_runs(trial: Trial, residuals: Array) -> ResidualCheck:
     assert isinstance(seen, RunObservations)
     rms, spare = float(np.sqrt(np.mean(residuals**2))), max(trial.count - trial.freedom, 1)
     chi2 = None if seen.error is None else seen.pearson(trial.family, trial.point) / spare
-    smooth = trial.correlation > max(_CORRELATED, _SIGMAS / np.sqrt(trial.count))
-    hidden = rms < 10 * SMALL if chi2 is None else chi2 < 0.25  # below half the stated errors
-    if smooth and not hidden:
-        code = Residuals.PATTERN
-        verdict = (
-            f"The model does not fit: the residuals (rms {rms:.2g}) follow a pattern along the "
-            f"sweeps (autocorrelation {trial.correlation:.2f}), and the bands are widened for it. "
-            "Check the data for drift and for pulses that are not as written, or try another seed."
+    pattern = ""
+    if significant(trial.correlation, trial.count):
+        pattern = (
+            f"follow a pattern along the sweeps (autocorrelation {trial.correlation:.2f}), and the "
+            "bands are widened for it. Check the data for drift and for pulses that are not as "
+            "written, or try another seed"
         )
-    elif chi2 is not None and chi2 > max(_LARGE, 1 + _SIGMAS * np.sqrt(2 / spare)):
-        code = Residuals.LARGE
-        verdict = (
-            f"The residuals are larger than the errors allow (reduced χ² {chi2:.2f}) but show no "
-            "pattern. Either the errors are understated or the model does not fit."
-        )
-    elif smooth:
-        code, verdict = Residuals.SMALL, f"The residuals are smooth but small (rms {rms:.2g})."
-    else:
-        code, verdict = Residuals.NOISE, f"The residuals look like noise (rms {rms:.2g})."
-    fits = code in (Residuals.NOISE, Residuals.SMALL)
-    return ResidualCheck(rms, chi2, trial.correlation, fits, verdict, code)
+    return verdict_on(rms, chi2, trial.correlation, spare, pattern)

@@ -15,7 +15,6 @@ from memkern.ansatz.spread import as_plan, band_of_means, bounded, finite_means,
 from memkern.band import Band
 from memkern.data.runs import Runs
 from memkern.errors import InputError
-from memkern.learn import summary
 from memkern.learn.faults.pulsed import judge_runs
 from memkern.learn.faults.verdict import Memory
 from memkern.learn.observations import Point
@@ -174,16 +173,8 @@ class RunFit(Fit):
     def least_choi_eigenvalue(self, times: ArrayLike | None = None) -> float:
         return super().least_choi_eigenvalue(self._seen.times if times is None else as_times(times))
 
-    def _facts(self) -> Facts:
-        rows = [
-            ("Data", diagnostics.runs_text(self.data)),
-            ("Model", summary.model_line(self._ranking.winner)),
-            ("Residuals", summary.residual_line(self.check)),
-            ("Memory", self.memory.reason),
-            *self._kernel_facts(),
-            ("Apparatus", str(self.apparatus)),
-            ("Optimiser", "converged" if self.converged else "did not converge"),
-        ]
-        rows += [("Choice", self.reason)] if self.reason else []
-        rows += [("Undetermined", text) for text in self.undetermined]
-        return rows + [("Caution", text) for text in self.notes]
+    def _data_text(self) -> str:
+        return diagnostics.runs_text(self.data)
+
+    def _findings(self) -> Facts:
+        return [*self._kernel_facts(), ("Apparatus", str(self.apparatus))]
