@@ -43,11 +43,19 @@ def decode(value: Any) -> Any:
     return array
 
 
+def _as_floats(value: Any) -> Any:
+    """The value with every number a float and no negative zero, as JSON tools may rewrite both."""
+    if isinstance(value, dict):
+        return {key: _as_floats(one) for key, one in value.items()}
+    if isinstance(value, list | tuple):
+        return [one + 0.0 if type(one) is float else _as_floats(one) for one in value]
+    return value + 0.0 if isinstance(value, int | float) and not isinstance(value, bool) else value
+
+
 def checksum(document: dict[str, Any]) -> str:
     """A digest of the model's values that ignores how the JSON is laid out."""
     keys = ["kind", "fields", "scope"] + ["uncertainty"] * ("uncertainty" in document)
-    values = json.dumps([document[key] for key in keys])
-    plain = json.loads(values, parse_int=lambda x: float(x) + 0, parse_float=lambda x: float(x) + 0)
+    plain = _as_floats([document[key] for key in keys])
     return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()
 
 

@@ -1,5 +1,6 @@
 """The command line: ``memkern fit``, ``memkern predict`` and ``memkern example``."""
 
+import ctypes
 import io
 import os
 import sys
@@ -13,6 +14,9 @@ from memkern.cli.parser import parse
 from memkern.errors import FitError, InputError, MemkernWarning, SolverError, explain
 
 __all__ = ["main"]
+
+_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # from malloc.h
+_MOST_KEPT = 1 << 29  # bytes; a few of the largest arrays that a report makes
 
 
 def _complain(kind: str, message: object) -> None:
@@ -39,6 +43,16 @@ def _show_own_warnings() -> None:
     warnings.showwarning = show
 
 
+def _keep_freed_memory() -> None:
+    """Have glibc reuse the memory of large arrays, and not map it anew for each one.
+
+    A large fit makes thousands of them, and their page faults take a twentieth of its time.
+    """
+    if sys.platform == "linux" and (tune := getattr(ctypes.CDLL(None), "mallopt", None)):
+        tune(_M_MMAP_MAX, 0)
+        tune(_M_TRIM_THRESHOLD, _MOST_KEPT)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status.
 
@@ -48,6 +62,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors=SPELL_OUT)  # a console may lack Greek letters
+    if arguments is None:  # the process is the command's own
+        _keep_freed_memory()
     try:
         options = parse(sys.argv[1:] if arguments is None else arguments)
     except SystemExit as stop:

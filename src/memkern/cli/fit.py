@@ -131,9 +131,8 @@ def _fit_one(options: argparse.Namespace, files: list[str], settings: dict[str, 
         fit = _fit(data, options, workers, **settings)
         results.save_model(fit, folder, title)
         attempts = Attempts((Exception, KeyboardInterrupt), workers)
-        attempts.run(results.UNCERTAINTY, partial(fit.model.save, folder / MODEL))
-        progress = False if options.quiet else None
-        report, page = results.make_report(fit, title, until, attempts, progress)
+        save, progress = partial(fit.model.save, folder / MODEL), False if options.quiet else None
+        report, page = results.make_report(fit, title, until, attempts, save, progress)
     try:
         write_files({folder / REPORT: page})
     except InputError as error:

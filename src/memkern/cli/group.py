@@ -80,10 +80,11 @@ def _frequency(fit: Fit) -> float | None:
 
 
 def report_group(fit: Fit, row: Row, title: str, until: float | None) -> Finished:
-    attempts = Attempts((Exception,))
+    attempts, models = Attempts((Exception,)), list[str]()
     with _alone():
-        model = attempts.run(results.UNCERTAINTY, partial(model_text, fit.model))
-        page = results.make_report(fit, title, until, attempts)[1]
+        _, page = results.make_report(
+            fit, title, until, attempts, lambda: models.append(model_text(fit.model))
+        )
         if row.status is not Status.MISFIT:
             needed = attempts.run("the verdict on memory", lambda: fit.memory.needed)
             row = replace(row, status=_VERDICTS[needed])
@@ -93,4 +94,4 @@ def report_group(fit: Fit, row: Row, title: str, until: float | None) -> Finishe
             frequency=attempts.run("the frequency", partial(_frequency, fit)),
         )
     row = replace(row, remarks=" ".join([*attempts.account(), row.remarks]).strip())
-    return Finished(row, page, model, not attempts.missing)
+    return Finished(row, page, models[0] if models else None, not attempts.missing)

@@ -1,7 +1,8 @@
 """From a finished fit to its files. The model comes first, and nothing later can undo it."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 
 from memkern._files import write_files
@@ -34,17 +35,29 @@ def save_model(fit: Fit, folder: Path, title: str, more: Mapping[Path, str] | No
 
 
 def make_report(
-    fit: Fit, title: str, until: float | None, attempts: Attempts, progress: bool | None = False
+    fit: Fit,
+    title: str,
+    until: float | None,
+    attempts: Attempts,
+    keep_uncertainty: Callable[[], object],
+    progress: bool | None = False,
 ) -> tuple[Report | None, str]:
-    """The report and its page, or else None and a page that says why there is none."""
+    """The report and its page, or else None and a page that says why there is none.
 
-    def both() -> tuple[Report, str]:
+    `keep_uncertainty` stores the model with its bands. It runs while the workers begin the report.
+    """
+
+    def begun() -> Report:
         report = report_on(fit, None, until, progress)
         report.attempts = attempts
-        return report, report.html(title)
+        report.begin()
+        return report
 
-    made = attempts.run(WHOLE_REPORT, both)
-    return made or (None, stand_in(title, attempts.missing[WHOLE_REPORT]))
+    report = attempts.run(WHOLE_REPORT, begun)
+    attempts.run(UNCERTAINTY, keep_uncertainty)
+    if report is not None and (page := attempts.run(WHOLE_REPORT, partial(report.html, title))):
+        return report, page
+    return None, stand_in(title, attempts.missing[WHOLE_REPORT])
 
 
 def prepare_to_draw() -> None:

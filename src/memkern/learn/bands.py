@@ -21,7 +21,7 @@ from memkern.model import Model
 from memkern.quantum import from_coordinates, from_real, to_coordinates
 from memkern.quantum.states import as_states
 
-_CHUNK = 4_000_000  # entries of an array of derivatives or samples held at once
+_CHUNK = 10_000_000  # entries of an array of derivatives or samples held at once
 _SURVEYED_LAGS = 40  # the kernel and its error are smooth
 _LOUDEST_RIVAL = 4.0
 # A model of the wrong form gets the size of the kernel's error about right, but not its place. So
@@ -107,11 +107,9 @@ class Uncertainty(ABC):
         level: float,
     ) -> Band:
         check_level(level)
-        # The 200 allows for the samples of a bootstrap, or the parameters of rival models.
-        pieces = min(1 + centre.size * (self.fit.family.size + 200) // _CHUNK, len(times))
         reaches = []
         with one_thread():
-            for some in np.array_split(times, pieces):
+            for some in self._pieces(times, centre.size, _CHUNK):
                 real = deviations(some)
                 entries = convert(real)
                 parts = [self._reach(part, level) for part in (entries.real, entries.imag, real)]
@@ -123,6 +121,20 @@ class Uncertainty(ABC):
         return Band(
             middle, middle + down, middle + up, centre, centre + real_down, centre + real_up, level
         )
+
+    def _pieces(self, times: Array, values: int, most: int) -> list[Array]:
+        """The times, split so that each piece has at most `most` deviations of the `values`."""
+        # The 200 allows for the samples of a bootstrap, or the parameters of rival models.
+        count = 1 + values * (self.fit.family.size + 200) // most
+        return np.array_split(times, min(count, len(times)))
+
+    def _real_kernel_limits(self, lags: Array, level: float = 0.95) -> tuple[Array, Array, Array]:
+        """The real centre, lower and upper limits of :meth:`kernel`, in a third of its time."""
+        centre = self.fit.model.real_kernel(lags)
+        with one_thread():  # without the complex entries, a piece takes under half the memory
+            pieces = self._pieces(lags, centre.size, 2 * _CHUNK)
+            down, up = np.hstack([self._reach(self._kernels(some), level) for some in pieces])
+        return centre, centre + down, centre + up
 
 
 def states_of(trial: Trial, initial: Array | None, times: Array) -> Array:

@@ -174,9 +174,9 @@ class Posterior:
         return _Along(family, parameters, self.shared[:, : family.size])
 
     @cached_property
-    def _beyond(self) -> _Along:
+    def _beyond(self) -> Extension:
         assert self.extension is not None
-        return _Along(self.extension, 0 * self.amounts, self.amounts[None])
+        return self.extension.along(self.amounts)
 
     def _extension(self) -> Extension | None:
         trial, model = self.trial, self.trial.model

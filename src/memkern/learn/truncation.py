@@ -1,6 +1,8 @@
 """One step beyond a fitted kernel, to gauge what its truncation leaves out."""
 
 from collections.abc import Callable
+from copy import copy
+from typing import Self
 
 import numpy as np
 from scipy.linalg import block_diag, orth
@@ -30,6 +32,12 @@ class Extension(SystemFamily):
         self._inputs = model.system[n:, :n] @ matrices
         self._system = block_diag(model.system, slower)
         self._system[:n, -m:] = model.system[:n, n:]
+
+    def along(self, amounts: Array) -> Self:
+        """The extension by multiples of one S, which has these coefficients."""
+        line = copy(self)
+        line.size, line._inputs = 1, np.tensordot(amounts, self._inputs, axes=1)[None]
+        return line
 
     def system(self, parameters: Array) -> Array:
         system, (m, n) = self._system.copy(), self._inputs.shape[1:]

@@ -52,17 +52,15 @@ def kernel(
     shared.check_fit(fit)
     data, end = fit.data, _reach(fit) if until is None else shared.horizon(fit, until)
     lags = np.linspace(0, end, 300 if data.dimension < 4 else 80)  # a band costs d⁸ for each lag
-    band = fit.kernel_band(lags)
-    shown = leading_entries(fit, band.real_centre, as_count(entries, "entries"))
+    band = fit._uncertainty._real_kernel_limits(lags)
+    shown = leading_entries(fit, band[0], as_count(entries, "entries"))
     names = coordinate_names(data.dimension)
     size, unit = display_unit(data.times[-1], data.time_unit)
     outside = fit.model.scope.distance(np.eye(len(names)))
     with style_context():
         figure, axes = shared.panels(figure, len(shown), min(len(shown), 2), height=1.75)
         for ax, (a, b) in zip(axes, shown, strict=True):
-            centre, lower, upper = (
-                v[:, a, b] for v in (band.real_centre, band.real_lower, band.real_upper)
-            )
+            centre, lower, upper = (values[:, a, b] for values in band)
             reach = np.abs(centre).max() or data.times[-1] ** -2.0
             limits = np.clip([lower, upper], -10 * reach, 10 * reach)
             ax.fill_between(lags, *limits, color=COLOURS[0], alpha=0.25, linewidth=0)

@@ -14,10 +14,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from memkern._checks import Array
-from memkern.analysis.baseline import markov_baseline, plain_explanation
+from memkern.analysis.baseline import markov_baseline
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
 from memkern.learn.faults.excluded import restored
+from memkern.learn.faults.verdict import WorstMatch
 from memkern.learn.result import Fit
 from memkern.plot import _panels as shared
 from memkern.plot._panels import Component
@@ -239,11 +240,12 @@ def markov_comparison(
     return _compare(fit, k, times, shared.curves(markov, times, [k])[0], components, figure)
 
 
-def verdict_comparison(fit: Fit, *, figure: Figure | None = None) -> Figure:
+def verdict_comparison(fit: Fit, worst: WorstMatch, *, figure: Figure | None = None) -> Figure:
     """As :func:`markov_comparison`, with the plainest model that the verdict on memory tried."""
-    trial, rows, rms = plain_explanation(fit)
-    times, worst = shared.fine_times(fit.data, fit.data.times[-1]), int(rms.argmax())
-    return _compare(fit, int(rows[worst]), times, trial.trajectories(times)[worst], None, figure)
+    times = shared.fine_times(fit.data, fit.data.times[-1])
+    return _compare(
+        fit, worst.index, times, worst.trial.trajectories(times)[worst.row], None, figure
+    )
 
 
 def _compare(

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from memkern.errors import FitError, InputError, SolverError, explain
 
@@ -29,6 +29,7 @@ class Attempts:
     executor: Executor | None = None
     missing: dict[str, str] = field(default_factory=dict)
     interrupted: bool = False
+    _started: dict[str, Future[Any]] = field(default_factory=dict)
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Attempts, ()  # a worker needs no record, and an executor cannot be sent
@@ -40,20 +41,20 @@ class Attempts:
             names.setdefault(reason, []).append(name)
         return [f"Missing: {', '.join(some)}. {reason}" for reason, some in names.items()]
 
-    def start(self, step: Callable[[], Result]) -> Callable[[], Result] | Future[Result]:
-        """Set the step going if there is an executor. Pass what this returns to :meth:`run`."""
-        if self.executor is not None and not self.interrupted:
+    def start(self, name: str, step: Callable[[], object]) -> None:
+        """Set the step going, once, if there is an executor. :meth:`run` collects its result."""
+        if self.executor is not None and not self.interrupted and name not in self._started:
             with suppress(Exception):  # what cannot be sent is done here
-                return self.executor.submit(step)
-        return step
+                self._started[name] = self.executor.submit(step)
 
-    def run(self, name: str, step: Callable[[], Result] | Future[Result]) -> Result | None:
+    def run(self, name: str, step: Callable[[], Result]) -> Result | None:
         """The result of the step, or None if it failed."""
-        if self.interrupted and not (isinstance(step, Future) and step.done()):
+        started: Future[Result] | None = self._started.pop(name, None)
+        if self.interrupted and not (started and started.done()):
             self.missing[name] = explain(KeyboardInterrupt())
             return None
         try:
-            return step.result() if isinstance(step, Future) else step()
+            return step() if started is None else started.result()
         except self.forgiven as error:
             self.missing[name] = explain(error)
             self.interrupted |= isinstance(error, KeyboardInterrupt)

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable
 from functools import cached_property, partial
 from html import escape
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from memkern.ansatz import BathModel, PadeModel
 from memkern.data.units import display_unit, inverse_unit, time_text
 from memkern.errors import MemkernWarning
 from memkern.io.options import listing, printable
-from memkern.learn.faults.verdict import DECISIVE
+from memkern.learn.faults.verdict import DECISIVE, Memory
 from memkern.learn.result import Fit
 from memkern.learn.summary import candidate_rows, data_text, model_line
 from memkern.learn.thresholds import STRONG
@@ -31,6 +31,7 @@ from memkern.report.attempts import Attempts
 from memkern.report.document import document
 
 _MOST_ROWS = 100  # of a table; nobody reads more
+_VERDICT = 'the line "Memory" of the summary'
 
 Section = tuple[str, str, Callable[[], str]]
 """An anchor, a heading, and what makes the HTML under it."""
@@ -47,6 +48,25 @@ def _figure(alt: str, caption: str, draw: Callable[..., Any], *arguments: Any) -
     )
 
 
+def _section_name(heading: str) -> str:
+    return f'the section "{heading}" of the report'
+
+
+def _with_warnings(make: Callable[[], str]) -> tuple[str, list[str]]:
+    """The text that `make` gives, and memkern's own warnings on the way."""
+    with warnings.catch_warnings(record=True) as caught, one_thread():
+        warnings.simplefilter("always", MemkernWarning)
+        text = make()
+    own = (str(one.message) for one in caught if issubclass(one.category, MemkernWarning))
+    return text, list(dict.fromkeys(own))
+
+
+def _verdict_on(fit: Fit) -> Memory:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MemkernWarning)
+        return fit.memory
+
+
 def _capped_table(rows: list[tuple[str, ...]]) -> str:
     more = len(rows) - 1 - _MOST_ROWS
     return html_table(rows[: 1 + _MOST_ROWS]) + (
@@ -56,6 +76,9 @@ def _capped_table(rows: list[tuple[str, ...]]) -> str:
 
 class Report:
     """The findings on a fit, worked out once, for the terminal and for the page."""
+
+    _without_bands: ClassVar[tuple[str, ...]] = ("data", "residuals", "positivity")
+    """The sections that need neither the fit's uncertainty nor its verdict on memory."""
 
     def __init__(
         self, fit: Fit, markov: Fit | None, until: float | None, progress: bool | None = None
@@ -69,22 +92,40 @@ class Report:
         """How the parts are made, and which are missing. Assign another to forgive more."""
         return Attempts()
 
+    def begin(self) -> None:
+        """Set the workers to what need not wait for the fit's uncertainty, the longest first."""
+        self.attempts.start(_VERDICT, partial(_verdict_on, self.fit))
+        self._start([one for one in self._sections() if one[0] in self._without_bands])
+
+    def _start(self, sections: list[Section]) -> None:
+        for _, heading, make in sections:
+            self.attempts.start(_section_name(heading), partial(_with_warnings, make))
+
+    @cached_property
+    def _memory_line(self) -> str:
+        memory = self.attempts.run(_VERDICT, partial(_verdict_on, self.fit))
+        if memory is None:
+            return f"Not checked. {self.attempts.missing[_VERDICT]}"
+        vars(self.fit)["memory"] = memory  # a worker may have found it, on its own copy of the fit
+        return memory.reason
+
+    def _line(self, heading: str, make: Callable[[], str]) -> tuple[str, str]:
+        name = f'the line "{heading}" of the summary'
+        made = self.attempts.run(name, partial(_with_warnings, make))  # its section shows those
+        return heading, f"Not checked. {self.attempts.missing[name]}" if made is None else made[0]
+
     @cached_property
     def headlines(self) -> list[tuple[str, str]]:
         """The heading and the text of each line of the summary."""
-        fit, lines = self.fit, []
-        for heading, make in (
-            ("Data", lambda: data_text(fit.data)),
-            ("Model", lambda: model_line(fit._ranking.winner)),
-            ("Residuals", lambda: findings.residual_verdict(fit)),
-            ("Memory", lambda: fit.memory.reason),
-            ("Positivity", lambda: self.positivity),
-        ):
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", MemkernWarning)  # each section reports its own
-                text = self.attempts.run(name := f'the line "{heading}" of the summary', make)
-            lines.append((heading, text or f"Not checked. {self.attempts.missing[name]}"))
-        return lines + (self.attempts.run("the kernel's uncertainty", fit._kernel_facts) or [])
+        fit = self.fit
+        return [
+            self._line("Data", lambda: data_text(fit.data)),
+            self._line("Model", lambda: model_line(fit._ranking.winner)),
+            self._line("Residuals", lambda: findings.residual_verdict(fit)),
+            ("Memory", self._memory_line),
+            self._line("Positivity", lambda: self.positivity),
+            *(self.attempts.run("the kernel's uncertainty", fit._kernel_facts) or []),
+        ]
 
     @cached_property
     def positivity(self) -> str:
@@ -119,7 +160,8 @@ class Report:
     def _residuals(self) -> str:
         check = self.fit.check
         text = (
-            f"{check.verdict} Neighbours in time have a correlation of {check.autocorrelation:.2f}."
+            f"{check.verdict} Neighbours in time have a correlation of "
+            f"{check.autocorrelation:z.2f}."
         )
         shaded = "" if check.reduced_chi2 is None else " About 95% should fall in the shaded strip."
         return paragraph(text) + _figure(
@@ -224,7 +266,9 @@ class Report:
         fit, markov = self.fit, self.markov
         text = fit.memory.reason
         if findings.is_complete(fit) and findings.has_memory(fit):
-            regained = backflow(fit.model, np.linspace(0, fit.data.times[-1], 300)).measure
+            # Beyond a qubit each time costs hundreds of eigenvalue problems.
+            count = 300 if fit.data.dimension == 2 else min(2 * len(fit.data.times), 300)
+            regained = backflow(fit.model, np.linspace(0, fit.data.times[-1], count)).measure
             text += (
                 " Within the window, the trace distance between two states of this model rises by "
                 f"up to {regained:.2g} in all (the Breuer–Laine–Piilo measure, which is zero "
@@ -237,16 +281,17 @@ class Report:
                 f"without the few samples that the explanation fits worst. Below {STRONG:g}, an "
                 f"explanation does as well as this fit. Memory is claimed from {DECISIVE:g}."
             )
-        if markov is fit or (markov is None and not findings.has_memory(fit)):
+        comparison: tuple[Any, ...]
+        if markov is not None and markov is not fit:
+            comparison = (memkern.plot.markov_comparison, fit, markov)
+        elif markov is None and findings.has_memory(fit) and fit.memory._worst:
+            comparison = (memkern.plot.states.verdict_comparison, fit, fit.memory._worst)
+        else:
             return html
         return html + _figure(
             "The data with two curves, this fit and the best fit without memory.",
             "The trajectory that the plain Markovian fit, with no faults allowed, matches worst.",
-            *(
-                (memkern.plot.states.verdict_comparison, fit)
-                if markov is None
-                else (memkern.plot.markov_comparison, fit, markov)
-            ),
+            *comparison,
         )
 
     def _positivity(self) -> str:
@@ -270,18 +315,6 @@ class Report:
         if len(fit.candidates) > 1:
             html += html_table(candidate_rows(fit.candidates), bold=1)
         return html + paragraph(f"Settings: {settings or 'none'}. The optimiser {ending}.")
-
-    def _section(self, make: Callable[[], str]) -> str:
-        """A section with its warnings under it."""
-        with warnings.catch_warnings(record=True) as caught, one_thread():
-            warnings.simplefilter("always", MemkernWarning)
-            html = make()
-        said = (*self.fit.notes, *self.fit.undetermined)
-        texts = dict.fromkeys(
-            str(w.message) for w in caught if issubclass(w.category, MemkernWarning)
-        )
-        new = [text for text in texts if text not in said]
-        return html + (f'<div class="caution">{bullets(new)}</div>' if new else "")
 
     def _sections(self) -> list[Section]:
         return [
@@ -315,22 +348,26 @@ class Report:
 
     def _made(self, sections: list[Section]) -> list[str]:
         """The HTML of the sections, side by side if there are workers. One that fails says why."""
-        attempts = self.attempts
-        steps = {key: partial(self._section, make) for key, _, make in sections}
-        # Workers draw while the verdict on memory is found here, and then get its section too.
-        started = {key: attempts.start(step) for key, step in steps.items() if key != "markov"}
-        _ = self.headlines
-        started |= {key: attempts.start(steps[key]) for key in steps.keys() - started}
+        self.attempts.run("the kernel's uncertainty", self.fit._kernel_facts)  # once, for all
+        self._start([one for one in sections if one[0] != "markov"])
+        _ = self.headlines  # waits for the verdict on memory, which that section needs
+        self._start(sections)
         made = []
         with progress_bar("report", len(sections), self.progress) as bar:
-            for key, heading, _make in sections:
-                html = attempts.run(name := f'the section "{heading}" of the report', started[key])
-                if html is None:
-                    text = paragraph(f"This could not be computed. {attempts.missing[name]}")
-                    html = f'<div class="caution">{text}</div>'
-                made.append(html)
+            for _, heading, make in sections:
+                made.append(self._section(_section_name(heading), make))
                 bar.update()
         return made
+
+    def _section(self, name: str, make: Callable[[], str]) -> str:
+        """A section, and under it any warning that the top of the page does not give."""
+        made = self.attempts.run(name, partial(_with_warnings, make))
+        if made is None:
+            text = paragraph(f"This could not be computed. {self.attempts.missing[name]}")
+            return f'<div class="caution">{text}</div>'
+        html, texts = made
+        new = [text for text in texts if text not in (*self.fit.notes, *self.fit.undetermined)]
+        return html + (f'<div class="caution">{bullets(new)}</div>' if new else "")
 
     def html(self, title: str | None = None) -> str:
         """The page."""

@@ -35,6 +35,9 @@ class RunReport(Report):
         self.window = float(fit.data.durations.max())
         self.end = 2 * self.window if until is None else float(as_times(until, "until")[0])
 
+    def begin(self) -> None:
+        """Nothing starts early: the verdict is quick, and the pictures have bands."""
+
     @cached_property
     def headlines(self) -> list[tuple[str, str]]:
         facts = self.attempts.run("the summary", self.fit._facts)

@@ -13,7 +13,10 @@ from memkern.learn.exponential.signals import Signals, with_rank
 from memkern.learn.thresholds import EXACT, SMALL
 
 _BUDGET = 2.2e10
-"""The arithmetic after which a search stops widening: a few seconds' worth, but repeatable."""
+"""The arithmetic after which a search stops widening: a few seconds' worth, but repeatable.
+
+Half of it is allowed once the best fit leaves only noise, as then little is left to gain.
+"""
 
 CLOSE = 10.0
 """A fit that trails by less than this, about half the price of a mode, may still be preferred."""
@@ -84,6 +87,10 @@ class _Table:
     def best(self) -> ModalFit:
         return min(self.table.values(), key=lambda fit: fit.score)
 
+    @property
+    def spent(self) -> bool:
+        return self.work > _BUDGET / (2 if self.best.white and not self.every else 1)
+
     def start(self, signals: Signals, modes: Modes, noise: float) -> ModalFit | None:
         """The fit at `modes` with only the outputs solved for."""
         if not self.smallest <= modes.size <= self.largest:
@@ -151,6 +158,8 @@ class _Table:
         for modes in proposals:
             self.offer(self.start(fit.signals, modes, fit.noise))
         for near in range(size - 2 if smaller else size, size + 3 if larger else size):
+            if self.spent and self.best.white:
+                return
             self.offer(self.starts.pop(near, None))
 
     def seed(self) -> None:
@@ -177,7 +186,7 @@ class _Table:
         """Expand every fit that trails the best by less than the price of a pair of modes."""
         signals, expanded = self.signals, list[ModalFit]()
         price = 2 * (signals.seen.sum() + signals.rank) * np.log(signals.count)
-        while self.largest and self.work < _BUDGET:
+        while self.largest and not self.spent:
             margin = np.inf if self.every else 0 if self.best.exact else price
             limit = self.best.score + margin
             waiting = [f for f in self.table.values() if f.score <= limit and f not in expanded]

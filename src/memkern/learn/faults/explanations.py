@@ -34,6 +34,7 @@ _BAD_DELAYS = 3  # besides those that jumps give away
 _SUSPECT = 3.5  # standard deviations, from which a value at such a delay is passed over
 _FIRST_NOISE = 0.01  # a rough start needs firm priors, however exact the data are
 _ITERATIONS = 25
+_SMALL_PHASE = 0.25  # radians; a smaller drift is nearly linear, so a plain descent finds it
 _STALLED = 0.005  # a descent that closes less of its gap to the fit in a step will not arrive
 
 
@@ -104,12 +105,21 @@ class Explainer:
             drift = Drift(drifting_turns(last.trial, data), shapes)
             start = self._moved(last.trial, faulty, drift)
             # A drift of several radians looks like fast decay, unless it is followed from early on.
-            if fault is not Fault.JITTER:
+            if fault is not Fault.JITTER and self._phase_error(last, drift) > _SMALL_PHASE:
                 fresh = self._moved(trial, faulty, drift).weighed_against(self._weight(last.trial))
                 start = _best([start], [fresh], self.rate)
                 start = Trial(start.objective, start.x)
             last = self._attempt(fault, start)
             yield last
+
+    def _phase_error(self, attempt: Attempt, drift: Drift) -> float:
+        """About how many radians a drift would need to cause the whole misfit of the attempt."""
+        data, trial = self.data, attempt.trial
+        states = np.inner(trial.point.initial, trial.model.real_maps(data.times))
+        turned = data.to_frame(states @ drift.turns[:, None].mT) * data.measured
+        misfit = np.nansum(attempt.residuals**2) - np.nansum(self.reference.residuals**2)
+        weakest = np.sum(turned**2, axis=(1, 2, 3)).min()
+        return float(np.sqrt(max(misfit, 0.0) / max(weakest, 1e-300)))
 
     def _drifts(self) -> Iterator[tuple[Fault, Array]]:
         data, times = self.data, self.data.times

@@ -27,14 +27,14 @@ class Reference:
 
     Attributes
     ----------
-    initial : (K, d²) array
-        Its initial states for these trajectories.
+    rows : (K,) array
+        Which of the fit's trajectories these are.
     """
 
     trial: Trial
     data: Trajectories
     residuals: Array
-    initial: Array
+    rows: Array
     freedom: int
 
     @classmethod
@@ -52,7 +52,12 @@ class Reference:
         most = max(_MOST_VALUES // (len(rows) * width), _LEAST_TIMES)
         if len(part.times) > most:
             part, residuals = _binned(part, fitted, residuals, -(-len(part.times) // most))
-        return cls(trial, part, residuals, trial.point.initial[rows], freedom)
+        return cls(trial, part, residuals, rows, freedom)
+
+    @property
+    def initial(self) -> Array:
+        """The fit's initial states for these trajectories, (K, d²)."""
+        return self.trial.point.initial[self.rows]
 
     def evened(self) -> Trajectories:
         """The data with errors that allow for noise which the stated ones leave out.

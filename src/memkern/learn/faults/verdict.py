@@ -1,7 +1,7 @@
 """Whether the data need memory: only if every dull explanation has been fitted and has lost."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -56,6 +56,18 @@ class Explanation:
     passed_over: tuple[Excluded, ...] = ()
 
 
+@dataclass(frozen=True, eq=False)
+class WorstMatch:
+    """The trajectory that the plainest explanation matches worst, which a report draws.
+
+    It has the `index` in the data, and is number `row` of those that the `trial` was fitted to.
+    """
+
+    trial: Trial
+    index: int
+    row: int
+
+
 @dataclass(frozen=True)
 class Memory:
     """The verdict on memory.
@@ -73,6 +85,7 @@ class Memory:
     needed: bool | None
     reason: str
     explanations: tuple[Explanation, ...] = ()
+    _worst: WorstMatch | None = field(default=None, repr=False, compare=False)
 
     def __str__(self) -> str:
         return self.reason
@@ -105,23 +118,24 @@ def _assess(reference: Reference, attempt: Attempt) -> Explanation:
 
 def judge(trial: Trial, data: Trajectories, excluded: Sequence[Excluded] = ()) -> Memory:
     """The verdict on the `data`, which `trial` is the fit to, once `excluded` were set aside."""
-    reference, found = Reference.of(trial, data), []
+    reference, found, worst = Reference.of(trial, data), [], None
     cost = Cost(int(reference.data.measured.sum()), data.dimension**4, _ITERATIONS)
     try:
         cost.require("They", FEWER_LEVELS, seconds=_MOST_SECONDS)
         for attempt in Explainer(reference).attempts():
+            worst = worst or _worst_match(reference, attempt)
             found.append(last := _assess(reference, attempt))
-            if last.lead < STRONG and last.residuals in (
-                Residuals.NOISE,
-                Residuals.SMALL,
-                Residuals.FEW,
-            ):
-                return Memory(False, _not_needed(last, reference.data, excluded), tuple(found))
+            if last.lead < STRONG and last.residuals.acceptable:
+                return Memory(False, _not_needed(last, reference.data, excluded), (*found,), worst)
     except BREAKDOWNS as error:
         text = f"Undecided. The models without memory could not be fitted. {error}"
-        return Memory(None, text, tuple(found))
-    needed, reason = _weigh(found, reference, excluded)
-    return Memory(needed, reason, tuple(found))
+        return Memory(None, text, (*found,), worst)
+    return Memory(*_weigh(found, reference, excluded), (*found,), worst)
+
+
+def _worst_match(reference: Reference, attempt: Attempt) -> WorstMatch:
+    row = int(np.nanmean(attempt.residuals**2, axis=(1, 2)).argmax())
+    return WorstMatch(attempt.trial, int(reference.rows[row]), row)
 
 
 def _weigh(
