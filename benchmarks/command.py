@@ -17,7 +17,7 @@ from benchmarks import inputs
 from benchmarks.measure import target
 from memkern import quantum
 
-RAMSEY = Path(__file__).parents[2] / "shared" / "data" / "ibm-ramsey" / "parity_Qubit_45.csv"
+RAMSEY = Path(__file__).parents[2] / "shared" / "data" / "ibm-ramsey" / "parity_Qubit_2.csv"
 GIVE_UP = 90  # seconds
 
 # A child inherits the peak memory of its parent, so a small process starts and measures it.
