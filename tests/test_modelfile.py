@@ -185,3 +185,11 @@ def test_absurd_values_give_a_message_and_no_traceback(tmp_path, kind, capsys):
             assert (status == 1 and "memkern: error" in err) or (
                 status == 0 and "nan" not in out
             ), (parents, last, absurd[choice])
+
+
+@pytest.mark.parametrize("junk", ["1" + "0" * 400, "[" * 700 + "]" * 700])
+def test_a_value_that_strains_the_checksum_is_refused(tmp_path, document, junk):
+    document["scope"]["window"] = "here"
+    (tmp_path / "m.json").write_text(json.dumps(document).replace('"here"', junk))
+    with pytest.raises(InputError, match=r"m\.json"):
+        memkern.load_model(tmp_path / "m.json")

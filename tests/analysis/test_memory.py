@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 
 import memkern
+from memkern import quantum
 from memkern.analysis import backflow, divisibility
+from memkern.ansatz import LindbladModel
 from memkern.problems import JaynesCummings
 
 JC = JaynesCummings()
@@ -40,3 +42,18 @@ def test_measures_warn_if_the_data_did_not_cover_all_states():
         partial = memkern.fit(JC.trajectories(["+"])).model
     with pytest.warns(memkern.errors.UndeterminedWarning, match="Add"):
         backflow(partial, TIMES)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_backflow_of_a_qutrit_finds_a_pair_in_a_hidden_basis(seed):
+    """Two levels swap with an ancilla and back, which the best pair follows from 1 to 0 to 1."""
+    rng = np.random.default_rng(seed)
+    turn = np.linalg.qr(rng.normal(size=(3, 3)) + 1j * rng.normal(size=(3, 3)))[0]
+    exchange = np.kron(turn[:, :1] @ turn[:, 1:2].conj().T, [[0, 0], [1, 0]])
+    model = LindbladModel(exchange + exchange.conj().T, ancilla=np.diag([1.0, 0.0]))
+    times = np.linspace(0, np.pi, 41)
+    found = backflow(model, times)
+    assert found.measure == pytest.approx(1, abs=2e-3)
+    difference = np.subtract(*model.predict(found.states, times))
+    assert np.allclose(np.abs(np.linalg.eigvalsh(difference)).sum(axis=1) / 2, found.distance)
+    assert quantum.least_eigenvalue(found.states).min() > -1e-12

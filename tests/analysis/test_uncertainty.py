@@ -87,3 +87,10 @@ def test_other_ansatze_have_bands_too(ansatz):
 def test_a_level_in_per_cent_is_refused(fit):
     with pytest.raises(memkern.InputError, match=r"0\.95"):
         fit.kernel_band(LAGS, 95)
+
+
+def test_the_limits_that_a_picture_draws_are_those_of_the_band(fit, monkeypatch):
+    band = fit.kernel_band(LAGS)
+    monkeypatch.setattr("memkern.learn.bands._CHUNK", 5000)  # several pieces
+    drawn = fit._uncertainty._real_kernel_limits(LAGS)
+    assert np.allclose(drawn, [band.real_centre, band.real_lower, band.real_upper], atol=1e-12)

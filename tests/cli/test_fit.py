@@ -5,6 +5,7 @@ import pytest
 
 import memkern
 from memkern.cli import main, workers
+from memkern.learn.faults.verdict import judge
 from memkern.problems import JaynesCummings
 from memkern.report.page import Report
 
@@ -89,6 +90,18 @@ def test_a_worker_that_dies_costs_only_its_section(fit, monkeypatch, capsys, for
     status, _, page = fit(jobs=2)
     assert (status, page.count("could not be computed")) == (0, 1)
     assert "worker process died" in capsys.readouterr().err
+
+
+def test_a_worker_finds_the_verdict_and_nobody_finds_it_again(fit, monkeypatch, tmp_path, forked):
+    def logged(*arguments):
+        with (tmp_path / "log").open("a") as log:
+            print(os.getpid(), file=log)
+        return judge(*arguments)
+
+    monkeypatch.setattr("memkern.learn.result.judge", logged)
+    assert "Not needed" in fit(jobs=2)[2]
+    (process,) = (tmp_path / "log").read_text().split()
+    assert int(process) != os.getpid()
 
 
 def test_workers_give_the_files_of_a_serial_run(tmp_path, monkeypatch, forked):

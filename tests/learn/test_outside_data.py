@@ -9,9 +9,10 @@ from memkern import quantum
 pytestmark = pytest.mark.filterwarnings("ignore::memkern.errors.UndeterminedWarning")
 
 
-def test_revivals_on_hardware_are_forecast(outside_data):
+@pytest.mark.parametrize("seed", [0, 2])  # with seed 2, no start reaches the least misfit
+def test_revivals_on_hardware_are_forecast(outside_data, seed):
     data = memkern.load(outside_data / "ibm-ramsey" / "parity_Qubit_2.csv")
-    forecast = memkern.fit(data.select(times=slice(48))).forecast(data.times[48:])
+    forecast = memkern.fit(data.select(times=slice(48)), seed=seed).forecast(data.times[48:])
     assert np.sqrt(np.mean((quantum.to_bloch(forecast) - data.bloch[:, 48:]) ** 2)) <= 0.04
 
 

@@ -204,10 +204,15 @@ def _assemble_runs(
         account.lines += trajectories.account.splitlines()
     runs = LoadedRuns.join(*sets)
     account.doubts[:0] = opening.doubts
-    runs.account = ConsoleText(account)
+    runs.account = _closed(account)
+    return runs
+
+
+def _closed(account: Account) -> ConsoleText:
+    """The account as text, once each of its doubts has been given as a warning."""
     for doubt in account.doubts:
         warn(doubt, DataWarning)
-    return runs
+    return ConsoleText(account)
 
 
 def assemble(
@@ -249,9 +254,7 @@ def assemble(
         time_unit=unit,
         frame=frame,
     )
-    data.account = ConsoleText(account)
-    for doubt in account.doubts:
-        warn(doubt, DataWarning)
+    data.account = _closed(account)
     return data
 
 

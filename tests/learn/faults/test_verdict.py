@@ -29,6 +29,8 @@ def test_a_plain_qubit_needs_no_excuse(precession):
     ("shifts", "rows", "named"),
     [
         (np.array([[0], [0], [0.1], [-0.1]]), slice(None), "between trajectories"),
+        (np.array([[0], [0], [0.02], [-0.02]]), slice(None), "between trajectories"),
+        (np.array([[0], [0], [0.3], [-0.3]]), slice(None), "between trajectories"),
         (0.25 * TIMES / 12, slice(2, 3), "drifts between delays"),
         (0.06 * np.random.default_rng(0).normal(size=50), slice(2, 4), "jumps between delays"),
     ],
@@ -105,3 +107,13 @@ def test_runs_get_a_verdict():
     values = np.random.default_rng(0).normal(np.tile(np.exp(-delays / 4), 2), 0.02)
     runs = memkern.Runs(texts, initial="+", basis="X", values=values, sigma=0.02)
     assert verdict(runs, "markov").needed is False
+
+
+def test_the_verdict_keeps_the_trajectory_that_a_lindblad_equation_misses(precession):
+    bloch = np.concatenate([precession(TIMES, noise=0.02 + 1e-3 * k) for k in range(5)])
+    bloch[-3, :, 2] -= 0.3 * np.sin(TIMES) ** 2
+    fit = memkern.fit(Trajectories.from_bloch(TIMES, bloch), "exponential", order=0, quiet=True)
+    rows, worst = Reference.of(fit._ranking.winner, fit.data).rows, fit.memory._worst
+    assert len(rows) < len(bloch) and rows[worst.row] == worst.index
+    misses = np.sqrt(2) * worst.trial.trajectories(TIMES)[..., 1:] - bloch[rows]
+    assert np.sum(misses**2, axis=(1, 2)).argmax() == worst.row
