@@ -63,8 +63,13 @@ def _qubit(states, count):
 
 
 @cache
-def _qudit(levels):
-    return _on(inputs.qudit(levels, 60))
+def _qudit(levels, seed):
+    return _on(inputs.qudit(levels, 60, seed))
+
+
+def _two_qubits(place):
+    """The run at this place, by time, among five random systems. They differ twofold."""
+    return sorted((_qudit(4, seed) for seed in range(5)), key=lambda run: run["seconds"])[place]
 
 
 def _process_maps():
@@ -79,7 +84,8 @@ def _sixteen_levels():
 
 ROWS = {  # each with the seconds that it should take on two cores
     "an IBM Ramsey file of 80 rows": (partial(_command, RAMSEY), 4),
-    "two qubits, 16 states × 60 times": (partial(_qudit, 4), 20),
+    "two qubits, 16 states × 60 times": (partial(_two_qubits, 2), 20),
+    "the slowest of five such systems": (partial(_two_qubits, -1), 20),
     "two-qubit process maps, 160 times": (_process_maps, 45),
     "4 states × 100,000 times": (partial(_qubit, 4, 100_000), 20),
     "1,500 states × 30 times": (partial(_qubit, 1500, 30), 20),
@@ -88,7 +94,7 @@ ROWS = {  # each with the seconds that it should take on two cores
 CURVES = {
     "N": ((1000, 10_000, 100_000), partial(_qubit, 4)),
     "K": ((15, 150, 1500), lambda states: _qubit(states, 30)),
-    "d": ((2, 3, 4), _qudit),
+    "d": ((2, 3, 4), lambda levels: _qudit(levels, 0)),
 }
 
 

@@ -1,4 +1,4 @@
-"""The solver's time and memory against the number of times N, of states K and of levels d."""
+"""Time and memory of the solver and of a fit, against the times N, states K and levels d."""
 
 import resource
 import subprocess
@@ -10,6 +10,7 @@ from multiprocessing import get_context
 import numpy as np
 
 import memkern
+from benchmarks import inputs
 from benchmarks.measure import peak_bytes, race, target, timed
 from benchmarks.systems import random_system
 
@@ -49,6 +50,15 @@ def _curve(sizes, make, rounds=2, batched=False):
     return {"sizes": list(sizes), "seconds": seconds, "bytes": [peak_bytes(run) for run in runs]}
 
 
+def _fit(symbol, size):
+    """The default fit of noisy data, without the verdict or the report."""
+    if symbol == "d":
+        data = inputs.qudit(size, 60)
+    else:
+        data = inputs.qubit(4, size) if symbol == "N" else inputs.qubit(size, 120)
+    return partial(memkern.fit, data, progress=False, quiet=True)
+
+
 def _import_seconds(statement):
     code = f"import time; t = time.perf_counter(); {statement}; print(time.perf_counter() - t)"
     return min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(3))
@@ -78,10 +88,15 @@ def run():
         "K": _curve((1, 10, 100, 1000), partial(adaptive, 4)),
         "d": _curve((2, 3, 4, 5), lambda d: adaptive(d * d, d * d)),
     }
+    fits = {}
+    for symbol, sizes in {"N": (120, 1200), "K": (4, 40), "d": (2, 3, 4)}.items():
+        seconds, resident = zip(*(_alone(_fit, symbol, size) for size in sizes), strict=True)
+        fits[symbol] = {"sizes": sizes, "seconds": seconds, "bytes": resident}
     return {
         "steps": steps,
         "million": million,
         "solve": solves,
+        "fit": fits,
         "import_seconds": _import_seconds("import memkern"),
         "first_solve_seconds": _import_seconds("import memkern; memkern.solve(0, -1, 1, 1)"),
         "targets": targets,
