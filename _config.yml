@@ -48,6 +48,7 @@ sphinx:
     nb_render_markdown_format: myst
     bibtex_default_style: plain
     live_book_inputs: [src/memkern, benchmarks, requirements.txt]
+    live_book_slowest: [book/comparison, book/learner]
     autodoc_member_order: bysource
     autodoc_typehints: none
     autosummary_generate: false

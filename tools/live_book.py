@@ -57,7 +57,11 @@ def read_in_parallel(app, env, docnames):
     if sys.platform == "linux":  # Sphinx forks, which is unsafe elsewhere
         app.parallel = min(len(os.sched_getaffinity(0)), 4)
     # Sphinx would hand out ten pages at a time, and leave one reader with all the slow ones.
-    sphinx.builders.make_chunks = lambda names, readers: [[name] for name in names]
+    # Those start first, so that no core is idle at the end.
+    slow = app.config.live_book_slowest
+    sphinx.builders.make_chunks = lambda names, readers: [
+        [name] for name in sorted(names, key=lambda name: name not in slow)
+    ]
     for name in UNDECLARED & app.extensions.keys():
         app.extensions[name].parallel_read_safe = True
     if "prf" in env.domains:  # sphinx-proof merges its data elsewhere, and omits this method
@@ -103,6 +107,7 @@ def setup(app):
     app.setup_extension("sphinx.ext.autodoc")
     app.setup_extension("live_notebooks")
     app.add_config_value("live_book_inputs", [], "env")
+    app.add_config_value("live_book_slowest", [], "")
     app.add_config_value("live_book_digest", "", "env")
     app.connect("config-inited", prepare)
     app.connect("autodoc-process-docstring", keep_colons, priority=400)  # before Napoleon
