@@ -49,9 +49,7 @@ def _as_floats(value: Any) -> Any:
         return {key: _as_floats(one) for key, one in value.items()}
     if isinstance(value, list | tuple):
         return [one + 0.0 if type(one) is float else _as_floats(one) for one in value]
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(str(value)) + 0.0  # by way of text, a huge integer is infinite and no error
-    return value
+    return value + 0.0 if isinstance(value, int | float) and not isinstance(value, bool) else value
 
 
 def checksum(document: dict[str, Any]) -> str:

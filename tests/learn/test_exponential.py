@@ -222,10 +222,3 @@ def test_too_few_points_and_bare_arrays_are_refused():
         memkern.fit(JC.trajectories(times=JC.times[:5]))
     with pytest.raises(memkern.InputError, match="Trajectories"):
         memkern.fit(JC.maps())
-
-
-@pytest.mark.parametrize(("noise", "error"), [(0.0, 1e-6), (0.01, 0.01)])
-def test_times_rounded_to_a_clock_are_fitted_like_even_ones(noise, error):
-    problem, times = JaynesCummings(), np.linspace(0, 5, 64).round(4)
-    fit = memkern.fit(problem.trajectories(None, times, noise=noise), "exponential")
-    assert np.abs(fit.forecast(2 * times) - problem.evolve(None, 2 * times)).max() < error

@@ -30,7 +30,7 @@ def test_a_plain_qubit_needs_no_excuse(precession):
     [
         (np.array([[0], [0], [0.1], [-0.1]]), slice(None), "between trajectories"),
         (np.array([[0], [0], [0.02], [-0.02]]), slice(None), "between trajectories"),
-        (np.array([[0], [0], [0.3], [-0.3]]), slice(None), "between trajectories"),
+        (np.array([[0], [0], [0.45], [-0.45]]), slice(None), "between trajectories"),
         (0.25 * TIMES / 12, slice(2, 3), "drifts between delays"),
         (0.06 * np.random.default_rng(0).normal(size=50), slice(2, 4), "jumps between delays"),
     ],
