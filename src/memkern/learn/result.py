@@ -18,7 +18,7 @@ from memkern.learn.bands import Band, Linearised
 from memkern.learn.bath.findings import findings_of
 from memkern.learn.cautions import Caution
 from memkern.learn.faults.excluded import Excluded
-from memkern.learn.faults.verdict import Memory, judge
+from memkern.learn.faults.verdict import Memory, Verdict, judge
 from memkern.learn.observations import first_states, starts_known, trapezoid_weights
 from memkern.learn.optimise import Status
 from memkern.learn.posterior import cost_of
@@ -119,9 +119,13 @@ class Fit:
         between = self._ranking.winner.trajectories(times_between(self.data.times))
         return check_residuals(self.data, self.residuals, self.degrees_of_freedom, between)
 
-    @cached_property
+    @property
     def memory(self) -> Memory:
         """Whether the data need memory, and why. The first use fits the rival explanations."""
+        return self._verdict.memory
+
+    @cached_property
+    def _verdict(self) -> Verdict:
         with one_thread():
             return judge(self._ranking.winner, self.data, self.excluded)
 

@@ -1,17 +1,16 @@
-"""The report: one web page, with its pictures inside it, that needs no network and no scripts."""
+"""What the report on a fit to trajectories says and draws."""
 
 import base64
 import warnings
 from collections.abc import Callable
 from functools import cached_property, partial
 from html import escape
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 import memkern  # for memkern.plot, which loads Matplotlib only in a process that draws
 from memkern._markup import bullets, folded, html_table, paragraph
-from memkern._parallel import one_thread, progress_bar
 from memkern.analysis.baseline import markov_baseline
 from memkern.analysis.basics import check_fit, horizon, trajectory_rms
 from memkern.analysis.environment import baths
@@ -21,20 +20,17 @@ from memkern.ansatz import BathModel, PadeModel
 from memkern.data.units import display_unit, inverse_unit, time_text
 from memkern.errors import MemkernWarning
 from memkern.io.options import listing, printable
-from memkern.learn.faults.verdict import DECISIVE, Memory
+from memkern.learn.faults.verdict import DECISIVE, Verdict
 from memkern.learn.result import Fit
 from memkern.learn.summary import candidate_rows, data_text, model_line
 from memkern.learn.thresholds import STRONG
 from memkern.quantum import coordinate_names
 from memkern.report import findings
-from memkern.report.attempts import Attempts
-from memkern.report.document import document
+from memkern.report.assembly import Page, Section, with_warnings
 
 _MOST_ROWS = 100  # of a table; nobody reads more
+_WITHOUT_BANDS = ("data", "residuals", "positivity")  # the sections that need no uncertainty
 _VERDICT = 'the line "Memory" of the summary'
-
-Section = tuple[str, str, Callable[[], str]]
-"""An anchor, a heading, and what makes the HTML under it."""
 
 
 def _figure(alt: str, caption: str, draw: Callable[..., Any], *arguments: Any) -> str:
@@ -48,23 +44,10 @@ def _figure(alt: str, caption: str, draw: Callable[..., Any], *arguments: Any) -
     )
 
 
-def _section_name(heading: str) -> str:
-    return f'the section "{heading}" of the report'
-
-
-def _with_warnings(make: Callable[[], str]) -> tuple[str, list[str]]:
-    """The text that `make` gives, and memkern's own warnings on the way."""
-    with warnings.catch_warnings(record=True) as caught, one_thread():
-        warnings.simplefilter("always", MemkernWarning)
-        text = make()
-    own = (str(one.message) for one in caught if issubclass(one.category, MemkernWarning))
-    return text, list(dict.fromkeys(own))
-
-
-def _verdict_on(fit: Fit) -> Memory:
+def _verdict_on(fit: Fit) -> Verdict:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MemkernWarning)
-        return fit.memory
+        return fit._verdict
 
 
 def _capped_table(rows: list[tuple[str, ...]]) -> str:
@@ -74,11 +57,8 @@ def _capped_table(rows: list[tuple[str, ...]]) -> str:
     )
 
 
-class Report:
+class Report(Page):
     """The findings on a fit, worked out once, for the terminal and for the page."""
-
-    _without_bands: ClassVar[tuple[str, ...]] = ("data", "residuals", "positivity")
-    """The sections that need neither the fit's uncertainty nor its verdict on memory."""
 
     def __init__(
         self, fit: Fit, markov: Fit | None, until: float | None, progress: bool | None = None
@@ -87,36 +67,26 @@ class Report:
         self.fit, self.end, self.progress = fit, horizon(fit, until), progress
         self.markov = None if markov is None else markov_baseline(fit, markov, progress)
 
-    @cached_property
-    def attempts(self) -> Attempts:
-        """How the parts are made, and which are missing. Assign another to forgive more."""
-        return Attempts()
-
     def begin(self) -> None:
         """Set the workers to what need not wait for the fit's uncertainty, the longest first."""
         self.attempts.start(_VERDICT, partial(_verdict_on, self.fit))
-        self._start([one for one in self._sections() if one[0] in self._without_bands])
-
-    def _start(self, sections: list[Section]) -> None:
-        for _, heading, make in sections:
-            self.attempts.start(_section_name(heading), partial(_with_warnings, make))
+        self._start([one for one in self._sections() if one[0] in _WITHOUT_BANDS])
 
     @cached_property
     def _memory_line(self) -> str:
-        memory = self.attempts.run(_VERDICT, partial(_verdict_on, self.fit))
-        if memory is None:
+        verdict = self.attempts.run(_VERDICT, partial(_verdict_on, self.fit))
+        if verdict is None:
             return f"Not checked. {self.attempts.missing[_VERDICT]}"
-        vars(self.fit)["memory"] = memory  # a worker may have found it, on its own copy of the fit
-        return memory.reason
+        vars(self.fit)["_verdict"] = verdict  # a worker may have found it, on its copy of the fit
+        return verdict.memory.reason
 
     def _line(self, heading: str, make: Callable[[], str]) -> tuple[str, str]:
         name = f'the line "{heading}" of the summary'
-        made = self.attempts.run(name, partial(_with_warnings, make))  # its section shows those
+        made = self.attempts.run(name, partial(with_warnings, make))  # its section shows those
         return heading, f"Not checked. {self.attempts.missing[name]}" if made is None else made[0]
 
     @cached_property
     def headlines(self) -> list[tuple[str, str]]:
-        """The heading and the text of each line of the summary."""
         fit = self.fit
         return [
             self._line("Data", lambda: data_text(fit.data)),
@@ -267,7 +237,9 @@ class Report:
         text = fit.memory.reason
         if findings.is_complete(fit) and findings.has_memory(fit):
             # Beyond a qubit each time costs hundreds of eigenvalue problems.
-            count = 300 if fit.data.dimension == 2 else min(2 * len(fit.data.times), 300)
+            count = (
+                300 if fit.data.dimension == 2 else int(np.clip(2 * len(fit.data.times), 100, 300))
+            )
             regained = backflow(fit.model, np.linspace(0, fit.data.times[-1], count)).measure
             text += (
                 " Within the window, the trace distance between two states of this model rises by "
@@ -284,8 +256,8 @@ class Report:
         comparison: tuple[Any, ...]
         if markov is not None and markov is not fit:
             comparison = (memkern.plot.markov_comparison, fit, markov)
-        elif markov is None and findings.has_memory(fit) and fit.memory._worst:
-            comparison = (memkern.plot.states.verdict_comparison, fit, fit.memory._worst)
+        elif markov is None and findings.has_memory(fit) and fit._verdict.worst:
+            comparison = (memkern.plot.states.verdict_comparison, fit, fit._verdict.worst)
         else:
             return html
         return html + _figure(
@@ -345,58 +317,3 @@ class Report:
 
     def _title(self) -> str:
         return listing(self.fit.data.labels, 4)
-
-    def _made(self, sections: list[Section]) -> list[str]:
-        """The HTML of the sections, side by side if there are workers. One that fails says why."""
-        self.attempts.run("the kernel's uncertainty", self.fit._kernel_facts)  # once, for all
-        self._start([one for one in sections if one[0] != "markov"])
-        _ = self.headlines  # waits for the verdict on memory, which that section needs
-        self._start(sections)
-        made = []
-        with progress_bar("report", len(sections), self.progress) as bar:
-            for _, heading, make in sections:
-                made.append(self._section(_section_name(heading), make))
-                bar.update()
-        return made
-
-    def _section(self, name: str, make: Callable[[], str]) -> str:
-        """A section, and under it any warning that the top of the page does not give."""
-        made = self.attempts.run(name, partial(_with_warnings, make))
-        if made is None:
-            text = paragraph(f"This could not be computed. {self.attempts.missing[name]}")
-            return f'<div class="caution">{text}</div>'
-        html, texts = made
-        new = [text for text in texts if text not in (*self.fit.notes, *self.fit.undetermined)]
-        return html + (f'<div class="caution">{bullets(new)}</div>' if new else "")
-
-    def html(self, title: str | None = None) -> str:
-        """The page."""
-        fit, account = self.fit, getattr(self.fit.data, "account", "")
-        planned = self._sections()
-        sections = [
-            (*one[:2], html) for one, html in zip(planned, self._made(planned), strict=True)
-        ]
-        if account:
-            sections.append(("files", "How the files were read", f"<pre>{escape(account)}</pre>"))
-        doubts = [
-            line.removeprefix("Caution: ")
-            for line in account.splitlines()
-            if line.startswith("Caution: ")
-        ]
-        boxes = [
-            ("Cautions", [*doubts, *fit.notes]),
-            ("What the data do not determine", self._gaps()),
-        ]
-        body = [
-            "<dl>",
-            *(f"<dt>{key}</dt><dd>{escape(text)}</dd>" for key, text in self.headlines),
-            "</dl>",
-            *(
-                f'<section class="caution"><h2>{h}</h2>{bullets(t)}</section>'
-                for h, t in boxes
-                if t
-            ),
-            "<nav>" + "".join(f'<a href="#{key}">{n}</a>' for key, n, _ in sections) + "</nav>",
-            *(f'<section id="{key}"><h2>{n}</h2>\n{html}</section>' for key, n, html in sections),
-        ]
-        return document("Memory kernel report", title or self._title(), body)

@@ -12,7 +12,8 @@ from memkern.data.runs import Runs
 from memkern.data.sequence import Repeat, Segment, to_text
 from memkern.data.units import time_text
 from memkern.learn.runs.result import RunFit
-from memkern.report.page import Report, Section, _figure
+from memkern.report.assembly import Section
+from memkern.report.page import Report, _figure
 
 _TRAINS = (0, 1, 4, 16)  # the numbers of pulses that the forecast compares
 _DURATIONS = 120

@@ -1,3 +1,6 @@
+import json
+from dataclasses import asdict
+
 import numpy as np
 import pytest
 
@@ -23,6 +26,7 @@ def test_a_plain_qubit_needs_no_excuse(precession):
     found = of_bloch(precession(TIMES))
     assert found.needed is False and "allowing" not in found.reason
     assert len(found.explanations) == 1 and found.explanations[0].rms == pytest.approx(0.02, 0.1)
+    assert json.loads(json.dumps(asdict(found)))["needed"] is False  # it holds only plain values
 
 
 @pytest.mark.parametrize(
@@ -113,7 +117,7 @@ def test_the_verdict_keeps_the_trajectory_that_a_lindblad_equation_misses(preces
     bloch = np.concatenate([precession(TIMES, noise=0.02 + 1e-3 * k) for k in range(5)])
     bloch[-3, :, 2] -= 0.3 * np.sin(TIMES) ** 2
     fit = memkern.fit(Trajectories.from_bloch(TIMES, bloch), "exponential", order=0, quiet=True)
-    rows, worst = Reference.of(fit._ranking.winner, fit.data).rows, fit.memory._worst
+    rows, worst = Reference.of(fit._ranking.winner, fit.data).rows, fit._verdict.worst
     assert len(rows) < len(bloch) and rows[worst.row] == worst.index
     misses = np.sqrt(2) * worst.trial.trajectories(TIMES)[..., 1:] - bloch[rows]
     assert np.sum(misses**2, axis=(1, 2)).argmax() == worst.row

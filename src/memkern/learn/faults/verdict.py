@@ -1,7 +1,8 @@
 """Whether the data need memory: only if every dull explanation has been fitted and has lost."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -56,18 +57,6 @@ class Explanation:
     passed_over: tuple[Excluded, ...] = ()
 
 
-@dataclass(frozen=True, eq=False)
-class WorstMatch:
-    """The trajectory that the plainest explanation matches worst, which a report draws.
-
-    It has the `index` in the data, and is number `row` of those that the `trial` was fitted to.
-    """
-
-    trial: Trial
-    index: int
-    row: int
-
-
 @dataclass(frozen=True)
 class Memory:
     """The verdict on memory.
@@ -85,10 +74,26 @@ class Memory:
     needed: bool | None
     reason: str
     explanations: tuple[Explanation, ...] = ()
-    _worst: WorstMatch | None = field(default=None, repr=False, compare=False)
 
     def __str__(self) -> str:
         return self.reason
+
+
+@dataclass(frozen=True, eq=False)
+class WorstMatch:
+    """The trajectory that the plainest explanation matches worst, which a report draws.
+
+    It has the `index` in the data, and is number `row` of those that the `trial` was fitted to.
+    """
+
+    trial: Trial
+    index: int
+    row: int
+
+
+class Verdict(NamedTuple):
+    memory: Memory
+    worst: WorstMatch | None = None
 
 
 def _assess(reference: Reference, attempt: Attempt) -> Explanation:
@@ -116,7 +121,7 @@ def _assess(reference: Reference, attempt: Attempt) -> Explanation:
     return Explanation(attempt.fault.value, check.rms, float(lead), check.code, aside)
 
 
-def judge(trial: Trial, data: Trajectories, excluded: Sequence[Excluded] = ()) -> Memory:
+def judge(trial: Trial, data: Trajectories, excluded: Sequence[Excluded] = ()) -> Verdict:
     """The verdict on the `data`, which `trial` is the fit to, once `excluded` were set aside."""
     reference, found, worst = Reference.of(trial, data), [], None
     cost = Cost(int(reference.data.measured.sum()), data.dimension**4, _ITERATIONS)
@@ -126,11 +131,12 @@ def judge(trial: Trial, data: Trajectories, excluded: Sequence[Excluded] = ()) -
             worst = worst or _worst_match(reference, attempt)
             found.append(last := _assess(reference, attempt))
             if last.lead < STRONG and last.residuals.acceptable:
-                return Memory(False, _not_needed(last, reference.data, excluded), (*found,), worst)
+                text = _not_needed(last, reference.data, excluded)
+                return Verdict(Memory(False, text, tuple(found)), worst)
     except BREAKDOWNS as error:
         text = f"Undecided. The models without memory could not be fitted. {error}"
-        return Memory(None, text, (*found,), worst)
-    return Memory(*_weigh(found, reference, excluded), (*found,), worst)
+        return Verdict(Memory(None, text, tuple(found)), worst)
+    return Verdict(Memory(*_weigh(found, reference, excluded), tuple(found)), worst)
 
 
 def _worst_match(reference: Reference, attempt: Attempt) -> WorstMatch:

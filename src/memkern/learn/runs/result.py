@@ -16,7 +16,7 @@ from memkern.band import Band
 from memkern.data.runs import Runs
 from memkern.errors import InputError
 from memkern.learn.faults.pulsed import judge_runs
-from memkern.learn.faults.verdict import Memory
+from memkern.learn.faults.verdict import Verdict
 from memkern.learn.observations import Point
 from memkern.learn.posterior import Posterior
 from memkern.learn.residuals import ResidualCheck
@@ -140,9 +140,8 @@ class RunFit(Fit):
         return diagnostics.check_runs(self._ranking.winner, self.residuals)
 
     @cached_property
-    def memory(self) -> Memory:
-        """Whether the runs need memory, and why."""
-        return judge_runs(self._ranking, self.check)
+    def _verdict(self) -> Verdict:
+        return Verdict(judge_runs(self._ranking, self.check))
 
     @property
     def loss(self) -> float:
