@@ -1,9 +1,9 @@
 """Programs written against a released version keep working: additions pass, removals fail.
 
-Each ``fixtures/interface-VERSION.json`` lists the names, members, arguments and flags of a release.
-To record one, run this file from the root of that release's checkout::
+Each ``fixtures/interface-RELEASE.json`` lists the names, members, arguments and flags of a release.
+It is named by its version or its commit. To record one, run this in that checkout::
 
-    PYTHONPATH=src python tests/test_released.py > tests/fixtures/interface-VERSION.json
+    PYTHONPATH=src python tests/test_released.py > tests/fixtures/interface-RELEASE.json
 """
 
 import argparse
