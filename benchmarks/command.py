@@ -47,14 +47,19 @@ def _command(path, *options):
     return {"seconds": seconds, "bytes": peak * unit, "outcome": outcome}
 
 
-def _on_arrays(*options, **arrays):
+def _stages(path):
+    words = [sys.executable, "-m", "benchmarks.stages", str(path)]
+    return json.loads(subprocess.check_output(words, cwd=Path(__file__).parents[1]))
+
+
+def _on_arrays(measure, *options, **arrays):
     with tempfile.TemporaryDirectory() as folder:
         np.savez(path := Path(folder) / "data.npz", **arrays)
-        return _command(path, *options)
+        return measure(path, *options)
 
 
-def _on(data):
-    return _on_arrays(times=data.times, states=data.states)
+def _on(data, measure=_command):
+    return _on_arrays(measure, times=data.times, states=data.states)
 
 
 @cache
@@ -74,7 +79,7 @@ def _two_qubits(place):
 
 def _process_maps():
     times, maps = inputs.process_maps(160)
-    return _on_arrays("--layout", "choi", times=times, choi=quantum.to_choi(maps))
+    return _on_arrays(_command, "--layout", "choi", times=times, choi=quantum.to_choi(maps))
 
 
 def _sixteen_levels():
@@ -118,4 +123,6 @@ def run():
             values = np.array(curves[symbol][key])
             claim = f"{word} of memkern fit: worst growth for ten times the {what}"
             targets.append(target(claim, np.max(values[1:] / values[:-1]), at_most=12))
-    return {"rows": rows, "curves": curves, "targets": targets}
+    stages = {"Ramsey": _stages(RAMSEY)} if RAMSEY.exists() else {}
+    stages["two qubits"] = _on(inputs.qudit(4, 60, 1), _stages)
+    return {"rows": rows, "curves": curves, "stages": stages, "targets": targets}
