@@ -102,7 +102,7 @@ def test_long_records_and_many_states_are_condensed():
     small = Reference.of(fit._ranking.winner, data)
     assert small.data.measured.sum() <= 3600
     assert small.check.reduced_chi2 == pytest.approx(1, abs=0.1)
-    assert fit.memory.needed is False
+    assert fit.memory.needed is False and "times were averaged" in fit.memory.reason
 
 
 def test_runs_get_a_verdict():

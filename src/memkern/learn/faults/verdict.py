@@ -125,18 +125,23 @@ def judge(trial: Trial, data: Trajectories, excluded: Sequence[Excluded] = ()) -
     """The verdict on the `data`, which `trial` is the fit to, once `excluded` were set aside."""
     reference, found, worst = Reference.of(trial, data), [], None
     cost = Cost(int(reference.data.measured.sum()), data.dimension**4, _ITERATIONS)
+    needed: bool | None
     try:
         cost.require("They", FEWER_LEVELS, seconds=_MOST_SECONDS)
         for attempt in Explainer(reference).attempts():
             worst = worst or _worst_match(reference, attempt)
             found.append(last := _assess(reference, attempt))
             if last.lead < STRONG and last.residuals.acceptable:
-                text = _not_needed(last, reference.data, excluded)
-                return Verdict(Memory(False, text, tuple(found)), worst)
+                needed, text = False, _not_needed(last, reference.data, excluded)
+                break
+        else:
+            needed, text = _weigh(found, reference, excluded)
     except BREAKDOWNS as error:
         text = f"Undecided. The models without memory could not be fitted. {error}"
         return Verdict(Memory(None, text, tuple(found)), worst)
-    return Verdict(Memory(*_weigh(found, reference, excluded), tuple(found)), worst)
+    if len(reference.data.times) < len(data.times):  # so its rms is below that of the summary
+        text += " Neighbouring times were averaged for this comparison."
+    return Verdict(Memory(needed, text, tuple(found)), worst)
 
 
 def _worst_match(reference: Reference, attempt: Attempt) -> WorstMatch:
