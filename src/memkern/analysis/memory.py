@@ -100,13 +100,13 @@ def backflow(model: Model, times: ArrayLike, *, seed: int = 0) -> Backflow:
     kets = np.linalg.qr(rng.standard_normal(shape) + 1j * rng.standard_normal(shape))[0]
     pairs = to_coordinates((kets * [1, -1]) @ kets.conj().swapaxes(1, 2))[:, 1:]
     trials = np.vstack([np.eye(d * d - 1), pairs])
-    start = trials[np.argmax(_rises(_distances(moves, trials)))]
+    rises = _rises(_distances(moves, trials))
     # The rises may be tiny, so the search stops on a relative gain alone.
-    unit = float(_rises(_distances(moves, start[None]))[0]) or 1.0
+    start, unit = trials[rises.argmax()], float(rises.max()) or 1.0
     best = scipy.optimize.minimize(
         _fall_and_slope, start, (moves, unit), "BFGS", jac=True, options={"maxiter": _MOST_STEPS}
     ).x
-    values, vectors = np.linalg.eigh(from_coordinates(np.insert(best, 0, 0)))
+    values, vectors = np.linalg.eigh(_traceless(best))
     parts = [(vectors * (sign * values).clip(0)) @ vectors.conj().T for sign in (1, -1)]
     states = np.array([part / np.trace(part) for part in parts])
     distances = _distances(moves, best[None])

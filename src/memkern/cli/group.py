@@ -22,7 +22,7 @@ from memkern.data import Runs, Trajectories
 from memkern.learn.result import Fit
 from memkern.model import model_text
 from memkern.report.attempts import Attempts
-from memkern.report.findings import decay_time
+from memkern.report.findings import all_cautions, decay_time
 from memkern.report.overview import Row, Status
 
 _VERDICTS = {True: Status.MEMORY, None: Status.UNDECIDED, False: Status.MARKOVIAN}
@@ -54,8 +54,6 @@ def fit_group(data: Trajectories | Runs, settings: dict[str, Any]) -> Fit:
 
 def first_row(name: str, fit: Fit) -> Row:
     """What is known of a fit with no further work."""
-    account = getattr(fit.data, "account", "").splitlines()
-    doubts = [line.removeprefix("Caution: ") for line in account if line.startswith("Caution: ")]
     return Row(
         name,
         Status.UNDECIDED if fit.check.fits else Status.MISFIT,
@@ -66,9 +64,7 @@ def first_row(name: str, fit: Fit) -> Row:
         excluded=len(fit.excluded),
         model=fit.model.describe(),
         # The first sentence of a caution names the trouble; the report has the remedy.
-        remarks=" ".join(
-            text.partition(". ")[0].rstrip(".") + "." for text in (*doubts, *fit.notes)
-        ),
+        remarks=" ".join(text.partition(". ")[0].rstrip(".") + "." for text in all_cautions(fit)),
     )
 
 

@@ -204,6 +204,7 @@ class Fit:
         """
         return self._uncertainty.kernel_error
 
+    @cached_property
     def _kernel_facts(self) -> Facts:
         """How well the kernel is known, and what the baths are, if it has any."""
         if not cost_of(self._ranking.winner).within():
@@ -224,7 +225,7 @@ class Fit:
         return summary.data_text(self.data)
 
     def _findings(self) -> Facts:
-        return self._kernel_facts()
+        return self._kernel_facts
 
     def _facts(self) -> Facts:
         rows = [

@@ -12,6 +12,7 @@ from memkern.errors import MemkernWarning
 from memkern.learn.result import Fit
 from memkern.report.attempts import Attempts
 from memkern.report.document import document
+from memkern.report.findings import all_cautions
 
 Section = tuple[str, str, Callable[[], str]]
 """An anchor, a heading, and what makes the HTML under it."""
@@ -58,13 +59,16 @@ class Page(ABC):
         """How the parts are made, and which are missing. Assign another to forgive more."""
         return Attempts()
 
+    def _kernel_lines(self) -> list[tuple[str, str]]:
+        return self.attempts.run("the kernel's uncertainty", lambda: self.fit._kernel_facts) or []
+
     def _start(self, sections: list[Section]) -> None:
         for _, heading, make in sections:
             self.attempts.start(_section_name(heading), partial(with_warnings, make))
 
     def _made(self, sections: list[Section]) -> list[str]:
         """The HTML of the sections, side by side if there are workers. One that fails says why."""
-        self.attempts.run("the kernel's uncertainty", self.fit._kernel_facts)  # once, for all
+        self._kernel_lines()  # finds the uncertainty here, so that no worker has to
         self._start([one for one in sections if one[0] != "markov"])
         _ = self.headlines  # waits for the verdict on memory, which that section needs
         self._start(sections)
@@ -94,13 +98,8 @@ class Page(ABC):
         ]
         if account:
             sections.append(("files", "How the files were read", f"<pre>{escape(account)}</pre>"))
-        doubts = [
-            line.removeprefix("Caution: ")
-            for line in account.splitlines()
-            if line.startswith("Caution: ")
-        ]
         boxes = [
-            ("Cautions", [*doubts, *fit.notes]),
+            ("Cautions", all_cautions(fit)),
             ("What the data do not determine", self._gaps()),
         ]
         body = [

@@ -165,3 +165,10 @@ def pole_rows(model: PadeModel) -> list[tuple[str, ...]]:
         for row in zip(function.poles, function.multiplicities, function.residues, strict=True):
             rows.append((name, *(f"{z:.4g}".replace("j", "i") for z in row)))
     return rows
+
+
+def all_cautions(fit: Fit) -> list[str]:
+    """The doubts that reading the files raised, and then the fit's own notes."""
+    account = getattr(fit.data, "account", "").splitlines()
+    doubts = [line.removeprefix("Caution: ") for line in account if line.startswith("Caution: ")]
+    return [*doubts, *fit.notes]

@@ -22,7 +22,7 @@ from memkern.errors import MemkernWarning
 from memkern.io.options import listing, printable
 from memkern.learn.faults.verdict import DECISIVE, Verdict
 from memkern.learn.result import Fit
-from memkern.learn.summary import candidate_rows, data_text, model_line
+from memkern.learn.summary import candidate_rows, model_line
 from memkern.learn.thresholds import STRONG
 from memkern.quantum import coordinate_names
 from memkern.report import findings
@@ -72,7 +72,6 @@ class Report(Page):
         self.attempts.start(_VERDICT, partial(_verdict_on, self.fit))
         self._start([one for one in self._sections() if one[0] in _WITHOUT_BANDS])
 
-    @cached_property
     def _memory_line(self) -> str:
         verdict = self.attempts.run(_VERDICT, partial(_verdict_on, self.fit))
         if verdict is None:
@@ -89,12 +88,12 @@ class Report(Page):
     def headlines(self) -> list[tuple[str, str]]:
         fit = self.fit
         return [
-            self._line("Data", lambda: data_text(fit.data)),
+            self._line("Data", fit._data_text),
             self._line("Model", lambda: model_line(fit._ranking.winner)),
             self._line("Residuals", lambda: findings.residual_verdict(fit)),
-            ("Memory", self._memory_line),
+            ("Memory", self._memory_line()),
             self._line("Positivity", lambda: self.positivity),
-            *(self.attempts.run("the kernel's uncertainty", fit._kernel_facts) or []),
+            *self._kernel_lines(),
         ]
 
     @cached_property

@@ -12,6 +12,7 @@ from scipy.linalg import lapack
 
 from memkern._checks import Array
 from memkern.solver.legendre import element, transform
+from memkern.solver.series import transforms
 
 _NEAR = 16  # Panels whose history is summed directly.
 _CHUNK = 2**19
@@ -49,11 +50,7 @@ class _History:
         length = min(end & -end, self.reach)
         targets = x[end : end + length]
         size = scipy.fft.next_fast_len(length + len(targets) - 1, real=True)
-        forward, back = (
-            (scipy.fft.fft, scipy.fft.ifft)
-            if x.dtype.kind == "c"
-            else (scipy.fft.rfft, scipy.fft.irfft)
-        )
+        forward, back = transforms(real=x.dtype.kind != "c")
         spectrum = forward(x[end - length : end], size, axis=0)
         if size in self._spectra:
             spectrum = self._spectra[size] @ spectrum

@@ -9,6 +9,8 @@ of a growing series. :func:`invert` detects growth and returns a `block` length 
 mild. Products taken block by block keep late round-off out of early coefficients.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy
 from scipy.linalg import solve_triangular
@@ -41,9 +43,14 @@ def _split(a: Array, block: int) -> Array:
     return padded.reshape(-1, block, *a.shape[1:]).swapaxes(0, 1)
 
 
+def transforms(real: bool) -> tuple[Callable[..., Array], Callable[..., Array]]:
+    """The FFT and its inverse, for real or for complex sequences."""
+    return (scipy.fft.rfft, scipy.fft.irfft) if real else (scipy.fft.fft, scipy.fft.ifft)
+
+
 def _cyclic_long(a: Array, b: Array, size: int, real: bool) -> Array:
     """The cyclic product for a square `a`, with each entry's coefficients kept side by side."""
-    forward, back = (scipy.fft.rfft, scipy.fft.irfft) if real else (scipy.fft.fft, scipy.fft.ifft)
+    forward, back = transforms(real)
     run, spectra = max(1, _CACHE // b[0].size), []
     for factor in (a, b):
         entries = np.zeros((*factor.shape[1:], size), float if real else complex)
@@ -74,7 +81,7 @@ def multiply(a: Array, b: Array, stop: int, start: int = 0, block: int | None = 
     if stop * n <= _DENSE_ROWS:
         return (toeplitz(a, stop, len(b))[start * n :] @ b.reshape(-1, k)).reshape(-1, n, k)
     real = not (np.iscomplexobj(a) or np.iscomplexobj(b))
-    forward, back = (scipy.fft.rfft, scipy.fft.irfft) if real else (scipy.fft.fft, scipy.fft.ifft)
+    forward, back = transforms(real)
     if block is None or block >= stop:
         # The cyclic product may wrap round onto the coefficients before `start`.
         size = scipy.fft.next_fast_len(max(stop, len(a) + len(b) - 1 - start), real=True)

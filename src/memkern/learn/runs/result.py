@@ -176,4 +176,4 @@ class RunFit(Fit):
         return diagnostics.runs_text(self.data)
 
     def _findings(self) -> Facts:
-        return [*self._kernel_facts(), ("Apparatus", str(self.apparatus))]
+        return [*self._kernel_facts, ("Apparatus", str(self.apparatus))]
