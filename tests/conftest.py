@@ -34,3 +34,18 @@ def outside_data():
     if not folder.is_dir():
         pytest.skip("other groups' data are not beside this checkout")
     return folder
+
+
+@pytest.fixture(scope="session")
+def repeatable():
+    """Tells whether a function returns the same bits, whatever numbers lie in freed memory."""
+
+    def check(function):
+        results, kept = set(), []
+        for litter in [0.0, 1e3] * 4:
+            # Every other array is kept, or the freed ones would go back to the system.
+            kept.append([np.full(size, litter) for size in range(800, 2000, 2)][::2])
+            results.add(function().tobytes())
+        return len(results) == 1
+
+    return check

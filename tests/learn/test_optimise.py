@@ -28,6 +28,37 @@ def test_running_out_of_iterations_is_reported(method):
     ].converged
 
 
+class Decays(LeastSquares):
+    """A height and three rates. Where the rates are equal, so are their derivatives."""
+
+    times = np.linspace(0, 4, 200)[:, None]
+
+    def residuals(self, x):
+        return x[0] * np.exp(-self.times * x[1:]).sum(axis=1) - 3 / (1 + self.times[:, 0])
+
+    def jacobian(self, x):
+        decays = np.exp(-self.times * x[1:])
+        return np.column_stack([decays.sum(axis=1), -x[0] * self.times * decays])
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_descent_from_a_singular_jacobian_is_repeatable(method, repeatable):
+    assert repeatable(lambda: minimise(Decays(), np.ones(4), method=method)[0])
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_fewer_residuals_than_parameters_are_brought_to_zero(method):
+    class Plane(LeastSquares):
+        def residuals(self, x):
+            return np.array([x.sum() - 1])
+
+        def jacobian(self, x):
+            return np.ones((1, 3))
+
+    x, _ = minimise(Plane(), np.zeros(3), method=method)
+    assert x.shape == (3,) and x.sum() == pytest.approx(1)
+
+
 def test_bounds_hold():
     problem = Rosenbrock()
     problem.bounds = lambda: (-np.inf, np.array([0.5, np.inf]))

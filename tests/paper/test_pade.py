@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from memkern import problems
 from memkern.paper import Ansatz, FactoredPade, Pade
 
 TAU = np.linspace(0, 3, 40)
@@ -24,6 +25,12 @@ def test_values_poles_and_fit(form, xi, values, poles):
     np.testing.assert_allclose(form(np.array([0 * xi, xi]), TAU), [0 * values, values])
     np.testing.assert_allclose(np.sort_complex(form.poles(xi)), poles, atol=1e-14)
     np.testing.assert_allclose(form(form.fit(TAU, values), TAU), values, atol=2e-2)
+
+
+def test_a_fit_that_starts_from_equal_poles_is_repeatable(repeatable):
+    rabi = problems.Rabi()
+    tau, b11 = rabi.times, rabi.kernel(rabi.times)[:, 0, 0]
+    assert repeatable(lambda: FactoredPade(3, 3).fit(tau, b11))
 
 
 def test_an_ansatz_places_its_functions_and_weighs_the_terms_of_a():

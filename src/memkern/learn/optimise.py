@@ -1,5 +1,6 @@
 """The optimiser behind every fit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,7 @@ BREAKDOWNS = (FitError, SolverError, np.linalg.LinAlgError)
 """What a model raises at parameters where it cannot be evaluated."""
 
 _WALL = 1e50  # the residual reported to SciPy there: huge, yet its square does not overflow
+_IDLE_SLOPE = 1e-100  # below the round-off of any real derivative, yet its square is not zero
 _MOST_DAMPING = 1e8  # the step is then 1e-8 of a plain one, and its gain is round-off
 _LEAST_DAMPING = 1e-15  # less would vanish when added to the diagonal
 _PATIENCE = 10  # iterations at the present pace, within which a descent must reach its goal
@@ -124,18 +126,17 @@ def _scipy(
     max_iterations: int,
     tolerance: float,
 ) -> tuple[Array, Status]:
-    padding = max(len(start) - len(first), 0)  # MINPACK wants no fewer residuals than parameters
     visited = [start]
 
     def residuals(x: Array) -> Array:
         found = _evaluate(problem, x)
-        return np.pad(np.full_like(first, _WALL) if found is None else found, (0, padding))
+        return np.full_like(first, _WALL) if found is None else found
 
     def jacobian(x: Array) -> Array:
         visited.append(x.copy())
         if not np.isfinite(matrix := problem.jacobian(x)).all():
             raise FitError(_NO_DERIVATIVES)  # SciPy would take it for a minimum
-        return np.pad(matrix, ((0, padding), (0, 0)))
+        return matrix
 
     def cost_and_gradient(x: Array) -> tuple[float, Array]:
         found, unit = residuals(x), max(first @ first, np.finfo(float).tiny)
@@ -145,11 +146,7 @@ def _scipy(
 
     try:
         if method == "lm":
-            # The other two tests of convergence are set near round-off, so that `tolerance` rules.
-            limits = {"ftol": tolerance, "xtol": 1e-13, "gtol": 1e-13, "max_nfev": max_iterations}
-            result = scipy.optimize.least_squares(
-                residuals, start, jacobian, method="lm", x_scale="jac", **limits
-            )
+            result = _minpack(residuals, jacobian, start, len(first), max_iterations, tolerance)
             converged, iterations = result.status > 0, result.njev
         else:
             options = {"maxiter": max_iterations, "gtol": tolerance}
@@ -162,6 +159,41 @@ def _scipy(
         return best, Status(False, len(visited) - 1, cost(problem, best), _NO_DERIVATIVES)
     last = residuals(result.x)
     return result.x, Status(bool(converged), int(iterations), float(last @ last), result.message)
+
+
+def _minpack(
+    residuals: Callable[[Array], Array],
+    jacobian: Callable[[Array], Array],
+    start: Array,
+    count: int,
+    max_iterations: int,
+    tolerance: float,
+) -> "scipy.optimize.OptimizeResult":
+    """SciPy's Levenberg–Marquardt on `count` residuals, made repeatable.
+
+    Where the Jacobian is nearly singular, the MINPACK of SciPy 1.17 measures what is left of a
+    column again, and reads one number past its end. After the last column that is stray memory, so
+    the same fit can end differently from run to run. We add an idle parameter, with a residual of
+    its own. Its column is the shortest, so pivoting leaves it last, and it is orthogonal to the
+    others, so it is never measured again.
+    """
+    padding = max(len(start) - count, 0)  # MINPACK wants no fewer residuals than parameters
+
+    def padded_residuals(x: Array) -> Array:
+        return np.concatenate([residuals(x[:-1]), np.zeros(padding), _IDLE_SLOPE * x[-1:]])
+
+    def padded_jacobian(x: Array) -> Array:
+        matrix = np.pad(jacobian(x[:-1]), ((0, padding + 1), (0, 1)))
+        matrix[-1, -1] = _IDLE_SLOPE
+        return matrix
+
+    # The other two tests of convergence are set near round-off, so that `tolerance` rules.
+    limits = {"ftol": tolerance, "xtol": 1e-13, "gtol": 1e-13, "max_nfev": max_iterations}
+    result = scipy.optimize.least_squares(
+        padded_residuals, np.append(start, 0), padded_jacobian, method="lm", x_scale="jac", **limits
+    )
+    result.x = result.x[:-1]
+    return result
 
 
 def _linearised(problem: LeastSquares, x: Array, residuals: Array) -> NormalEquations | None:

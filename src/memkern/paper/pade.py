@@ -49,10 +49,10 @@ class Pade:
             difference = self(xi, tau) - values
             return np.append(difference.real, difference.imag)
 
-        # A seed need only be roughly right, hence the loose tolerance.
+        # A seed need only be roughly right, hence the loose tolerance. SciPy's
+        # method "lm" would not give the same answer twice where poles coincide.
         with np.errstate(all="ignore"):
-            start = np.zeros(self.size)
-            return least_squares(miss, start, method="lm", x_scale=1, ftol=1e-4).x
+            return least_squares(miss, np.zeros(self.size), ftol=1e-4).x
 
 
 class FactoredPade(Pade):
