@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from memkern import paper
 from memkern.errors import InputError
 from memkern.problems import experiments, experiments_tables
 from memkern.problems.replica import Scores, objective_of, replicate
@@ -60,3 +61,17 @@ def test_the_kernel_error_is_relative_and_by_entry():
 def test_what_the_paper_does_not_do_is_refused(change):
     with pytest.raises(InputError, match="The paper"):
         replicate(experiments.born(**change))
+
+
+@pytest.mark.parametrize("p", [0.75, 1])
+def test_the_dephasing_fit_does_not_hang_on_round_off(p):
+    experiment, rng = experiments.dephasing(p), np.random.default_rng(0)
+    objective = objective_of(experiment)
+    maps = experiment.problem.maps(method=experiment.data_method)[:, 2:3, 2:3]
+    kernel = experiment.problem.kernel(objective.times)[:, 2, 2]
+    for _ in range(4):
+        rounded = maps * (1 + np.finfo(float).eps * rng.integers(-1, 2, maps.shape))
+        seed = paper.transfer_tensor_seed(objective.ansatz, objective.times, rounded)
+        result = paper.quasi_newton(objective, seed)
+        assert result.converged
+        assert np.linalg.norm(result.B.ravel() - kernel) < 5e-4 * np.linalg.norm(kernel)

@@ -52,7 +52,8 @@ class Pade:
         # A seed need only be roughly right, hence the loose tolerance. SciPy's
         # method "lm" would not give the same answer twice where poles coincide.
         with np.errstate(all="ignore"):
-            return least_squares(miss, np.zeros(self.size), ftol=1e-4).x
+            start = np.zeros(self.size)
+            return least_squares(miss, start, x_scale="jac", ftol=1e-4).x
 
 
 class FactoredPade(Pade):
