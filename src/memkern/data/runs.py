@@ -50,8 +50,10 @@ class Runs:
     steps : M tuples
         The sequences as read, in `time_unit`.
     initial : (M, 2, 2) array
-    values, sigma : (M,) arrays or None
-        For counts, the mean of the outcomes and an estimate of its error. A fit uses the counts.
+    values : (M,) array or None
+        For counts, the mean of the outcomes. A fit uses the counts.
+    sigma : (M,) array or None
+        The errors of the values. For counts, an estimate.
     counts : (M, 2) array or None
         NaN in rows that have only a value, as after :meth:`join`.
 

@@ -19,8 +19,10 @@ class Signal:
 
     Attributes
     ----------
-    name, unit : str
-        What the signal is called, and the unit of `offset` and `gain` if it is known.
+    name : str
+        What the signal is called.
+    unit : str
+        The unit of `offset` and `gain`, if it is known.
     angle : float or None
         For I and Q, the direction in their plane along which they vary, in radians. The raw
         value is then ``I cos(angle) + Q sin(angle)``.

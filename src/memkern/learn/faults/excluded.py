@@ -23,7 +23,8 @@ class Excluded:
 
     Attributes
     ----------
-    trajectory, index : int
+    trajectory : int
+    index : int
         Its place in the data, as in ``data.coordinates[trajectory, index]``.
     time : float
     components : tuple of str

@@ -20,8 +20,10 @@ class FittedError:
 
     Attributes
     ----------
-    value, error : float
-        The estimate and its standard error.
+    value : float
+        The estimate.
+    error : float
+        Its standard error.
     determined : bool
         False if the data hardly bear on it. Both numbers then reflect the prior.
     """
@@ -48,9 +50,11 @@ class Apparatus:
         X and Y pulses turn by (1 + this) times their angle.
     z_over_rotation : FittedError
         Likewise for Z pulses.
-    contrast, offset : FittedError
-        The readout reports contrast · mean + offset. A loss of purity that all preparations share
-        cannot be told from a loss of contrast, and is counted here.
+    contrast : FittedError
+        A loss of purity that all preparations share cannot be told from a loss of contrast, and is
+        counted here.
+    offset : FittedError
+        The readout reports contrast · mean + offset.
     preparations : dict
         For each initial state, the errors of the x, y and z of its Bloch vector. It is empty if
         there are too many states to fit them.
