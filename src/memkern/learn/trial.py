@@ -78,8 +78,8 @@ class Trial:
         The unknowns of the objective.
     description : str
         Its name in the table of candidates.
-    surcharge : float
-        An addition to the score, for freedom that the count of parameters misses.
+    prior_penalty : float
+        −2 ln of this model's prior odds. The score is the Bayesian information criterion plus this.
     slack : float
         By how much more than usual its χ² may trail a good model's, and still count as adequate.
     assumed : (S, d², d²) array or None
@@ -99,7 +99,7 @@ class Trial:
     description: str = ""
     settings: Settings = field(default_factory=lambda: Settings())
     status: Status = _NOT_STARTED
-    surcharge: float = 0.0
+    prior_penalty: float = 0.0
     slack: float = 0.0
     flaw: Flaw | None = None
     cautions: tuple[Caution, ...] = ()
@@ -176,7 +176,7 @@ class Trial:
 
     @property
     def score(self) -> float:
-        return information(self.squares, self.count, self.freedom) + self.surcharge
+        return information(self.squares, self.count, self.freedom) + self.prior_penalty
 
     def distance(self, other: "Trial") -> float:
         """The rms difference between two trials' fitted values."""

@@ -129,7 +129,7 @@ class Fitter:
                 depth=depth,
             ),
             # A further term is the best of a scan's many, and a line the best of many frequencies.
-            surcharge=STRONG * (counts[1] - 1 + lines / 2),
+            prior_penalty=STRONG * (counts[1] - 1 + lines / 2),
         )
 
     def deeper(self, trial: Trial) -> Trial | None:

@@ -60,7 +60,7 @@ def _as_trial(choice: Choice, seen: TrajectoryObservations, tables: Tables = ())
         objective.pack(parameters, Point(parameters, np.zeros(0), initial)),
         f"{structure}, {size}",
         Settings(ansatz="exponential", structure=structure, order=choice.order),
-        surcharge=choice.aliasing,
+        prior_penalty=choice.aliasing,
         truncated=True,
         choice=choice,
         tables=tables,

@@ -85,7 +85,7 @@ class ModalFit:
 
     @cached_property
     def aliasing(self) -> float:
-        """A surcharge on modes that make more half-turns in their life than there are samples.
+        """A prior_penalty on modes that make more half-turns in their life than there are samples.
 
         Uneven times can resolve such a mode, but they offer so many more frequencies to try that
         one is bound to match the noise. The charge grows with the logarithm of their number.

@@ -28,7 +28,7 @@ def runs_text(runs: Runs) -> str:
     return ", ".join(parts)
 
 
-def add_surcharges(trials: list[Trial]) -> None:
+def add_prior_penalties(trials: list[Trial]) -> None:
     """Charge each trial for freedom that the count of its parameters misses.
 
     A frequency that a scan picked from many can match noise, so it costs as much as three
@@ -45,7 +45,7 @@ def add_surcharges(trials: list[Trial]) -> None:
             frequencies = int(np.sum(family.names == "frequency"))
         extra = 2 * frequencies + 2 * correlation / (1 - correlation) * trial.freedom
         # A term that does nothing has no freedom, but it makes the hierarchy shallower.
-        trial.surcharge = extra * np.log(trial.count) + 2 * trial.settings.get("terms", 0)
+        trial.prior_penalty = extra * np.log(trial.count) + 2 * trial.settings.get("terms", 0)
 
 
 def check_runs(trial: Trial, residuals: Array) -> ResidualCheck:

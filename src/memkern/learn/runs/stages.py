@@ -11,7 +11,7 @@ from memkern.errors import InputError
 from memkern.learn.bath.learner import BathLearner
 from memkern.learn.embedding.learner import EmbeddingLearner, MarkovLearner
 from memkern.learn.registry import LEARNERS, learners_for
-from memkern.learn.runs.diagnostics import add_surcharges
+from memkern.learn.runs.diagnostics import add_prior_penalties
 from memkern.learn.runs.lines import lines_left_by
 from memkern.learn.runs.observations import RunObservations
 from memkern.learn.runs.spins import NEARLY, SpinLearner
@@ -43,7 +43,7 @@ class _Stage(Learner):
     def trials(self, search: Search) -> list[Trial]:
         found = self.ansatz.trials(search)
         if found:
-            add_surcharges(found + search.trials)
+            add_prior_penalties(found + search.trials)
             _judge_noise(search, min(found + search.trials, key=lambda trial: trial.squares))
         if isinstance(self.ansatz, MarkovLearner):
             _judge_rates(search)

@@ -18,7 +18,7 @@ from memkern.ansatz.structure import Structure
 from memkern.ansatz.trains import Dephasing
 from memkern.learn.bath.fitting import Fitter, family_of, sketch_of
 from memkern.learn.cautions import Caution, Code
-from memkern.learn.runs.diagnostics import add_surcharges
+from memkern.learn.runs.diagnostics import add_prior_penalties
 from memkern.learn.runs.lines import lines_left_by
 from memkern.learn.runs.observations import RunObservations
 from memkern.learn.search import Learner, Search, Start
@@ -90,7 +90,7 @@ class TrainLearner(Learner):
             ends = search.multistart(starts, len(starts))
             # Rivals at other frequencies stay in the running, so that the bands know of them.
             found += [search.converge(end, 25) for end in ends[:2]]
-            add_surcharges([*search.trials, *found])
+            add_prior_penalties([*search.trials, *found])
             leader = min(found, key=lambda trial: trial.score)
             if leader.score > best.score - STRONG or search.adequate(leader):
                 break
@@ -162,6 +162,6 @@ class TrainLearner(Learner):
         return replace(
             deep,
             status=trial.status,
-            surcharge=trial.surcharge,
+            prior_penalty=trial.prior_penalty,
             variant=_trial(search, sketch_of(trial), trial, depth),
         )
