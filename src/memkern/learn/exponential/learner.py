@@ -25,7 +25,7 @@ from memkern.learn.observations import Observations, Point, TrajectoryObservatio
 from memkern.learn.optimise import Status
 from memkern.learn.search import Hints, Learner, Search
 from memkern.learn.thresholds import EXACT, SMALL
-from memkern.learn.trial import SETTLED, Flaw, Settings, Trial
+from memkern.learn.trial import SETTLED, Settings, Trial
 
 _LEAST_ITERATIONS = 60  # of the shortest search
 _GROWING_KERNEL = (
@@ -139,17 +139,22 @@ class ExponentialLearner(Learner):
             complete,
             memoryless,
         )
-        leader.flaw = Flaw("need not be physical", _handicap(leader, seen))
-
-        # The sizes were chosen sector by sector, each against its own noise. The rest are shown.
-        others = [choice for choice, _ in found if choice is not best] + best.neighbours(tables)
-        shown = [_as_trial(choice, seen) for choice in others]
-        shown += [trial for trial in memoryless.values() if not trial.settings["order"]]
-        for trial in shown:
-            grows = trial.choice is not None and trial.choice.grows
-            text = "its kernel grows" if grows else "gains too little in the parts it changes"
-            trial.flaw = Flaw(text if trial.score < leader.score else leader.flaw.text, np.inf)
-        return [leader, *shown]
+        trials: list[Trial] = [leader]
+        if order is None:
+            trials += [
+                _as_trial(choice, seen, tables)
+                for choice, tables in found
+                if choice is not best and choice.order
+            ]
+            for choice, tables in found:
+                trial = memoryless[choice.structure]
+                trial.tables = tables
+                if not trial.settings["order"] and trial.description != leader.description:
+                    trials.append(trial)
+        penalty = _handicap(leader, seen)
+        for trial in {*trials, *memoryless.values()}:
+            trial.prior_penalty += penalty + 1e-2 * (trial is not leader)
+        return trials
 
     def finish(self, trial: Trial, search: Search) -> Trial:
         assert isinstance(trial, _ModalTrial) and trial.choice is not None
@@ -161,6 +166,7 @@ class ExponentialLearner(Learner):
         if choice.order > first.order or (choice.grows and not first.grows):
             choice = first
         winner = _physical(choice, seen)
+        winner.prior_penalty = trial.prior_penalty
         winner.refit = partial(_refit, choice)
         stuck = [fit.status for fit in polished if not fit.status.converged and fit.noise > SETTLED]
         winner.status = Status(
