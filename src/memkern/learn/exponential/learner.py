@@ -152,8 +152,8 @@ class ExponentialLearner(Learner):
                 if not trial.settings["order"] and trial.description != leader.description:
                     trials.append(trial)
         penalty = _handicap(leader, seen)
-        for trial in {*trials, *memoryless.values()}:
-            trial.prior_penalty += penalty + 1e-2 * (trial is not leader)
+        for each in {*trials, *memoryless.values()}:
+            each.prior_penalty += penalty + 1e-2 * (each is not leader)
         return trials
 
     def finish(self, trial: Trial, search: Search) -> Trial:
