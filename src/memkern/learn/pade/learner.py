@@ -149,6 +149,7 @@ class PadeLearner(Learner):
         winner, resolved = on_fine_grid(descend(trial), self._loss(search), descend, halvings=6)
         family = family_of(winner)
         winner.freedom = trial.freedom
+        winner.prior_penalty = trial.prior_penalty
         winner.settings["method"] = method
         winner.cautions = tuple(_cautions(winner, resolved))
         others = [one for one in search.trials if family_of(one).q != family.q]

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -133,15 +132,16 @@ class Orders:
         found: list[Trial] = []
         for structure in structures:
             if self._worth_climbing(structure, found):
-                found += self.search.climb(
-                    degrees, partial(self._attempt, structure), _stopped_paying
-                )
+                ladder: list[Trial] = []
+                for q in degrees:
+                    best = min(ladder, key=lambda trial: trial.score, default=None)
+                    if (trial := self._attempt(structure, q, best)) is not None:
+                        ladder.append(trial)
+                        if _stopped_paying(ladder):
+                            break
+                found += ladder
         if not found:
             raise FitError("No Padé candidate could be fitted. Try ansatz='exponential'.")
-        if self.alpha is None:
-            with suppress(*BREAKDOWNS):
-                best = min(found, key=lambda one: one.score)
-                found += smoothing.with_heavier_penalties(best, self.loss)
         return found
 
     def _worth_climbing(self, structure: str | Structure, found: list[Trial]) -> bool:

@@ -9,7 +9,7 @@ from memkern.errors import SolverError
 from memkern.learn.pade.loss import HORIZON, Loss, family_of
 from memkern.learn.pade.starts import descend_quickly
 from memkern.learn.thresholds import SMALL
-from memkern.learn.trial import Flaw, Trial
+from memkern.learn.trial import Trial
 
 CLOSE_ENOUGH = SMALL / 10
 """The residual at which an automatic fit stops, or exact data would ask for endless orders."""
@@ -92,7 +92,7 @@ def scored(trial: Trial, effective: float | None = None) -> Trial:
         # A bounded forecast is worth residuals a tenth above the noise, or twice a plain misfit,
         # or any that are small.
         ratio = max(1.1 if nothing_left(trial) else 2, 3 * SMALL / trial.rms)
-        trial.flaw = Flaw("its forecast grows", 2 * trial.count * np.log(ratio))
+        trial.prior_penalty = 2 * trial.count * np.log(ratio)
     return trial
 
 
@@ -106,16 +106,3 @@ def with_best_alpha(trial: Trial, loss: Loss) -> Trial:
         if decades < 2:  # near enough for the linearisation to have held
             break
     return scored(trial, effective)
-
-
-def with_heavier_penalties(best: Trial, loss: Loss) -> list[Trial]:
-    """Refits with ever larger α, until the forecast stops growing or the fit is given up."""
-    found: list[Trial] = []
-    last = best
-    while best.flaw and last.flaw and last.score < best.score + best.flaw.handicap:
-        alpha = last.settings["alpha"]
-        if len(found) == 6 or alpha > 0.01:  # nine decades tried, or the kernel is smoothed away
-            break
-        last = scored(descend_briefly(loss.trial(family_of(last), 30 * alpha, last.x)))
-        found.append(last)
-    return found
