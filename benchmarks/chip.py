@@ -72,7 +72,7 @@ def run(qubits=QUBITS):
             rows = list(csv.DictReader(file))
     fitted = [row for row in rows if row["status"] != "failed"]
     plain = [row for row in fitted if row["name"] in decay_times]
-    misses = [abs(float(row["decay_time"]) / decay_times[row["name"]] - 1) for row in plain]
+    errors = [abs(float(row["decay_time"]) / decay_times[row["name"]] - 1) for row in plain]
     wanted = qubits - DAMAGED
     return {
         "qubits": qubits,
@@ -87,7 +87,7 @@ def run(qubits=QUBITS):
             "plain": dict(Counter(row["status"] for row in plain)),
             "beating": dict(Counter(row["status"] for row in fitted if row["name"] in beating)),
         },
-        "median_decay_time_error": float(np.median(misses)),
+        "median_decay_time_error": float(np.median(errors)),
         "targets": [
             target(
                 f"Models from {qubits} qubits, {DAMAGED} of them damaged",

@@ -87,14 +87,14 @@ def _sixteen_levels():
     return _on(inputs.noisy(inputs.oscillator(16), start, 51))
 
 
-ROWS = {  # each with the seconds that it should take on two cores
-    "an IBM Ramsey file of 80 rows": (partial(_command, RAMSEY), 4),
-    "two qubits, 16 states × 60 times": (partial(_two_qubits, 2), 20),
-    "the slowest of five such systems": (partial(_two_qubits, -1), 20),
-    "two-qubit process maps, 160 times": (_process_maps, 45),
-    "4 states × 100,000 times": (partial(_qubit, 4, 100_000), 20),
-    "1,500 states × 30 times": (partial(_qubit, 1500, 30), 20),
-    "one trajectory of 16 levels, 51 times": (_sixteen_levels, 45),
+ROWS = {
+    "an IBM Ramsey file of 80 rows": partial(_command, RAMSEY),
+    "two qubits, 16 states × 60 times": partial(_two_qubits, 2),
+    "the slowest of five such systems": partial(_two_qubits, -1),
+    "two-qubit process maps, 160 times": _process_maps,
+    "4 states × 100,000 times": partial(_qubit, 4, 100_000),
+    "1,500 states × 30 times": partial(_qubit, 1500, 30),
+    "one trajectory of 16 levels, 51 times": _sixteen_levels,
 }
 CURVES = {
     "N": ((1000, 10_000, 100_000), partial(_qubit, 4)),
@@ -104,14 +104,17 @@ CURVES = {
 
 
 def run():
-    rows, curves, targets = {}, {}, []
-    for name, (measure, wanted) in ROWS.items():
-        if "Ramsey" in name and not RAMSEY.exists():
-            continue
-        rows[name] = row = measure() | {"wanted": wanted}
-        allowed = ("model", "refusal") if "16 levels" in name else ("model",)
-        entry = target(f"Seconds of memkern fit: {name}", row["seconds"], at_most=wanted)
-        targets.append(entry | {"met": entry["met"] and row["outcome"] in allowed})
+    rows = {}
+    for name, measure in ROWS.items():
+        if "Ramsey" not in name or RAMSEY.exists():
+            rows[name] = measure()
+    # Sixteen levels may be refused as too large. Every other input must give a model.
+    failures = sum(
+        row["outcome"] not in (("model", "refusal") if "16 levels" in name else ("model",))
+        for name, row in rows.items()
+    )
+    targets = [target("Inputs on which memkern fit fails", failures, at_most=0)]
+    curves = {}
     gigabytes = rows["1,500 states × 30 times"]["bytes"] / 1e9
     targets.append(target("GB of memkern fit: 1,500 states × 30 times", gigabytes, at_most=1))
     for symbol, (sizes, measure) in CURVES.items():

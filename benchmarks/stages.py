@@ -24,7 +24,7 @@ def stages(path, folder):
         seconds[name] = time.perf_counter() - start
 
     with stage("imports"):
-        for module in ("io.reader", "learn", "report", "plot", "report.picture"):
+        for module in ("io.reader", "learn", "report"):
             import_module(f"memkern.{module}")
     with stage("reading and fitting"):
         fit = memkern.fit(memkern.load(path), quiet=True, progress=False)

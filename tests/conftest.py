@@ -49,3 +49,16 @@ def repeatable():
         return len(results) == 1
 
     return check
+
+
+@pytest.fixture(scope="module")
+def no_figures():
+    """Leave the drawing out of reports, here and in forked workers. It takes most of their time."""
+    from memkern.report.render import FigureBlock
+
+    def blank(*_, alt, caption):
+        return FigureBlock("", alt, caption)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("memkern.report.contents.figure_block", blank)
+        yield

@@ -50,7 +50,8 @@ def write_files(contents: Mapping[Path, str]) -> None:
             temporary.replace(path)
     except OSError as error:
         raise InputError(
-            f"{path} cannot be written: {error.strerror}. Choose a folder that exists and has room."
+            f"{path} cannot be written: {error.strerror}. Close any program that has it open, or "
+            "choose a folder that exists and has room."
         ) from None
     finally:
         for temporary in staged.values():

@@ -6,19 +6,33 @@ from html import escape
 
 Rows = Sequence[Sequence[str]]
 
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_EXACT = 1e-6  # a smaller relative error would not show in six digits
+
+
+def power_of_ten(power: int) -> str:
+    return f"×10{str(power).translate(_SUPERSCRIPTS)}"
+
 
 def with_error(value: float, error: float) -> str:
-    """A value to the second figure of its standard error.
+    """A value to the second digit of its standard error, which may be NaN if it is unknown.
 
     >>> with_error(34.5123, 0.214), with_error(0.0041, 0.0013), with_error(2.5, math.nan)
     ('34.51 ± 0.21', '0.0041 ± 0.0013', '2.5')
+    >>> with_error(-2e-9, 8.7e-5), with_error(3.2e6, 4.1e4)
+    ('(0.0 ± 8.7)×10⁻⁵', '(3.200 ± 0.041)×10⁶')
     """
-    if math.isnan(error) or error <= 1e-6 * abs(value):
-        return f"{value + 0:.{4 if math.isnan(error) else 6}g}"
-    places = 1 - math.floor(math.log10(error)) if math.isfinite(error) else -99
-    if not -3 <= places <= 7:
+    if math.isnan(error):
+        return f"{value:z.4g}"
+    if error <= _EXACT * abs(value):
+        return f"{value:z.6g}"
+    if not math.isfinite(value + error):
         return f"{value:.4g} ± {error:.2g}"
-    return " ± ".join(f"{round(x, places) + 0:.{max(places, 0)}f}" for x in (value, error))
+    power = math.floor(math.log10(max(abs(value), error)))
+    if not -3 <= power <= 4:
+        return f"({with_error(value / 10**power, error / 10**power)}){power_of_ten(power)}"
+    places = 1 - math.floor(math.log10(error))
+    return " ± ".join(f"{round(number, places):z.{max(places, 0)}f}" for number in (value, error))
 
 
 def text_table(rows: Rows, indent: str = "  ") -> str:
@@ -43,15 +57,3 @@ def html_table(rows: Rows, *, headed: bool = True, bold: int | None = None) -> s
         lines.append(f"<tr>{''.join(cells)}</tr>")
     body = "\n".join(lines)
     return f'<div style="overflow-x:auto"><table>\n{body}\n</table></div>'
-
-
-def paragraph(text: str) -> str:
-    return f"<p>{escape(text)}</p>"
-
-
-def bullets(items: Sequence[str]) -> str:
-    return "<ul>" + "".join(f"<li>{escape(item)}</li>" for item in items) + "</ul>"
-
-
-def folded(title: str, html: str) -> str:
-    return f"<details><summary>{escape(title)}</summary>{html}</details>"

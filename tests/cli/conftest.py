@@ -1,16 +1,8 @@
 import multiprocessing
+from pathlib import Path
 
 import numpy as np
 import pytest
-
-from memkern.report import page
-
-
-@pytest.fixture
-def no_figures(monkeypatch):
-    """Leave the drawing out, here and in forked workers. It takes most of a small report's time."""
-    monkeypatch.setattr(page, "_figure", lambda alt, *_: f"<figure>{alt}</figure>")
-    monkeypatch.setattr("memkern.cli.results.prepare_to_draw", None)
 
 
 @pytest.fixture
@@ -33,3 +25,20 @@ def write_decays(tmp_path):
         return tmp_path / name
 
     return write
+
+
+@pytest.fixture
+def lock(monkeypatch):
+    """Makes the files of a name irreplaceable, as they are on Windows while Excel has them open."""
+
+    def lock_name(name):
+        replace = Path.replace
+
+        def refusing(source, target):
+            if target.name == name:
+                raise PermissionError(13, "Access is denied")
+            return replace(source, target)
+
+        monkeypatch.setattr(Path, "replace", refusing)
+
+    return lock_name

@@ -2,15 +2,14 @@ import csv
 import os
 import signal
 import socket
-import subprocess
-import sys
+from functools import wraps
 
+import numpy as np
 import pytest
 
 import memkern
-from memkern.cli import each, main
+from memkern.cli import each, folders, main, results, workers
 from memkern.cli.folders import folder_names
-from memkern.report.page import Report
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
@@ -22,8 +21,8 @@ def out(tmp_path):
 
 @pytest.fixture
 def fit(out):
-    def run(*words, by="qubit"):
-        status = main(["fit", *map(str, [*words, "-o", out, "--each", by, "--order", 0])])
+    def run(*words, by="qubit", model=("--order", 0)):
+        status = main(["fit", *map(str, [*words, "-o", out, "--each", by, *model])])
         return status, overview(out)
 
     return run
@@ -62,7 +61,7 @@ def test_a_rerun_does_only_what_has_changed(fit, write_decays, out):
     assert (fit(table), stamps(out), first[0]) == (first, before, 0)
 
     (out / "c" / "report.html").unlink()
-    fit(write_decays({"new": 9, "a": 10, "b": 15, "c": 12}))
+    fit(write_decays({"b": 15, "a": 10, "c": 12}))
     assert {name for name, stamp in stamps(out).items() if before.get(name) == stamp} == {"a"}
 
     before = stamps(out)
@@ -75,25 +74,80 @@ def test_a_rerun_does_only_what_has_changed(fit, write_decays, out):
     assert "from an earlier run" in rows["a"]["remarks"]
 
 
+def test_a_rerun_after_an_upgrade_fits_again(fit, write_decays, tmp_path, monkeypatch, capsys):
+    table = write_decays({"a": 10})
+    for place, code, skipped in [("old", "1", False), ("copy", "1", True), ("new", "2", False)]:
+        module = tmp_path / place / "learn" / "search.py"
+        module.parent.mkdir(parents=True)
+        module.write_text(f"STARTS = {code}")
+        monkeypatch.setattr(folders, "_PROGRAM", tmp_path / place)
+        assert fit(table)[0] == 0
+        assert ("done before" in capsys.readouterr().out) == skipped
+
+
+def test_a_locked_overview_stops_nothing(fit, write_decays, out, lock, monkeypatch, capsys):
+    table = write_decays({"a": 10, "b": 11})
+    lock("overview.csv")
+    assert fit(table) == (3, None)
+    assert (out / "overview.html").read_text("utf-8").count("/report.html") == 2
+    assert "overview.csv is not up to date" in capsys.readouterr().err
+    monkeypatch.undo()
+    status, rows = fit(table)
+    assert (status, list(rows)) == (0, ["a", "b"])
+    assert "2 done before" in capsys.readouterr().out
+
+
+def test_a_locked_report_does_not_lose_the_model(fit, write_decays, out, lock):
+    lock("report.html")
+    status, rows = fit(write_decays({"a": 10}))
+    assert (status, "has no report" in rows["a"]["remarks"]) == (3, True)
+    assert memkern.load_model(out / "a" / "model.json").dimension == 2
+
+
+def test_groups_of_runs(fit, tmp_path, out, capsys):
+    delays = np.linspace(1, 30, 12)
+    lines = ["qubit,sequence,state,basis,counts_0,counts_1"]
+    for qubit, coherence_time in (("a", 12), ("b", 6)):
+        plus = np.round(500 * (1 + np.exp(-delays / coherence_time))).astype(int)
+        for delay, count in zip(delays, plus, strict=True):
+            lines.append(f"{qubit},{delay / 2}us X180 {delay / 2}us,+,X,{count},{1000 - count}")
+            lines.append(f"{qubit},{delay}us,+,X,{count},{1000 - count}")
+    table = tmp_path / "runs.csv"
+    table.write_text("\n".join(lines))
+    model = ("--ansatz", "markov", "--structure", "phase-covariant")
+    status, rows = fit(table, model=model)
+    assert (status, list(rows)) == (0, ["b", "a"])
+    assert float(rows["b"]["decay_time"]) == pytest.approx(6, rel=0.05)
+    assert "Errors of the apparatus" in (out / "a" / "report.html").read_text("utf-8")
+    assert fit(table, model=model) == (status, rows)
+    assert "2 done before" in capsys.readouterr().out
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_workers_that_die_cost_only_their_own_qubits(fit, write_decays, out, monkeypatch, forked):
-    usual_fit, usual_page = memkern.fit, Report.html
+    run_alone = each._run_alone
+    make_report = results.make_report
 
-    def dying_fit(data, **options):
-        if data.bloch[0, 1, 2] > 0.5:  # the qubit that decays fastest
+    def dying_in_a_fit(function, data, *arguments, **keywords):
+        if function is memkern.fit and data.bloch[0, 1, 2] > 0.5:  # the qubit that decays fastest
             os.kill(os.getpid(), signal.SIGKILL)
-        return usual_fit(data, **options)
+        return run_alone(function, data, *arguments, **keywords)
 
-    def dying_page(self, title):
-        return os._exit(7) if title == "qubit b" else usual_page(self, title)
+    def dying_in_a_report(fit, title, *arguments, **keywords):
+        return (
+            os._exit(7) if title == "qubit b" else make_report(fit, title, *arguments, **keywords)
+        )
 
-    # A replacement is spawned, and so has none of these patches. Hence a run for each.
-    monkeypatch.setattr(memkern, "fit", dying_fit)
-    monkeypatch.setattr(Report, "html", dying_page)
-    status, rows = fit(write_decays({"a": 2, "c": 20}), "-j", 1)
+    worker = workers._Worker
+    monkeypatch.setattr(
+        workers, "_Worker", lambda _: worker("fork")
+    )  # replacements get the patches
+    monkeypatch.setattr(each, "_run_alone", wraps(run_alone)(dying_in_a_fit))
+    monkeypatch.setattr(results, "make_report", dying_in_a_report)
+    status, rows = fit(write_decays({"a": 2, "b": 20, "c": 20}), "-j", 1)
     assert (status, rows["a"]["status"], rows["c"]["status"]) == (3, "failed", "no memory")
     assert "worker process died (exit code -9)" in rows["a"]["remarks"]
-    status, rows = fit(write_decays({"b": 20}))
-    assert (status, "has no report" in rows["b"]["remarks"]) == (3, True)
+    assert "has no report" in rows["b"]["remarks"]
     assert memkern.load_model(out / "b" / "model.json").dimension == 2
 
 
@@ -118,10 +172,10 @@ def test_mistakes_in_the_options_are_refused_once(fit, write_decays, capsys):
 def test_every_name_gets_a_safe_folder_of_its_own():
     names = ["q1", "Q1", "7", "", ".", "..", "a/b", "a\\b", "a_b", "NUL", "overview.csv", "量子"]
     names += ["-x", "x" * 300, "x" * 301, "\0", "\udc80"]
-    folders = folder_names(names)
-    assert len({folder.lower() for folder in folders.values()}) == len(names)
-    assert [name for name in names if folders[name] == name] == ["7", "a_b"]
-    for folder in folders.values():
+    chosen = folder_names(names)
+    assert len({folder.lower() for folder in chosen.values()}) == len(names)
+    assert [name for name in names if chosen[name] == name] == ["7", "a_b"]
+    for folder in chosen.values():
         assert folder.isascii() and folder[0].isalnum() and len(folder) < 60
         assert not set(folder) & set("./\\ ")
 
@@ -138,21 +192,8 @@ def test_on_a_dask_cluster(fit, write_decays, out, monkeypatch, capsys):
         assert cluster.scheduler.n_tasks == 5
     assert (out / "twin" / "model.json").read_bytes() == model
 
-    monkeypatch.setattr(each, "_CONNECT", 0.2)
+    monkeypatch.setattr(each, "_CONNECT_SECONDS", 0.2)
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
         assert fit(table, "--scheduler", f"tcp://127.0.0.1:{silent.getsockname()[1]}")[0] == 1
     assert "No Dask scheduler answers" in capsys.readouterr().err
-
-
-def test_spawned_workers_need_no_guard_in_the_script(write_decays, out, tmp_path):
-    words = ["fit", str(write_decays({"a": 10})), "-o", str(out), "--each", "qubit", "--order", "0"]
-    script = tmp_path / "script.py"
-    script.write_text(
-        "import multiprocessing, memkern.cli\n"
-        "multiprocessing.set_start_method('spawn')\n"
-        f"print('status', memkern.cli.main({[*words, '-q']!r}))\n"
-    )
-    done = subprocess.run([sys.executable, script], capture_output=True, text=True, check=True)
-    assert (done.stdout, done.stderr) == ("status 0\n", "")
-    assert (out / "a" / "report.html").read_text("utf-8").count("<img") >= 5

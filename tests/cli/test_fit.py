@@ -4,10 +4,10 @@ import signal
 import pytest
 
 import memkern
+from memkern import plot
 from memkern.cli import main, workers
-from memkern.learn.faults.verdict import judge
-from memkern.problems import JaynesCummings
-from memkern.report.page import Report
+from memkern.learn import result
+from memkern.report import contents
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
@@ -37,31 +37,51 @@ def raising(error):
     return fail
 
 
-@pytest.mark.parametrize(
-    ("error", "why"), [(MemoryError(), "not enough memory"), (KeyError("x"), "KeyError: 'x'")]
-)
-@pytest.mark.parametrize(
-    ("step", "part", "expected"),
-    [
-        ("memkern.learn.conclude.spread_of", "the uncertainty in model.json", 0),
-        ("memkern.learn.result.judge", 'the line "Memory"', 0),
-        ("memkern.report.findings.positivity_verdict", 'the line "Positivity"', 0),
-        ("memkern.report.page.Report._forecast", 'the section "Forecast"', 0),
-        ("memkern.cli.fit._modes_table", "the table of modes", 0),
-        ("memkern.report.page.Report.html", "Missing: the report.", 3),
-    ],
-)
-def test_no_later_step_loses_the_fit(fit, monkeypatch, capsys, error, why, step, part, expected):
-    monkeypatch.setattr(step, raising(error))
+def fail_in_figure(monkeypatch, failing, error):
+    usual = contents.figure_block
+
+    def figure_block(draw, *arguments, **texts):
+        if draw is failing:
+            raise error
+        return usual(draw, *arguments, **texts)
+
+    monkeypatch.setattr(contents, "figure_block", figure_block)
+
+
+def test_no_later_step_loses_the_fit_or_another_step(fit, monkeypatch, capsys):
+    monkeypatch.setattr("memkern.model.Model.save", raising(MemoryError()))
+    monkeypatch.setattr(result, "judge", raising(KeyError("x")))
+    monkeypatch.setattr("memkern.report.findings.positivity_verdict", raising(MemoryError()))
+    monkeypatch.setattr("memkern.report.findings.strongest_modes", raising(KeyError("x")))
+    fail_in_figure(monkeypatch, plot.forecast, MemoryError())
     status, model, page = fit()
-    err = capsys.readouterr().err
-    assert (status, part in err, why in err) == (expected, True, True)
-    assert (model.uncertainty is None) == ("uncertainty" in part)
-    assert ("How the model was chosen" in page) == (expected == 0)
+    for_memory, unexpected = capsys.readouterr().err.splitlines()
+    for part in ("the uncertainty", 'line "Positivity"', 'section "Forecast"', "not enough memory"):
+        assert part in for_memory
+    for part in ('line "Memory"', "the table of modes", "KeyError: 'x'"):
+        assert part in unexpected
+    assert (status, model.uncertainty) == (0, None)
+    assert page.count("could not be computed") == 5  # two lines, their sections, and the forecast
+    assert "Modes of the state" in page
+
+
+def test_a_report_that_fails_as_a_whole_leaves_the_model(fit, monkeypatch, capsys):
+    monkeypatch.setattr(contents, "undetermined", raising(MemoryError()))
+    status, model, page = fit()
+    assert (status, model.uncertainty is None) == (3, False)
+    assert "report is missing. There is not enough memory" in page
+    assert "Missing: the report." in capsys.readouterr().err
+
+
+def test_a_locked_report_does_not_lose_the_model(write_decays, tmp_path, lock, capsys):
+    lock("report.html")
+    assert main(["fit", str(write_decays({"a": 10})), "-o", str(tmp_path), "--order", "0"]) == 3
+    assert memkern.load_model(tmp_path / "model.json").uncertainty
+    assert "Close any program that has it open" in capsys.readouterr().err
 
 
 def test_an_interruption_keeps_the_model_and_the_finished_sections(fit, monkeypatch, capsys):
-    monkeypatch.setattr(Report, "_forecast", raising(KeyboardInterrupt))
+    fail_in_figure(monkeypatch, plot.forecast, KeyboardInterrupt)
     status, model, page = fit()
     assert (status, model.uncertainty is None) == (130, False)
     assert "The measured components against time" in page
@@ -70,50 +90,38 @@ def test_an_interruption_keeps_the_model_and_the_finished_sections(fit, monkeypa
 
 
 def test_the_model_is_on_disk_before_anything_else_is_computed(fit, monkeypatch, tmp_path):
-    found = []
+    seen = []
 
-    def look(_):
-        found.append(memkern.load_model(tmp_path / "out" / "model.json").dimension)
-        found.append("report is missing" in (tmp_path / "out" / "report.html").read_text("utf-8"))
+    def look(_, path):
+        seen.append(memkern.load_model(path).dimension)
+        seen.append("report is missing" in (tmp_path / "out" / "report.html").read_text("utf-8"))
 
-    monkeypatch.setattr("memkern.learn.conclude.spread_of", look)
+    monkeypatch.setattr("memkern.model.Model.save", look)
     fit()
-    assert found == [2, True]
+    assert seen == [2, True]
 
 
-def _modes(self):
-    os.kill(os.getpid(), signal.SIGKILL)
+def test_a_worker_that_dies_costs_only_the_verdict(fit, monkeypatch, capsys, forked):
+    parent = os.getpid()
 
+    def dying(*_):
+        assert os.getpid() != parent, "the verdict is the worker's job"
+        os.kill(os.getpid(), signal.SIGKILL)
 
-def test_a_worker_that_dies_costs_only_its_section(fit, monkeypatch, capsys, forked):
-    monkeypatch.setattr(Report, "_modes", _modes)
+    monkeypatch.setattr(result, "judge", dying)
     status, _, page = fit(jobs=2)
-    assert (status, page.count("could not be computed")) == (0, 1)
+    assert (status, page.count("could not be computed. Its worker process died")) == (0, 2)
     assert "worker process died" in capsys.readouterr().err
 
 
-def test_a_worker_finds_the_verdict_and_nobody_finds_it_again(fit, monkeypatch, tmp_path, forked):
-    def logged(*arguments):
-        with (tmp_path / "log").open("a") as log:
-            print(os.getpid(), file=log)
-        return judge(*arguments)
-
-    monkeypatch.setattr("memkern.learn.result.judge", logged)
-    assert "Not needed" in fit(jobs=2)[2]
-    (process,) = (tmp_path / "log").read_text().split()
-    assert int(process) != os.getpid()
-
-
-def test_workers_give_the_files_of_a_serial_run(tmp_path, monkeypatch, forked):
-    data = JaynesCummings(points=20).trajectories(noise=0.01)
-    monkeypatch.setattr(memkern, "load", lambda *_, **__: data)
-    monkeypatch.setattr(workers, "_QUICK", 0.0)
-    sent, submit = [], workers.Workers.submit
+def test_workers_give_the_files_of_a_serial_run(write_decays, tmp_path, monkeypatch, forked):
+    sent = []
+    submit = workers.Workers.submit
     monkeypatch.setattr(workers.Workers, "submit", lambda *job: sent.append(job) or submit(*job))
+    table = str(write_decays({"a": 10}))
     for jobs in "12":
-        assert (
-            main(["fit", "x", "-o", str(tmp_path / jobs), "-qj", jobs, "--ansatz", "markov"]) == 0
-        )
-    assert len(sent) > 8  # starts as well as sections
+        words = ["fit", table, "-o", str(tmp_path / jobs), "-qj", jobs, "--ansatz", "markov"]
+        assert main(words) == 0
+    assert len(sent) > 1  # starts as well as the verdict
     for name in ("model.json", "report.html"):
         assert (tmp_path / "1" / name).read_bytes() == (tmp_path / "2" / name).read_bytes()

@@ -10,6 +10,7 @@ import memkern
 from memkern import InputError, plot
 from memkern.ansatz import LindbladModel, Pade
 from memkern.errors import MemkernWarning
+from memkern.plot import _panels
 from memkern.problems import JaynesCummings
 from memkern.quantum import complete_states, sample_states
 
@@ -47,7 +48,7 @@ def fitted(case):
         ),
         "partial": lambda: (
             memkern.Trajectories.from_bloch(CAVITY.times, bloch[2] * [1, 1, np.nan], time_unit="$"),
-            {},
+            {"ansatz": "exponential"},
         ),
         "forty": lambda: (
             CAVITY.trajectories(sample_states(40), noise=0.01),
@@ -62,6 +63,8 @@ def fitted(case):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MemkernWarning)
         fit = memkern.fit(data, **options)
+        if data.dimension > 2:  # these fits have no memory, so they serve as their own rivals
+            return fit, fit
         return fit, memkern.fit(data, "markov", structure="phase-covariant")
 
 
@@ -117,3 +120,22 @@ def test_only_what_was_measured_is_shown():
 def test_bad_choices(options):
     with pytest.raises(InputError):
         draw("forecast", "exponential", **options)
+
+
+def test_long_series_are_thinned_evenly_among_their_values():
+    times = np.arange(100_000.0)
+    shown, values = _panels.thinned(times, np.where(times % 2, times, np.nan))
+    assert len(shown) == _panels.MOST_POINTS
+    np.testing.assert_array_equal(values, np.arange(1, 100_000, 50))
+
+
+def test_a_forecast_has_its_band_and_marks_the_end_of_the_data():
+    fit = fitted("exponential")[0]
+    (ax,) = draw("forecast", "exponential", trajectories=2, components="X").axes
+    _, curve, end_of_data = ax.lines
+    band = fit.forecast_band(curve.get_xdata())
+    outline = ax.collections[-1].get_paths()[0].vertices[:, 1]
+    limits = np.sqrt(2) * np.array([band.real_lower, band.real_upper])[:, 2, :, 1]
+    np.testing.assert_allclose([outline.min(), outline.max()], [limits.min(), limits.max()])
+    assert end_of_data.get_xdata()[0] == fit.data.times[-1]
+    assert [text.get_text() for text in ax.texts] == ["end of data"]

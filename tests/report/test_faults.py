@@ -8,8 +8,9 @@ from matplotlib.figure import Figure
 
 import memkern
 from memkern import Trajectories, analysis, cli, plot
-from memkern.report import findings
-from memkern.report.page import Report
+from memkern.report import findings, write_report
+
+pytestmark = pytest.mark.usefixtures("no_figures")
 
 TIMES = np.linspace(0, 10, 60)
 
@@ -46,9 +47,10 @@ def test_plots_show_volts_and_what_was_set_aside(fit):
     assert [line.get_xdata()[0] for line in ax.lines if line.get_marker() == "x"] == [TIMES[31]]
 
 
-def test_the_report_lists_what_was_set_aside_and_the_explanations(fit):
-    page = Report(fit, None, None).html()
-    for phrase in ("What was set aside", "Lead of this fit", "Not determined, because a raw"):
+def test_the_report_lists_what_was_set_aside_and_the_explanations(fit, tmp_path):
+    write_report(fit, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    for phrase in ("What was set aside", "Δχ²", "Not determined, because a raw"):
         assert phrase in page
 
 
@@ -62,7 +64,7 @@ def test_a_summary_prints_on_a_narrow_encoding(fit, monkeypatch):
 def test_the_flag_keeps_every_sample(tmp_path, capsys):
     table = np.column_stack([TIMES, volts()])
     np.savetxt(tmp_path / "a.csv", table, delimiter=",", header="t,signal", comments="")
-    assert cli.main(["fit", str(tmp_path / "a.csv"), "-o", str(tmp_path), "--keep-all"]) == 0
+    assert cli.main(["fit", str(tmp_path / "a.csv"), "-o", str(tmp_path), "--keep-all", "-j1"]) == 0
     said = " ".join(capsys.readouterr().out.split())
     assert "set aside" not in said and "One value lies far outside" in said
 

@@ -10,8 +10,7 @@ from memkern.ansatz import LindbladModel
 from memkern.errors import SolverError
 from memkern.problems import JaynesCummings
 from memkern.quantum import complete_states, to_bloch
-from memkern.report import findings, page, write_report
-from memkern.report.page import Report
+from memkern.report import contents, findings, write_report
 
 MARKUP = '<b title="x">a & b</b>'
 
@@ -36,13 +35,14 @@ def fit():
     return memkern.fit(
         memkern.Trajectories.from_bloch(
             data.times, data.bloch, 0.01, labels=labels, time_unit="<i>"
-        )
+        ),
+        structure="phase-covariant",
     )
 
 
 @pytest.fixture(scope="module")
 def markov(fit):
-    return markov_baseline(fit)
+    return memkern.fit(fit.data, "markov", structure="phase-covariant", quiet=True)
 
 
 def test_the_report_is_complete_and_self_contained(fit, markov, tmp_path):
@@ -59,12 +59,14 @@ def test_the_report_is_complete_and_self_contained(fit, markov, tmp_path):
         assert phrase in parsed.text
 
 
-def test_a_section_that_fails_says_so(fit, markov, monkeypatch):
-    def overflow(*_):
+def test_a_section_that_fails_says_so(fit, monkeypatch, tmp_path):
+    def overflow(*_, **__):
         raise SolverError("The solution overflows.")
 
-    monkeypatch.setattr(page, "_figure", overflow)
-    assert "could not be computed. The solution overflows." in page.Report(fit, markov, None).html()
+    monkeypatch.setattr(contents, "figure_block", overflow)
+    write_report(fit, tmp_path / "r.html")
+    page = (tmp_path / "r.html").read_text("utf-8")
+    assert page.count("could not be computed. The solution overflows.") == 8
 
 
 def test_a_fit_prints_and_displays_its_choice(fit):
@@ -79,13 +81,13 @@ def test_markovian_data_need_no_memory():
     times = np.linspace(0, 5, 40)
     states = LindbladModel(np.diag([0, 2]), [[[0, 0.7], [0, 0]]]).predict(complete_states(2), times)
     bloch = np.random.default_rng(0).normal(to_bloch(states), 0.01)
-    plain = memkern.fit(memkern.Trajectories.from_bloch(times, bloch))
+    plain = memkern.fit(memkern.Trajectories.from_bloch(times, bloch), "exponential")
     baseline = markov_baseline(plain)
-    assert dict(Report(plain, baseline, None).headlines)["Memory"].startswith("Not needed.")
+    assert plain.memory.reason.startswith("Not needed.")
     assert "by construction" in findings.positivity_verdict(baseline, 10)
 
 
 def test_the_baseline_must_be_of_the_same_data(fit):
-    other = memkern.fit(JaynesCummings(points=20).trajectories(noise=0.01))
+    other = memkern.fit(JaynesCummings(points=20).trajectories(noise=0.01), order=0, quiet=True)
     with pytest.raises(InputError, match="same data"):
         markov_baseline(fit, other)

@@ -1,4 +1,4 @@
-"""Small facts about a fit that the pictures and the report share."""
+"""Small facts about a fit that the figures and the report share."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,10 +11,12 @@ from memkern.learn.observations import TrajectoryObservations
 from memkern.learn.result import Fit
 from memkern.quantum import from_coordinates
 
+_MOST_FOLLOWED = 64  # trajectories; enough to cover the surface of the Bloch sphere
+
 
 def check_fit(fit: Fit) -> None:
     if not isinstance(fit, Fit):
-        raise InputError(f"This picture needs the Fit that memkern.fit returns, not {fit!r}.")
+        raise InputError(f"fit must be the Fit that memkern.fit returns, not {fit!r}.")
 
 
 def trajectory_rms(fit: Fit) -> Array:
@@ -22,12 +24,14 @@ def trajectory_rms(fit: Fit) -> Array:
     return np.sqrt(2 * np.nanmean(fit.residuals**2, axis=(1, 2)))
 
 
-def horizon(fit: Fit, until: float | None) -> float:
-    """The end of a forecast: twice the window, unless `until` says otherwise."""
-    end = 2 * fit.data.times[-1] if until is None else as_times(until, "until")[0]
-    if end == 0:
+def forecast_end(fit: Fit, until: float | None) -> float:
+    """The last time of a forecast: twice the window, unless `until` says otherwise."""
+    if until is None:
+        return 2 * (fit.model.scope.window or 0.0)
+    end = float(as_times(until, "until")[0])
+    if not end:
         raise InputError("until must be a positive time.")
-    return float(end)
+    return end
 
 
 def fitted_states(fit: Fit, times: Array, rows: Sequence[int] | Array) -> Array:
@@ -39,9 +43,10 @@ def fitted_states(fit: Fit, times: Array, rows: Sequence[int] | Array) -> Array:
     return fit.model.scope.checked(from_coordinates(fit.data.from_frame(fitted)), times)
 
 
-def outermost(fit: Fit, most: int = 64) -> Array:
-    """The indices of all trajectories, or of the `most` that start from the purest states.
+def purest_trajectories(fit: Fit) -> Array:
+    """The indices of all trajectories or, of very many, those that start from the purest states.
 
     Those are the first to leave the set of states, under maps that are not positive.
     """
-    return np.sort(np.argsort(-np.linalg.norm(fit.initial, axis=(1, 2)))[:most])
+    root_purities = np.linalg.norm(fit.initial, axis=(1, 2))
+    return np.argsort(root_purities)[-_MOST_FOLLOWED:]

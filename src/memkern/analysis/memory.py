@@ -15,6 +15,11 @@ _SINGULAR = 1e-7  # a map that shrinks some direction by more than this is not i
 _RANDOM_PAIRS = 200  # of states, the best of which starts the search for the backflow
 _MOST_STEPS = 30  # of that search; its kinks let it creep on long after the digits that matter
 
+# The derivative of the maps, by central differences of fourth order within each interval.
+_STEP = 0.02  # of the interval
+_OFFSETS = (0, -2, -1, 1, 2)  # steps
+_WEIGHTS = (0, 1, -8, 8, -1)  # twelfths
+
 
 @dataclass(frozen=True, eq=False)
 class Backflow:
@@ -64,7 +69,8 @@ class Divisibility:
         return self.measure < 1e-6
 
 
-def _maps(model: Model, times: ArrayLike) -> tuple[Array, Array]:
+def _checked_times(model: Model, times: ArrayLike) -> Array:
+    """The grid, with a warning if the data behind the model cannot determine a measure."""
     times = as_times(times, increasing=True)
     if len(times) < 3:
         raise InputError("times must be a grid that resolves the dynamics, of 3 points or more.")
@@ -75,7 +81,7 @@ def _maps(model: Model, times: ArrayLike) -> tuple[Array, Array]:
             f"some undetermined. {remedy}",
             UndeterminedWarning,
         )
-    return times, model.real_maps(times)
+    return times
 
 
 def backflow(model: Model, times: ArrayLike, *, seed: int = 0) -> Backflow:
@@ -92,25 +98,30 @@ def backflow(model: Model, times: ArrayLike, *, seed: int = 0) -> Backflow:
     >>> round(backflow(swap, np.linspace(0, np.pi, 101)).measure, 6)  # all is lost, and returns
     1.0
     """
-    times, maps = _maps(model, times)
+    times = _checked_times(model, times)
     d = model.dimension
-    moves = np.concatenate([np.eye(d * d - 1)[None], maps[:, 1:, 1:]])
-    rng = np.random.default_rng(seed)
-    shape = (_RANDOM_PAIRS, d, 2)
-    kets = np.linalg.qr(rng.standard_normal(shape) + 1j * rng.standard_normal(shape))[0]
-    pairs = to_coordinates((kets * [1, -1]) @ kets.conj().swapaxes(1, 2))[:, 1:]
-    trials = np.vstack([np.eye(d * d - 1), pairs])
-    rises = _rises(_distances(moves, trials))
-    # The rises may be tiny, so the search stops on a relative gain alone.
-    start, unit = trials[rises.argmax()], float(rises.max()) or 1.0
+    # The difference of two states has no trace, so the first coordinate is left out.
+    identity = np.eye(d * d - 1)
+    maps = np.concatenate([[identity], model.real_maps(times)[:, 1:, 1:]])
+    real, imaginary = np.random.default_rng(seed).standard_normal((2, _RANDOM_PAIRS, d, 2))
+    kets = np.linalg.qr(real + 1j * imaginary).Q  # two orthogonal ones for each pair
+    differences = to_coordinates((kets * [1, -1]) @ kets.conj().mT)[:, 1:]
+    directions = np.vstack([identity, differences])
+    rises = _total_rise(_trace_distances(maps, directions))
+    # The rises may be tiny, so the optimiser sees them relative to the best so far.
+    scale = rises.max() or 1.0
     best = scipy.optimize.minimize(
-        _fall_and_slope, start, (moves, unit), "BFGS", jac=True, options={"maxiter": _MOST_STEPS}
+        lambda direction: -_total_rise(_trace_distances(maps, direction)) / scale,
+        directions[rises.argmax()],
+        method="BFGS",
+        options={"maxiter": _MOST_STEPS},
     ).x
+    # The two states are the positive and the negative part of their difference.
     values, vectors = np.linalg.eigh(_traceless(best))
     parts = [(vectors * (sign * values).clip(0)) @ vectors.conj().T for sign in (1, -1)]
     states = np.array([part / np.trace(part) for part in parts])
-    distances = _distances(moves, best[None])
-    return Backflow(float(_rises(distances)[0]), times, distances[0], states)
+    distances = _trace_distances(maps, best)
+    return Backflow(float(_total_rise(distances)), times, distances, states)
 
 
 def _traceless(coordinates: Array) -> Array:
@@ -118,35 +129,18 @@ def _traceless(coordinates: Array) -> Array:
     return from_coordinates(np.insert(coordinates, 0, 0, axis=-1))
 
 
-def _distances(moves: Array, directions: Array) -> Array:
-    """Trace distances (S, N) of the orthogonal pairs that differ along `directions` (S, d² − 1).
+def _trace_distances(maps: Array, directions: Array) -> Array:
+    """‖E(t) Δ‖₁ / ‖Δ‖₁, (..., N), for the differences Δ of states with coordinates `directions`.
 
-    `moves` are the identity and then the N maps, on the traceless coordinates.
+    `maps` (1 + N, d² − 1, d² − 1) are the identity and then each E(t), on traceless coordinates.
     """
-    moved = np.inner(directions, moves)
-    if directions.shape[1] == 3:  # for a qubit it is the distance between the Bloch vectors
-        norms = np.linalg.norm(moved, axis=-1)
-    else:
-        norms = np.abs(np.linalg.eigvalsh(_traceless(moved))).sum(axis=-1)
-    return norms[:, 1:] / norms[:, :1]
+    evolved = _traceless(np.inner(directions, maps))
+    norms = np.abs(np.linalg.eigvalsh(evolved)).sum(axis=-1)
+    return norms[..., 1:] / norms[..., :1]
 
 
-def _rises(distances: Array) -> Array:
+def _total_rise(distances: Array) -> Array:
     return np.diff(distances).clip(0).sum(axis=-1)
-
-
-def _fall_and_slope(direction: Array, moves: Array, unit: float) -> tuple[float, Array]:
-    """Minus the sum of rises along one direction, and its gradient, both in this `unit`.
-
-    The gradient of a trace norm is the matrix with its eigenvalues replaced by their signs.
-    """
-    values, vectors = np.linalg.eigh(_traceless(moves @ direction))
-    signs = to_coordinates((vectors * np.sign(values)[:, None]) @ vectors.conj().mT)[:, 1:]
-    norms, slopes = np.abs(values).sum(axis=1), np.einsum("ni,nij->nj", signs, moves)
-    rising = np.diff(norms[1:]) > 0
-    rises = np.diff(norms[1:]) @ rising / norms[0]
-    slope = (rising @ np.diff(slopes[1:], axis=0) - rises * slopes[0]) / norms[0]
-    return -float(rises) / unit, -slope / unit
 
 
 def divisibility(model: Model, times: ArrayLike) -> Divisibility:
@@ -156,14 +150,20 @@ def divisibility(model: Model, times: ArrayLike) -> Divisibility:
     dynamics are CP-divisible exactly if none is ever negative. The rates diverge where E(t) is
     singular, and the measure then depends on the grid.
     """
-    times, _ = _maps(model, times)
-    d, middle, gaps = model.dimension, (times[1:] + times[:-1]) / 2, np.diff(times)
-    stencil = middle + np.outer([0, -2, -1, 1, 2], gaps / 50)
-    maps, *around = model.real_maps(stencil.ravel()).reshape(5, len(middle), d * d, d * d)
-    slopes = np.tensordot([1, -8, 8, -1], around, axes=1) * (50 / 12 / gaps)[:, None, None]
-    regular = np.linalg.svd(maps, compute_uv=False)[:, -1] > _SINGULAR
-    generators = slopes[regular] @ np.linalg.inv(maps[regular])
-    kets = hermitian_basis(d)[1:].swapaxes(1, 2).reshape(d * d - 1, -1)
-    rates = np.linalg.eigvalsh(kets.conj() @ to_choi(from_real(generators)) @ kets.T)
-    measure = 2 / d * float(gaps[regular] @ (-rates).clip(0).sum(axis=1))
-    return Divisibility(measure, middle[regular], rates, int((~regular).sum()))
+    times = _checked_times(model, times)
+    d = model.dimension
+    intervals = np.diff(times)
+    midpoints = times[:-1] + intervals / 2
+    steps = _STEP * intervals
+    stencil = midpoints + np.outer(_OFFSETS, steps)
+    nearby_maps = model.real_maps(stencil.ravel()).reshape(*stencil.shape, d * d, d * d)
+    maps = nearby_maps[0]
+    derivatives = np.einsum("s,snij,n->nij", _WEIGHTS, nearby_maps, 1 / (12 * steps))
+    invertible = np.linalg.svd(maps, compute_uv=False)[:, -1] > _SINGULAR
+    generators = derivatives[invertible] @ np.linalg.inv(maps[invertible])
+    # The canonical rates are the eigenvalues of the generator's Choi matrix on traceless operators.
+    traceless = hermitian_basis(d)[1:].mT.reshape(-1, d * d)
+    rates = np.linalg.eigvalsh(traceless.conj() @ to_choi(from_real(generators)) @ traceless.T)
+    negative_rates = (-rates).clip(0).sum(axis=1)
+    measure = 2 / d * float(intervals[invertible] @ negative_rates)
+    return Divisibility(measure, midpoints[invertible], rates, int(np.sum(~invertible)))

@@ -1,6 +1,5 @@
 """The command line: ``memkern fit``, ``memkern predict`` and ``memkern example``."""
 
-import ctypes
 import io
 import os
 import sys
@@ -15,11 +14,8 @@ from memkern.errors import FitError, InputError, MemkernWarning, SolverError, ex
 
 __all__ = ["main"]
 
-_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # from malloc.h
-_MOST_KEPT = 1 << 29  # bytes; a few of the largest arrays that a report makes
 
-
-def _complain(kind: str, message: object) -> None:
+def _print_message(kind: str, message: object) -> None:
     from memkern.io.options import printable
 
     # An indented line, such as the mark under a fault in a sequence, keeps a line of its own.
@@ -29,28 +25,18 @@ def _complain(kind: str, message: object) -> None:
 
 def _show_own_warnings() -> None:
     """Print memkern's warnings as one line each. Those of other packages keep their origin."""
-    usual = warnings.showwarning
+    show_default = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
         if issubclass(category, MemkernWarning):
-            _complain("warning", message)
+            _print_message("warning", message)
         else:
-            usual(message, category, *place, **more)
+            show_default(message, category, *place, **more)
 
     warnings.simplefilter("default")
     for category in (DeprecationWarning, PendingDeprecationWarning, FutureWarning):
         warnings.simplefilter("ignore", category)  # these speak to programmers, not to users
     warnings.showwarning = show
-
-
-def _keep_freed_memory() -> None:
-    """Have glibc reuse the memory of large arrays, and not map it anew for each one.
-
-    A large fit makes thousands of them, and their page faults take a twentieth of its time.
-    """
-    if sys.platform == "linux" and (tune := getattr(ctypes.CDLL(None), "mallopt", None)):
-        tune(_M_MMAP_MAX, 0)
-        tune(_M_TRIM_THRESHOLD, _MOST_KEPT)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -62,8 +48,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors=SPELL_OUT)  # a console may lack Greek letters
-    if arguments is None:  # the process is the command's own
-        _keep_freed_memory()
     try:
         options = parse(sys.argv[1:] if arguments is None else arguments)
     except SystemExit as stop:
@@ -73,16 +57,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
             _show_own_warnings()
             status = import_module(f"memkern.cli.{options.command}").run(options)
         sys.stdout.flush()
-    except BrokenPipeError:
+    except BrokenPipeError:  # as after `| head`; the status is the shell's for SIGPIPE
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except (InputError, FitError, SolverError, OSError) as error:
-        _complain("error", error)
-        return 1
-    except MemoryError as error:
-        _complain("error", explain(error))
+    except (InputError, FitError, SolverError, OSError, MemoryError) as error:
+        _print_message("error", explain(error) if isinstance(error, MemoryError) else error)
         return 1
     except KeyboardInterrupt:
-        _complain("error", "Interrupted.")
+        _print_message("error", "Interrupted.")
         return 130
-    return int(status or 0)
+    return status or 0

@@ -8,9 +8,12 @@ from pathlib import Path
 from memkern.data.units import SECONDS, si_unit
 from memkern.errors import InputError
 
-MODEL, REPORT = "model.json", "report.html"
+MODEL = "model.json"
+REPORT = "report.html"
 PARTIAL = 3
 """The exit status if only some of the results were written."""
+
+_TIME = re.compile(r"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)\s*(.*?)\s*")
 
 
 def parse_time(text: str, unit: str | None) -> float:
@@ -19,17 +22,20 @@ def parse_time(text: str, unit: str | None) -> float:
     >>> parse_time("2 ms", "s"), parse_time("300", None)
     (0.002, 300.0)
     """
-    found = re.fullmatch(r"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)\s*(.*?)\s*", text)
-    if not found or not 0 < float(found[1]) < math.inf or (found[2] and not si_unit(found[2])):
+    match = _TIME.fullmatch(text)
+    number, suffix = match.groups() if match else ("0", "")
+    time = float(number)
+    given_unit = si_unit(suffix)
+    if not 0 < time < math.inf or (suffix and not given_unit):
         raise InputError(f"--until must be a positive time, such as 300 or 50us, but is {text!r}.")
-    if not found[2]:
-        return float(found[1])
-    own, wanted = si_unit(found[2]), si_unit(unit or "")
-    if own is None or wanted is None:
+    if not given_unit:
+        return time
+    data_unit = si_unit(unit or "")
+    if not data_unit:
         raise InputError(
             f"The data's unit is {unit or 'unknown'}, so give --until as a bare number."
         )
-    return float(found[1]) * SECONDS[own] / SECONDS[wanted]
+    return time * SECONDS[given_unit] / SECONDS[data_unit]
 
 
 def check_folder(folder: Path, *names: str) -> None:

@@ -22,71 +22,68 @@ _STATES = {"state_0": "0", "state_1": "1", "state_plus": "+", "state_plus_i": "+
 _MARK = "# SIMULATED data, not a measurement: written by `memkern example`."
 
 
-def _table(state: str, rng: np.random.Generator) -> str:
-    bloch = to_bloch(SYSTEM.evolve(named_state(state)[None], SYSTEM.times)[0])
-    found = rng.binomial(_SHOTS, np.clip((1 + bloch) / 2, 0, 1)) / _SHOTS
-    return "\n".join(
-        [
-            _MARK,
-            f"# A qubit prepared in |{state}>, in a leaking cavity (damped Jaynes-Cummings model:",
-            f"# gamma0 = {SYSTEM.gamma0}, kappa = {SYSTEM.kappa}, detuning = {SYSTEM.detuning}, "
-            "in 1/us).",
-            "t_us,P_X,P_Y,P_Z,shots",
-            *(
-                f"{t:.4f},{x:.4f},{y:.4f},{z:.4f},{_SHOTS}"
-                for t, (x, y, z) in zip(SYSTEM.times, found, strict=True)
-            ),
-            "",
-        ]
-    )
-
-
-def _runs_table(seed: int) -> str:
-    """A Ramsey fringe, an echo and a train of four pulses, each at 40 lengths."""
-    waits = 0.25 * np.arange(1, 41)
-    texts = [f"{wait:g}us" for wait in waits] * 2
-    texts += [
-        f"({wait / n:g}us X180 {wait / n:g}us)^{n}"
-        for n in (1, 4)
-        for wait in waits * [0.5, 1][n > 1]
+def _tomography_lines(state: str, rng: np.random.Generator) -> list[str]:
+    """The file for one initial state."""
+    (states,) = SYSTEM.evolve(named_state(state)[None], SYSTEM.times)
+    probabilities = np.clip((1 + to_bloch(states)) / 2, 0, 1)
+    frequencies = rng.binomial(_SHOTS, probabilities) / _SHOTS
+    rows = zip(SYSTEM.times, frequencies, strict=True)
+    return [
+        f"# A qubit prepared in |{state}>, in a leaking cavity (damped Jaynes-Cummings model:",
+        f"# gamma0 = {SYSTEM.gamma0}, kappa = {SYSTEM.kappa}, detuning = {SYSTEM.detuning}, "
+        "in 1/us).",
+        "t_us,P_X,P_Y,P_Z,shots",
+        *(f"{t:.4f},{x:.4f},{y:.4f},{z:.4f},{_SHOTS}" for t, (x, y, z) in rows),
     ]
-    runs = SlowNoise().measure(
-        Runs(texts, "+", np.repeat(list("XYXX"), len(waits)).tolist()), seed=seed
-    )
+
+
+def _runs_lines(seed: int) -> list[str]:
+    """The file of a Ramsey fringe in X and Y, a Hahn echo and CPMG-4, each at 40 lengths."""
+    durations = np.linspace(0.25, 10, 40)  # µs; CPMG-4 is twice as long
+    ramsey = [f"{t:g}us" for t in durations]
+    echo = [f"({t:g}us X180 {t:g}us)^1" for t in durations / 2]
+    cpmg = [f"({t:g}us X180 {t:g}us)^4" for t in durations / 4]
+    bases = [basis for basis in "XYXX" for _ in durations]
+    runs = SlowNoise().measure(Runs([*ramsey, *ramsey, *echo, *cpmg], "+", bases), seed=seed)
     assert runs.counts is not None
     rows = zip(runs.sequences, runs.basis, runs.counts, strict=True)
-    return "\n".join(
-        [
-            _MARK,
-            "# A qubit in slow noise with one spectral line. counts_0 is the outcome +1.",
-            "sequence,state,basis,counts_0,counts_1",
-            *(f"{text},+,{basis},{plus:.0f},{minus:.0f}" for text, basis, (plus, minus) in rows),
-            "",
-        ]
-    )
+    return [
+        "# A qubit in slow noise with one spectral line. counts_0 is the outcome +1.",
+        "sequence,state,basis,counts_0,counts_1",
+        *(f"{text},+,{basis},{plus:.0f},{minus:.0f}" for text, basis, (plus, minus) in rows),
+    ]
+
+
+def _is_example(path: Path) -> bool:
+    with path.open(errors="replace") as file:
+        return file.read(len(_MARK)) == _MARK
 
 
 def run(options: argparse.Namespace) -> None:
     """Write four files of trajectories, or one of runs. Only earlier examples are overwritten."""
-    folder, rng = Path(options.folder), np.random.default_rng(as_count(options.seed, "--seed", 0))
+    folder = Path(options.folder)
+    seed = as_count(options.seed, "--seed", 0)
     check_folder(folder)
     if options.runs:
-        tables = {folder / "runs.csv": _runs_table(options.seed)}
+        path = folder / "runs.csv"
+        tables = {path: _runs_lines(seed)}
+        message = (
+            f"Wrote simulated runs with pulses to {path}. Next:\n"
+            f"  memkern fit {shlex.quote(str(path))} -o results\n"
+            '  memkern predict results --state + --sequence "(0.3us X180 0.3us)^16" --bands'
+        )
     else:
-        tables = {folder / f"{name}.csv": _table(state, rng) for name, state in _STATES.items()}
+        rng = np.random.default_rng(seed)
+        tables = {
+            folder / f"{name}.csv": _tomography_lines(state, rng) for name, state in _STATES.items()
+        }
+        message = (
+            f"Wrote {len(tables)} files of simulated tomography to {folder}. Next:\n"
+            f"  memkern fit {shlex.quote(str(folder))}/*.csv -o results"
+        )
     for path in tables:
-        if path.is_file():
-            with path.open("rb") as file:
-                if file.read(len(_MARK)) != _MARK.encode():
-                    raise InputError(
-                        f"{path} exists, and is not an example. Choose another folder."
-                    )
+        if path.is_file() and not _is_example(path):
+            raise InputError(f"{path} exists, and is not an example. Choose another folder.")
     folder.mkdir(parents=True, exist_ok=True)
-    write_files(tables)
-    if options.runs:
-        print(f"Wrote simulated runs with pulses to {folder / 'runs.csv'}. Next:")
-        print(f"  memkern fit {shlex.quote(str(folder / 'runs.csv'))} -o results")
-        print('  memkern predict results --state + --sequence "(0.3us X180 0.3us)^16" --bands')
-        return
-    print(f"Wrote {len(tables)} files of simulated tomography to {folder}. Next:")
-    print(f"  memkern fit {shlex.quote(str(folder))}/*.csv -o results")
+    write_files({path: "\n".join([_MARK, *lines, ""]) for path, lines in tables.items()})
+    print(message)

@@ -5,7 +5,7 @@ import glob
 import os
 import warnings
 from concurrent.futures import Executor
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,7 +14,7 @@ import memkern
 from memkern._files import write_files
 from memkern._markup import text_table
 from memkern.cli._common import MODEL, PARTIAL, REPORT, check_folder, parse_time
-from memkern.cli.workers import OnceSlow, start_workers, usable_cores
+from memkern.cli.workers import start_workers, usable_cores
 from memkern.data import Runs, Trajectories
 from memkern.errors import DataWarning, InputError, MemkernWarning, WorkerError, warn
 from memkern.io.files import BINARY_SUFFIXES
@@ -22,15 +22,16 @@ from memkern.io.options import listing, printable
 
 if TYPE_CHECKING:  # the learners load after the files are read, so a bad file is refused at once
     from memkern.learn import Fit
+    from memkern.report.attempts import Attempts
 
 _SUFFIXES = (".csv", ".tsv", *BINARY_SUFFIXES)
 _PASSED = (
     *("columns", "values", "combine", "delimiter", "encoding", "variable", "layout"),
     *("times", "time_step", "time_unit", "shots", "levels", "time_axis", "calibration_points"),
 )
-_MODES_SHOWN = 5
+_MODES_SHOWN = 5  # to keep the summary within one screen
 _MOST_SENT = 100_000  # coordinates; copies of more cost the workers more than they save
-_MOST_JOBS = 6  # for a single fit, which never has more starts or figures to share out
+_MOST_JOBS = 6  # for a single fit, which seldom has more starts to distribute
 
 
 def _files(names: list[str]) -> list[str]:
@@ -61,56 +62,61 @@ def _reading_options(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def _model_options(options: argparse.Namespace) -> dict[str, Any]:
-    given = {name: getattr(options, name) for name in ("structure", "order", "ancilla")}
-    given = {name: value for name, value in given.items() if value is not None}
-    for name, owners in (("order", ("auto", "exponential", "pade")), ("ancilla", ("cp",))):
-        if name in given and options.ansatz not in owners:
-            raise InputError(f"--{name} goes with --ansatz {' or '.join(owners)}.")
-    if options.ansatz == "pade" and "order" in given:
-        degree = given.pop("order")
-        return given | {"ansatz": memkern.ansatz.Pade(degree, degree)}
-    return given | {"ansatz": options.ansatz}
+    """The keywords of :func:`memkern.fit` that describe the model."""
+    ansatz = options.ansatz
+    order = options.order
+    if order is not None and ansatz not in ("auto", "exponential", "pade"):
+        raise InputError("--order goes with --ansatz auto or exponential or pade.")
+    if options.ancilla is not None and ansatz != "cp":
+        raise InputError("--ancilla goes with --ansatz cp.")
+    if ansatz == "pade" and order is not None:
+        ansatz = memkern.ansatz.Pade(order, order)
+        order = None
+    keywords = {
+        "ansatz": ansatz,
+        "structure": options.structure,
+        "order": order,
+        "ancilla": options.ancilla,
+    }
+    return {name: value for name, value in keywords.items() if value is not None}
 
 
 def _fit(
-    data: Trajectories | Runs,
-    options: argparse.Namespace,
-    workers: Executor | None,
-    **settings: Any,
+    data: Trajectories | Runs, executor: Executor | None, quiet: bool, settings: dict[str, Any]
 ) -> "Fit":
     """The fit, with its starts on the workers. If one of those dies, it is made without them."""
-    settings |= {"progress": False if options.quiet else None, "quiet": not options.quiet}
-    with warnings.catch_warnings():
-        if not options.quiet:
-            warnings.simplefilter("ignore", MemkernWarning)  # the summary holds them
-        if workers is not None:
-            with suppress(WorkerError):
-                return memkern.fit(data, executor=OnceSlow(workers), **settings)
-        return memkern.fit(data, **settings)
+    # With --quiet there is no summary to hold the cautions, so the fit gives them as warnings.
+    fit = partial(memkern.fit, data, progress=False if quiet else None, quiet=not quiet, **settings)
+    try:
+        return fit(executor=executor)
+    except WorkerError:
+        return fit()
 
 
-def _modes_table(fit: "Fit") -> str:
-    from memkern.analysis.modes import leading, state_modes
-    from memkern.report.findings import mode_rows
-
-    if fit.model.kind == "pade" or not isinstance(fit.data, Trajectories):
-        return ""
-    modes = leading(state_modes(fit), fit, _MODES_SHOWN)
-    return (
-        f"\nThe strongest modes of the state:\n{text_table(mode_rows(modes, fit))}" if modes else ""
-    )
-
-
-def _summary(fit: "Fit", headlines: list[tuple[str, str]]) -> str:
+def _print_summary(fit: "Fit", lines: list[tuple[str, str]], attempts: "Attempts") -> None:
+    """Print the `lines` that open the report, the cautions, and a table of modes."""
     from memkern.learn.summary import wrap_facts
+    from memkern.report import findings
 
-    facts = [*headlines, *(("Undetermined", text) for text in fit.undetermined)]
-    facts += [("Caution", text) for text in fit.notes]
-    return "\n" + wrap_facts([(name, printable(text)) for name, text in facts]) if facts else ""
+    lines = [
+        *lines,
+        *(("Undetermined", text) for text in fit.undetermined),
+        *(("Caution", text) for text in fit.notes),
+    ]
+    if lines:
+        print("", wrap_facts([(heading, printable(text)) for heading, text in lines]), sep="\n")
+    modes = attempts.run("the table of modes", lambda: findings.strongest_modes(fit, _MODES_SHOWN))
+    if modes:
+        print(f"\nThe strongest modes of the state:\n{text_table(findings.mode_rows(modes, fit))}")
 
 
-def _fit_one(options: argparse.Namespace, files: list[str], settings: dict[str, Any]) -> int:
-    folder, title = Path(options.output), listing([Path(name).name for name in files], 4)
+def _fit_one(
+    options: argparse.Namespace, files: list[str], title: str, settings: dict[str, Any]
+) -> int:
+    """Fit all the files together, and return the exit status."""
+    folder = Path(options.output)
+    model_path = folder / MODEL
+    report_path = folder / REPORT
     check_folder(folder, MODEL, REPORT)
     with warnings.catch_warnings():
         if not options.quiet:
@@ -122,30 +128,36 @@ def _fit_one(options: argparse.Namespace, files: list[str], settings: dict[str, 
 
     from memkern.cli import results
     from memkern.report.attempts import Attempts
+    from memkern.report.page import verdict_on
 
     jobs = min(options.jobs or usable_cores(), _MOST_JOBS)
-    if isinstance(data, Trajectories) and data.coordinates.size > _MOST_SENT:
-        jobs = 1
-    workers = start_workers(jobs, results.prepare_to_draw) if jobs > 1 else None
-    with workers or nullcontext():
-        fit = _fit(data, options, workers, **settings)
+    large = isinstance(data, Trajectories) and data.coordinates.size > _MOST_SENT
+    attempts = Attempts((Exception, KeyboardInterrupt))
+    with nullcontext() if large or jobs == 1 else start_workers(jobs) as workers:
+        fit = _fit(data, workers, options.quiet, settings)
         results.save_model(fit, folder, title)
-        attempts = Attempts((Exception, KeyboardInterrupt), workers)
-        save, progress = partial(fit.model.save, folder / MODEL), False if options.quiet else None
-        report, page = results.make_report(fit, title, until, attempts, save, progress)
+        # The verdict on memory takes fits of its own, which a worker makes in the meantime.
+        verdict = None
+        if workers is not None:
+            verdict = attempts.run(
+                "the verdict on memory", partial(workers.submit, verdict_on, fit)
+            )
+        attempts.run(results.UNCERTAINTY, partial(fit.model.save, model_path))
+        progress = False if options.quiet else None
+        report = results.attempt_report(
+            fit, title, attempts, until=until, verdict=verdict, progress=progress
+        )
     try:
-        write_files({folder / REPORT: page})
+        write_files({report_path: report.html})
     except InputError as error:
         attempts.missing[results.WHOLE_REPORT] = str(error)
     has_report = results.WHOLE_REPORT not in attempts.missing
     if not options.quiet:
-        modes = attempts.run("the table of modes in the summary", partial(_modes_table, fit))
-        written = [folder / MODEL, folder / REPORT] if has_report else [folder / MODEL]
-        wrote = "\nWrote " + printable(" and ".join(map(str, written)))
-        summary = _summary(fit, [] if report is None else report.headlines)
-        print("\n".join(filter(None, [summary, modes, wrote])))
-    for text in attempts.account():
-        warn(f"The model was saved in {folder / MODEL}. {text}", MemkernWarning)
+        _print_summary(fit, report.summary, attempts)
+        written = f"{model_path} and {report_path}" if has_report else f"{model_path}"
+        print(f"\nWrote {printable(written)}")
+    for message in attempts.messages():
+        warn(f"The model was saved in {model_path}. {message}", MemkernWarning)
     if attempts.interrupted:
         raise KeyboardInterrupt
     return 0 if has_report else PARTIAL
@@ -155,10 +167,12 @@ def run(options: argparse.Namespace) -> int:
     """Read, fit and report. Earlier results stay whole until there is a new model to save."""
     settings = _model_options(options) | {"seed": options.seed, "keep_all": options.keep_all}
     if options.scheduler is not None and options.each is None:
-        raise InputError("--scheduler shares out the groups of --each, so give --each too.")
+        raise InputError("--scheduler distributes the groups of --each, so give --each too.")
+    files = _files(options.files)
+    title = listing([Path(name).name for name in files], 4)
     if options.each is None:
-        return _fit_one(options, _files(options.files), settings)
+        return _fit_one(options, files, title, settings)
 
     from memkern.cli.each import fit_each
 
-    return fit_each(options, _files(options.files), _reading_options(options), settings)
+    return fit_each(options, files, title, _reading_options(options), settings)

@@ -100,7 +100,7 @@ def _add_fit(command: Any) -> None:
         help="the most exponentials in the kernel, or the Padé degree",
     )
     add("--ancilla", type=int, metavar="N", help="the levels of the ancilla, for cp")
-    add("--keep-all", action="store_true", help="fit every sample, and set no bad ones aside")
+    add("--keep-all", action="store_true", help="fit every sample, and exclude no outliers")
     add("--seed", type=int, default=0, metavar="N", help="for random starts (default 0)")
     add("--until", metavar="T", help="the end of the report's forecast (default: twice the window)")
 
@@ -165,14 +165,14 @@ def _add_fit(command: Any) -> None:
 
 def _jobs(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is no whole number from 1")
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
     return int(text)
 
 
 def _order(text: str) -> int:
     if not text.isdecimal():
         raise argparse.ArgumentTypeError(
-            f"{text!r} is no whole number. For the order of entries, use --entry-order"
+            f"{text!r} is not a whole number. For the order of entries, use --entry-order"
         )
     return int(text)
 
@@ -210,7 +210,7 @@ def _add_predict(command: Any) -> None:
         metavar="TEXT",
         help='print the state after these pulses, as "(2us X180 2us)^8" (repeatable)',
     )
-    add("--bands", action="store_true", help="add the limits of pointwise 95%% bands")
+    add("--bands", action="store_true", help="add the limits of pointwise 95%% confidence bands")
     add("-o", "--output", metavar="FILE", help="write to this file, not to standard output")
 
 

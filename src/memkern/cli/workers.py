@@ -4,27 +4,24 @@ The standard library's pool breaks as a whole when one worker dies, cannot say w
 and cannot be stopped in mid-job. A chip needs all three, so each worker here has its own pipe.
 """
 
-import gc
 import multiprocessing
 import os
 import pickle
 import signal
 import sys
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from multiprocessing.connection import Connection, wait
+from contextlib import suppress
+from functools import partial
+from multiprocessing.connection import Connection
 from queue import SimpleQueue
-from threading import Lock
+from threading import Lock, Thread
 from types import ModuleType
 from typing import Any, TypeVar
 
 from memkern.errors import WorkerError
 
 Result = TypeVar("Result")
-
-_QUICK = 2.0  # seconds; about what a spawned worker takes to import SciPy and Matplotlib
 
 
 def usable_cores() -> int:
@@ -34,102 +31,98 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
-def _serve(pipe: Connection, prepare: Callable[[], None] | None) -> None:
-    """Answer each job with its result or its exception, for as long as the parent lives."""
+def _exit_with_parent() -> None:
+    """End this process as soon as its parent has gone, whatever job it is in the middle of."""
+    parent: Any = multiprocessing.parent_process()
+    parent.join()
+    os._exit(1)
+
+
+def _serve(pipe: Connection) -> None:
+    """Answer each job with its result or its exception."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches every process; the parent decides
-    parent = multiprocessing.parent_process()
-    assert parent is not None
-    gc.disable()  # modules are never garbage, so searching them only takes time
-    if prepare is not None:
-        with suppress(Exception):  # a job will meet the same fault, and report it
-            prepare()
-    gc.freeze()
-    gc.enable()
+    Thread(target=_exit_with_parent, daemon=True).start()
     with suppress(EOFError, OSError):
-        while parent.sentinel not in wait([pipe, parent.sentinel]):
+        while True:
             job = pipe.recv_bytes()
             try:
-                function, arguments, keywords = pickle.loads(job)
-                answer = pickle.dumps((function(*arguments, **keywords), None))
+                pipe.send((pickle.loads(job)(), None))
             except Exception as error:
-                answer = pickle.dumps((None, error))
-            pipe.send_bytes(answer)
-
-
-@contextmanager
-def _main_hidden() -> Iterator[None]:
-    """Keep a spawned worker from running the caller's script again. No job is defined there."""
-    script, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
-    try:
-        yield
-    finally:
-        sys.modules["__main__"] = script
+                pipe.send((None, error))
 
 
 class _Worker:
-    def __init__(self, method: str | None, prepare: Callable[[], None] | None) -> None:
+    """A process, started by multiprocessing's `method`, and the pipe to it."""
+
+    def __init__(self, method: str | None) -> None:
         context: Any = multiprocessing.get_context(method)
         self.pipe, far_end = context.Pipe()
-        self.process = context.Process(target=_serve, args=(far_end, prepare), daemon=True)
-        with far_end, _main_hidden():
+        self.process = context.Process(target=_serve, args=(far_end,), daemon=True)
+        # A spawned process would run the caller's script again. No job is defined there.
+        script = sys.modules["__main__"]
+        sys.modules["__main__"] = ModuleType("__main__")
+        try:
             self.process.start()
+        finally:
+            sys.modules["__main__"] = script
+            far_end.close()
 
-    def ask(self, job: bytes) -> bytes:
+    def run(self, job: bytes) -> Any:
+        """The result of a pickled function without arguments."""
         try:
             self.pipe.send_bytes(job)
-            return bytes(self.pipe.recv_bytes())
+            result, error = self.pipe.recv()
         except (EOFError, OSError):
-            self.process.kill()
-            self.process.join()
+            self.stop()
             raise WorkerError(
                 f"Its worker process died (exit code {self.process.exitcode}). If memory ran out, "
                 "give a smaller --jobs."
             ) from None
+        if error is not None:
+            raise error
+        return result
+
+    def stop(self) -> None:
+        self.process.kill()
+        self.process.join()
 
 
 class Workers(Executor):
-    """`count` processes, each of which first calls `prepare`.
+    """`count` processes, none of which outlives this one.
 
     A worker that dies fails its own job with a :class:`WorkerError`, and is replaced. Shutting
     down stops the jobs under way.
     """
 
-    def __init__(self, count: int, prepare: Callable[[], None] | None = None) -> None:
-        self._prepare, self._lock, self._closed = prepare, Lock(), False
-        self._started = [_Worker(None, prepare) for _ in range(count)]
-        self._idle: SimpleQueue[_Worker] = SimpleQueue()
-        for worker in self._started:
-            self._idle.put(worker)
+    def __init__(self, count: int) -> None:
+        self._workers = [_Worker(None) for _ in range(count)]
+        self._idle: SimpleQueue[int] = SimpleQueue()  # indices of workers
+        for index in range(count):
+            self._idle.put(index)
         self._threads = ThreadPoolExecutor(count)  # each waits for one worker's answer
+        self._lock = Lock()  # keeps a worker from being replaced during the shutdown
+        self._open = True
 
     def submit(self, fn: Callable[..., Result], /, *args: Any, **kwargs: Any) -> Future[Result]:
         # The job is pickled here, because the caller may go on to change its arguments.
-        return self._threads.submit(self._call, pickle.dumps((fn, args, kwargs)))
+        return self._threads.submit(self._run, pickle.dumps(partial(fn, *args, **kwargs)))
 
-    def _call(self, job: bytes) -> Any:
-        worker = self._idle.get()
+    def _run(self, job: bytes) -> Any:
+        index = self._idle.get()
         try:
             with self._lock:
-                if not self._closed and not worker.process.is_alive():
-                    worker = _Worker("spawn", self._prepare)  # forking beside threads can deadlock
-                    self._started.append(worker)
-            result, error = pickle.loads(worker.ask(job))
+                if self._open and not self._workers[index].process.is_alive():
+                    self._workers[index] = _Worker("spawn")  # forking beside threads can deadlock
+            return self._workers[index].run(job)
         finally:
-            self._idle.put(worker)
-        if error is not None:
-            raise error
-        return result
+            self._idle.put(index)
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
-        self._threads.shutdown(wait=False, cancel_futures=True)
         with self._lock:
-            self._closed = True
-        for worker in self._started:
-            worker.process.kill()
-        self._threads.shutdown()
-        for worker in self._started:
-            worker.process.join()
-            worker.pipe.close()
+            self._open = False
+        for worker in self._workers:
+            worker.stop()
+        self._threads.shutdown(cancel_futures=True)
 
 
 class InProcess(Executor):
@@ -144,26 +137,9 @@ class InProcess(Executor):
         return future
 
 
-class OnceSlow(InProcess):
-    """Runs jobs in this process until the work has proved slow, and then on the `workers`.
-
-    By then those have started up, so a quick fit never waits for them.
-    """
-
-    def __init__(self, workers: Executor) -> None:
-        self._workers, self._switch = workers, time.monotonic() + _QUICK
-
-    def submit(self, fn: Callable[..., Result], /, *args: Any, **kwargs: Any) -> Future[Result]:
-        if time.monotonic() < self._switch:
-            return super().submit(fn, *args, **kwargs)
-        return self._workers.submit(fn, *args, **kwargs)
-
-
-def start_workers(count: int, prepare: Callable[[], None] | None = None) -> Workers | None:
-    """Workers, or None where no process can be started, as inside another pool's worker."""
-    if multiprocessing.current_process().daemon:
-        return None
-    try:
-        return Workers(count, prepare)
-    except OSError:
-        return None
+def start_workers(count: int) -> Executor:
+    """`count` workers, or none where no process can be started, as inside another pool's worker."""
+    if not multiprocessing.current_process().daemon:
+        with suppress(OSError):
+            return Workers(count)
+    return InProcess()

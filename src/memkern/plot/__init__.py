@@ -1,4 +1,4 @@
-"""Figures and tables in one style, and one-call pictures of a fit."""
+"""Figures and tables in one style, and one-call figures of a fit."""
 
 from memkern.plot.driven import driven_kernel, predictions, run_residuals, runs
 from memkern.plot.models import kernel, modes, positivity

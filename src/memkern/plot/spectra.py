@@ -1,80 +1,89 @@
-"""The picture of a fitted bath: its correlation function, noise spectrum and spectral density."""
+"""The figure of a fitted bath: its correlation function, noise spectrum and spectral density."""
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from memkern._checks import Array
 from memkern.analysis.environment import baths
 from memkern.data.units import display_unit, inverse_unit
+from memkern.learn.bath.findings import BathFindings
 from memkern.learn.result import Fit
 from memkern.plot import _panels as shared
-from memkern.plot.style import COLOURS, GREY, style_context
+from memkern.plot.style import COLOURS
+
+_TITLES = ("correlation: real (solid), imaginary (dashed)", "noise spectrum", "spectral density")
+_ACROSS_A_PEAK = np.linspace(-4, 4, 41)  # half-widths; a Lorentzian has fallen to 6% at the ends
 
 
-def _draw(ax: Axes, x: Array, curves: list[Array], colour: str, style: str = "-") -> None:
-    """A centre with its band."""
-    ax.fill_between(x, curves[1], curves[2], color=colour, alpha=0.22, linewidth=0)
-    ax.plot(x, curves[0], style, color=colour, linewidth=1.4)
+def _frequencies(fitted_baths: list[BathFindings], transitions: Array) -> Array:
+    """From zero to beyond the system's `transitions`, each bath's strongest peak, and any line.
+
+    There are extra points across each peak, however narrow it is.
+    """
+    peak_ends = []
+    around_peaks = []
+    for bath in fitted_baths:
+        for rank, peak in enumerate(bath.peaks):
+            centre = abs(peak.frequency)
+            reach = 4 * peak.width
+            around_peaks.append(centre + peak.width * _ACROSS_A_PEAK)
+            if not rank or centre > reach:  # a weak and broad term would squeeze the others
+                peak_ends.append(1.3 * centre + reach)
+    highest = max(1.3 * transitions.max(), *peak_ends)
+    return np.union1d(np.linspace(0, highest, 200), np.clip(around_peaks, 0, highest))
 
 
 def bath(fit: Fit, *, figure: Figure | None = None) -> Figure:
     """The correlation function C(t), noise spectrum P(ω) and spectral density J(ω) of each bath.
 
-    They have 95% bands. Dotted lines mark the frequencies of the system's own transitions, where
-    the data test the spectrum best.
+    They have 95% confidence bands. Dotted lines mark the frequencies of the system's own
+    transitions, where the data constrain the spectrum best.
     """
-    found, window = baths(fit), fit.model.scope.window or 1.0
+    fitted_baths = baths(fit)
+    window = fit.model.scope.window or 1.0
     size, unit = display_unit(window, fit.model.scope.time_unit)
-    levels = np.linalg.eigvalsh(fit.model.hamiltonian)  # type: ignore[attr-defined]
-    gaps, peaks = np.diff(levels), [peak for one in found for peak in one.peaks]
-    slowest = min(one.peaks[0].width for one in found)
-    # Far enough for the strongest terms to have fallen off, in time and in frequency.
-    highest = max(
-        1.3 * gaps.max(),
-        *(1.3 * abs(one.peaks[0].frequency) + 4 * one.peaks[0].width for one in found),
-    )
-    lags = np.linspace(0, min(5 / slowest, window), 400)
-    # Extra points across each peak, however narrow it is.
-    near = [abs(peak.frequency) + peak.width * np.linspace(-4, 4, 41) for peak in peaks]
-    w = np.unique(np.clip(np.concatenate([np.linspace(0, highest, 200), *near]), 0, highest))
-    both = np.append(-w[:0:-1], w)
-    with style_context():
-        figure, axes = shared.panels(figure, 3, 1, height=1.8)
-        for colour, one in zip(COLOURS, found, strict=False):
-            c, p, j = one.correlation(lags), one.power_spectrum(both), one.spectral_density(w)
-            limits = [c.centre, c.lower, c.upper]
-            _draw(axes[0], lags, [x.real for x in limits], colour)
-            _draw(axes[0], lags, [x.imag for x in limits], colour, "--")
-            _draw(axes[1], both, [p.centre, p.lower.clip(0), p.upper], colour)
-            _draw(axes[2], w, [j.centre, j.lower, j.upper], colour)
-        for ax in axes:
-            ax.axhline(0, color=GREY, linewidth=0.8)
-            ax.yaxis.set_major_locator(MaxNLocator(4))
+    rate_unit = inverse_unit(unit)
+    transitions = np.diff(np.linalg.eigvalsh(fit.model.hamiltonian))  # type: ignore[attr-defined]
+    slowest_rate = min(bath.peaks[0].width for bath in fitted_baths)
+    lags = np.linspace(0, min(5 / slowest_rate, window), 400)
+    positive = _frequencies(fitted_baths, transitions)
+    signed = np.union1d(-positive, positive)
+    with shared.panels(figure, 3, height=1.8) as (figure, axes):
+        correlation_ax, spectrum_ax, density_ax = axes
+        for colour, bath in zip(COLOURS, fitted_baths, strict=False):
+            band = bath.correlation(lags)
+            for part, line in ((np.real, "-"), (np.imag, "--")):
+                centre, lower, upper = part([band.centre, band.lower, band.upper])
+                shared.draw_band(correlation_ax, lags, centre, lower, upper, colour, ls=line)
+            band = bath.power_spectrum(signed)
+            shared.draw_band(
+                spectrum_ax, signed, band.centre, band.lower.clip(0), band.upper, colour
+            )
+            band = bath.spectral_density(positive)
+            shared.draw_band(density_ax, positive, band.centre, band.lower, band.upper, colour)
+        if len(fitted_baths) > 1:
+            labels = [f"bath {number}" for number, _ in enumerate(spectrum_ax.lines, 1)]
+            shared.legend(figure, spectrum_ax.lines, labels)
+        for ax, title in zip(axes, _TITLES, strict=True):
+            shared.zero_line(ax)
+            shared.set_range(ax, *(curve.get_ydata() for curve in ax.lines), margin=0.2)
+            ax.locator_params("y", nbins=4)
             ax.margins(x=0)
-            shared.fit_limits(ax, np.concatenate([line.get_ydata() for line in ax.lines]), 0, 0.2)
-        if not any(one.density_fixed for one in found):
-            top = axes[1].get_ylim()[1]
-            axes[2].set_ylim(-top, top)
-            shared.note(axes[2], "not determined")
-        for gap in gaps[gaps > highest / 100]:
-            for ax, place in ((axes[1], gap), (axes[1], -gap), (axes[2], gap)):
-                ax.axvline(place, color=GREY, linestyle=":", linewidth=1.2)
-        per = inverse_unit(unit)
-        shared.label_axis(axes[0].xaxis, "lag", unit, size)
-        shared.label_axis(axes[0].yaxis, "C", inverse_unit(unit, 2), size**-2)
-        for ax, name in zip(axes[1:], "PJ", strict=True):
-            shared.label_axis(ax.xaxis, "ω", per.replace("1/", "rad/", 1), 1 / size)
-            shared.label_axis(ax.yaxis, name, per, 1 / size)
-        titles = (
-            "correlation: real (solid), imaginary (dashed)",
-            "noise spectrum",
-            "spectral density",
-        )
-        for ax, title in zip(axes, titles, strict=True):
             ax.set_title(title, size="small")
-        if len(found) > 1:
-            labels = [f"bath {index + 1}" for index in range(len(found))]
-            shared.legend(figure, axes[1].lines[: len(found)], labels)
+        if not any(bath.density_fixed for bath in fitted_baths):
+            _, top = spectrum_ax.get_ylim()
+            density_ax.set_ylim(-top, top)
+            shared.note(density_ax, "not determined")
+        for frequency in transitions[transitions > positive.max() / 100]:  # others hug the axis
+            for ax, x in (
+                (spectrum_ax, -frequency),
+                (spectrum_ax, frequency),
+                (density_ax, frequency),
+            ):
+                shared.dotted_line(ax, x)
+        shared.label_axis(correlation_ax.xaxis, "lag", unit, size)
+        shared.label_axis(correlation_ax.yaxis, "C", inverse_unit(unit, 2), size**-2)
+        for ax, symbol in ((spectrum_ax, "P"), (density_ax, "J")):
+            shared.label_axis(ax.xaxis, "ω", rate_unit.replace("1/", "rad/", 1), 1 / size)
+            shared.label_axis(ax.yaxis, symbol, rate_unit, 1 / size)
     return figure

@@ -1,12 +1,10 @@
 """Numbers and tables as a reader would have them in a notebook."""
 
-import math
 from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
 
+from memkern._markup import power_of_ten, text_table
 from memkern.errors import InputError
-
-_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def number(value: float, digits: int = 2) -> str:
@@ -15,13 +13,15 @@ def number(value: float, digits: int = 2) -> str:
     >>> [number(x) for x in (1.84e-6, -0.0351, 0.999, 2240.0, 3.1e8, 0.0)]
     ['1.8×10⁻⁶', '−0.035', '1.0', '2200', '3.1×10⁸', '0']
     """
-    if value == 0 or not math.isfinite(value):
-        return f"{value + 0.0:g}".replace("inf", "∞").replace("-", "−")
     rounded = f"{value:.{digits - 1}e}"
-    mantissa, power = rounded.split("e")
-    if -2 <= int(power) <= 3:
-        return f"{float(rounded):.{max(digits - 1 - int(power), 0)}f}".replace("-", "−")
-    return f"{mantissa.replace('-', '−')}×10{str(int(power)).translate(_RAISED)}"
+    mantissa, _, exponent = rounded.partition("e")
+    if not value or not exponent:  # zero, infinite or NaN
+        text = f"{value:zg}".replace("inf", "∞")
+    elif -2 <= (power := int(exponent)) <= 3:
+        text = f"{float(rounded):.{max(digits - 1 - power, 0)}f}"
+    else:
+        text = mantissa + power_of_ten(power)
+    return text.replace("-", "−")
 
 
 class Table:
@@ -48,8 +48,7 @@ class Table:
             raise InputError(f"Every row must have {len(header)} cells, as the header has.")
 
     def __repr__(self) -> str:
-        widths = [max(map(len, column)) for column in zip(*self._lines, strict=True)]
-        return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in self._lines)
+        return text_table(self._lines, indent="")
 
     def _repr_markdown_(self) -> str:
         header, *rows = ([cell.replace("|", r"\|") for cell in line] for line in self._lines)

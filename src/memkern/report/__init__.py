@@ -1,5 +1,5 @@
 """The report on a fit, as one web page."""
 
-from memkern.report.api import write_report
+from memkern.report.page import write_report
 
 __all__ = ["write_report"]

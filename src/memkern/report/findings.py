@@ -1,29 +1,31 @@
-"""What a fit shows, in sentences and tables that the terminal and the report share."""
+"""What a fit shows, in sentences and tables that the terminal, the report and the overview share.
+
+A table is a list of rows of text, of which the first is the header.
+"""
 
 import math
 
 import numpy as np
 
-from memkern._markup import with_error
-from memkern.analysis.basics import fitted_states, outermost
-from memkern.analysis.modes import Mode
-from memkern.ansatz import PadeModel
+from memkern._markup import Rows, with_error
+from memkern.analysis.basics import fitted_states, purest_trajectories
+from memkern.analysis.modes import Mode, leading, state_modes
 from memkern.data.trajectories import Trajectories
 from memkern.data.units import display_unit, frequency_text, inverse_unit, time_text
-from memkern.io.options import printable
 from memkern.learn.residuals import Residuals
 from memkern.learn.result import Fit
-from memkern.learn.summary import residual_line, score_text
+from memkern.learn.summary import residual_line
 from memkern.quantum import least_eigenvalue, to_coordinates
 
-_ROUND_OFF = 1e-9
-_DECAY_TIMES = 1500  # they place a decay time to a thousandth of the window
-_LOOKS = {
-    Residuals.NOISE: "noise",
-    Residuals.SMALL: "negligible",
-    Residuals.FEW: "too few to tell",
-    Residuals.PATTERN: "a pattern",
-    Residuals.LARGE: "above the errors",
+_ROUND_OFF = 1e-9  # in an eigenvalue of a Choi matrix
+_NEGLIGIBLE = 1e-5  # a negative eigenvalue that no experiment could resolve
+_POSITIVITY_TIMES = 300  # enough to resolve the oscillations that a data set can show
+_DECAY_TIMES = 1500  # over one and a half windows, so a decay time is good to a thousandth of one
+_FINAL_TIMES = 500  # over which the final value of a curve is averaged
+
+_ACCEPTABLE_RESIDUALS = {
+    Residuals.SMALL: "They are smooth but small",
+    Residuals.FEW: "They are too few to tell a misfit from noise",
 }
 
 
@@ -40,31 +42,7 @@ def is_complete(fit: Fit) -> bool:
 def residual_verdict(fit: Fit) -> str:
     """The size of the residuals, and what they look like."""
     quality = "They look like noise" if fit.check.fits else "The model does not explain them"
-    if fit.check.code is Residuals.SMALL:
-        quality = "They are smooth but small"
-    elif fit.check.code is Residuals.FEW:
-        quality = "They are too few to tell a misfit from noise"
-    return f"{residual_line(fit.check)}. {quality}."
-
-
-def explanation_rows(fit: Fit) -> list[tuple[str, ...]]:
-    """A header and then one row for each model without memory that the verdict tried."""
-    rows: list[tuple[str, ...]] = [("No memory, but", "rms", "Lead of this fit", "Residuals")]
-    for place, one in enumerate(fit.memory.explanations):
-        allows = f"also {one.allows}" if place else one.allows
-        rows.append((allows, f"{one.rms:.2g}", score_text(one.lead), _LOOKS[one.residuals]))
-    return rows
-
-
-def excluded_rows(fit: Fit) -> list[tuple[str, ...]]:
-    """A header and then one row for each sample that was set aside."""
-    data = fit.data
-    rows: list[tuple[str, ...]] = [("Trajectory", "Time", "Components", "Why")]
-    for one in fit.excluded:
-        label, time = printable(data.labels[one.trajectory]), time_text(one.time, data.time_unit)
-        names = data.signal.name if data.signal else ", ".join(one.components)
-        rows.append((label, time, names, one.reason))
-    return rows
+    return f"{residual_line(fit.check)}. {_ACCEPTABLE_RESIDUALS.get(fit.check.code, quality)}."
 
 
 def positivity_verdict(fit: Fit, end: float) -> str:
@@ -73,98 +51,103 @@ def positivity_verdict(fit: Fit, end: float) -> str:
         return "Not determined, because a raw signal does not show the state."
     if fit.model.kind == "lindblad":
         return "Completely positive at all times, by construction."
-    if fit.model.kind == "bath":
-        least = fit.least_choi_eigenvalue(np.linspace(0, end, 100))
-        if -least < max(fit.check.rms / 2, 1e-5):
-            return "Completely positive by construction, up to the truncation of the hierarchy."
-    data = fit.data
-    times = np.linspace(0, end, 300)
-    choi, span = fit.least_choi_eigenvalue(times), f"t = {time_text(end, data.time_unit)}"
-    if choi > -_ROUND_OFF:
-        return f"Completely positive up to {span}."
-    found = f"the least Choi eigenvalue up to {span} is {choi:.2g}"
+    times = np.linspace(0, end, _POSITIVITY_TIMES)
+    least = fit.least_choi_eigenvalue(times)
+    violation = -least
+    if fit.model.kind == "bath" and violation < max(fit.check.rms / 2, _NEGLIGIBLE):
+        return "Completely positive by construction, up to the truncation of the hierarchy."
+    interval = f"up to t = {time_text(end, fit.data.time_unit)}"
+    if violation < _ROUND_OFF:
+        return f"Completely positive {interval}."
+    evidence = f"the least Choi eigenvalue {interval} is {least:.2g}"
     remedy = "The cp ansatz is positive by construction."
     if not is_complete(fit):
-        states = float(least_eigenvalue(fitted_states(fit, times, outermost(fit))).min())
+        states = fitted_states(fit, times, purest_trajectories(fit))
         return (
-            f"Not completely positive ({found}), but that involves directions that the data do not "
-            f"determine. The least eigenvalue of the fitted states is {states:.2g}. {remedy}"
+            f"Not completely positive ({evidence}), but that involves directions that the data do "
+            "not determine. The least eigenvalue of the fitted states is "
+            f"{least_eigenvalue(states).min():.2g}. {remedy}"
         )
-    if -choi < max(2 * fit.check.rms, 1e-5):
-        return f"Completely positive to about the accuracy of the fit: {found}. {remedy}"
-    return f"Not completely positive: {found}, well beyond the residuals. {remedy}"
+    if violation < max(2 * fit.check.rms, _NEGLIGIBLE):
+        return f"Completely positive to about the accuracy of the fit: {evidence}. {remedy}"
+    return f"Not completely positive: {evidence}, well beyond the residuals. {remedy}"
 
 
 def decay_time(fit: Fit) -> float:
-    """When the fitted curves have come within 1/e of their final values for good.
+    """The time after which the freely evolving curves stay within 1/e of their final values.
 
     Unlike the lifetime of a mode, this means the same for beats and for Gaussian decay. Of several
-    trajectories, it is the shortest among those that move much. It is infinite if that time lies
-    beyond the data.
+    trajectories, it is the shortest among those that move at least half as far as any other. It is
+    infinite if that time lies beyond the data.
     """
-    window, data = fit.model.scope.window or 0.0, fit.data
-    inside = np.linspace(0, 1.5 * window, _DECAY_TIMES)
-    # The final value is a mean over later windows; a mere offset may decay in the very long run.
-    later = window * (2 + 2 * np.random.default_rng(0).random(_DECAY_TIMES // 3))
-    times = np.append(inside, np.sort(later))
+    data = fit.data
+    window = fit.model.scope.window or 0.0
+    early = np.linspace(0, 1.5 * window, _DECAY_TIMES)
+    # The final value is the mean from two to four windows, since an offset may decay much later.
+    # Random times cannot fall in step with an oscillation.
+    late = np.random.default_rng(0).uniform(2 * window, 4 * window, _FINAL_TIMES)
+    times = np.append(early, np.sort(late))
     if isinstance(data, Trajectories):
-        states = fitted_states(fit, times, outermost(fit))
+        states = fitted_states(fit, times, purest_trajectories(fit))
         curves = data.to_frame(to_coordinates(states))[..., data.seen]
     else:
         curves = to_coordinates(fit.forecast(times))
-    final = curves[:, len(inside) :].mean(axis=1, keepdims=True)
-    distances = np.linalg.norm(curves[:, : len(inside)] - final, axis=-1)
-    reach = distances.max(axis=1, keepdims=True)
-    if not reach.max() > fit.check.rms:  # nothing moves
+    early_curves, late_curves = np.split(curves, [_DECAY_TIMES], axis=1)
+    distances = np.linalg.norm(early_curves - late_curves.mean(axis=1, keepdims=True), axis=2)
+    amplitudes = distances.max(axis=1)
+    if not amplitudes.max() > fit.check.rms:  # nothing moves
         return math.inf
-    far = (distances > reach / math.e)[reach[:, 0] >= reach.max() / 2]
-    last = float(np.where(far, inside, 0).max(axis=1).min())
-    return last if last <= window else math.inf
+    undecayed = distances > amplitudes[:, None] / math.e
+    decay_times = np.where(undecayed, early, 0).max(axis=1)
+    shortest = float(decay_times[amplitudes >= amplitudes.max() / 2].min())
+    return shortest if shortest <= window else math.inf
 
 
-def mode_rows(modes: list[Mode], fit: Fit, *, kernel: bool = False) -> list[tuple[str, ...]]:
-    """A header and then one row for each mode, in a unit that suits the window."""
-    given = fit.data.time_unit
-    size, unit = display_unit(fit.data.times[-1], given)
-    per, power = (f" ({inverse_unit(unit, p)})" if unit else "" for p in (1, 2))
-    scale, amplitude = (size**2, f"Amplitude{power}") if kernel else (1.0, "Amplitude")
-    if (signal := fit.data.signal) and not kernel:
-        scale, amplitude = signal.gain, amplitude + (f" ({signal.unit})" if signal.unit else "")
-    rows: list[tuple[str, ...]] = [
+def strongest_modes(fit: Fit, most: int) -> list[Mode]:
+    """Up to `most` modes of the measured curves. A fit to runs and a Padé model have none."""
+    if fit.model.kind == "pade" or not isinstance(fit.data, Trajectories):
+        return []
+    return leading(state_modes(fit), fit, most)
+
+
+def mode_rows(modes: list[Mode], fit: Fit, *, kernel: bool = False) -> Rows:
+    """A table of modes of the state, or of the `kernel`, in a unit that suits the window."""
+    data = fit.data
+    size, unit = display_unit(data.times[-1], data.time_unit)
+    rate_unit = inverse_unit(unit)
+    if kernel:
+        amplitude_scale = size**2
+        amplitude_unit = inverse_unit(unit, 2)
+    else:
+        amplitude_scale = data.signal.gain if data.signal else 1.0
+        amplitude_unit = (data.signal.unit or "") if data.signal else ""
+    rows = [
         (
             "ω/2π",
-            f"ω{per.replace('1/', 'rad/', 1)}",
-            f"Decay rate{per}",
+            with_unit("ω", rate_unit.replace("1/", "rad/", 1)),
+            with_unit("Decay rate", rate_unit),
             "Lifetime",
-            amplitude,
+            with_unit("Amplitude", amplitude_unit),
         )
     ]
     for mode in modes:
+        frequency = with_error(mode.frequency * size, mode.frequency_error * size)
+        lifetime = 1 / mode.rate if mode.rate else math.inf
         rows.append(
             (
-                frequency_text(mode.frequency, given),
-                with_error(mode.frequency * size, mode.frequency_error * size)
-                if mode.frequency
-                else "0",
+                frequency_text(mode.frequency, data.time_unit),
+                frequency if mode.frequency else "0",
                 with_error(mode.rate * size, mode.rate_error * size),
-                "grows"
-                if mode.rate < 0
-                else time_text(1 / mode.rate if mode.rate else math.inf, given),
-                f"{mode.amplitude * scale:.2g}",
+                "grows" if lifetime < 0 else time_text(lifetime, data.time_unit),
+                f"{mode.amplitude * amplitude_scale:.2g}",
             )
         )
     return rows
 
 
-def pole_rows(model: PadeModel) -> list[tuple[str, ...]]:
-    """A header and then the poles and residues of each entry of a Padé kernel."""
-    unit = model.scope.time_unit
-    lag, rate = (f" ({text})" if unit else "" for text in (unit, inverse_unit(unit)))
-    rows: list[tuple[str, ...]] = [("Entry", f"Pole{lag}", "Order", f"Residue{rate}")]
-    for name, function in model.functions.items():
-        for row in zip(function.poles, function.multiplicities, function.residues, strict=True):
-            rows.append((name, *(f"{z:.4g}".replace("j", "i") for z in row)))
-    return rows
+def with_unit(name: str, unit: str | None) -> str:
+    """The heading of a column, with its unit if that is known."""
+    return f"{name} ({unit})" if unit else name
 
 
 def all_cautions(fit: Fit) -> list[str]:

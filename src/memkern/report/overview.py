@@ -1,23 +1,28 @@
-"""Many fits on one page and in one CSV table, the worst first."""
+"""Many fits on one page and in one CSV table, the worst first.
+
+To add a column, give :class:`GroupRow` a field and fill it in :func:`completed_row`. The CSV table
+then has it, and an entry in ``_COLUMNS`` puts it on the page.
+"""
 
 import csv
 import io
 import math
 from collections import Counter
-from collections.abc import Iterable
-from dataclasses import asdict, dataclass, fields
+from collections.abc import Callable, Iterable
+from dataclasses import astuple, dataclass, fields, replace
 from enum import StrEnum
-from html import escape
 
-from memkern._markup import paragraph
 from memkern.data.units import SECONDS, frequency_text, si_unit, time_text
 from memkern.io.numerals import is_number
 from memkern.io.options import printable
-from memkern.report.document import document
+from memkern.learn.result import Fit
+from memkern.report import findings
+from memkern.report.attempts import Attempts
+from memkern.report.render import render
 
 
-class Status(StrEnum):
-    """How a group fared, from the worst to the best."""
+class GroupStatus(StrEnum):
+    """The result for a group, from the worst to the best."""
 
     FAILED = "failed"
     WAITING = "not fitted"
@@ -28,26 +33,32 @@ class Status(StrEnum):
 
 
 _MEANINGS = {
-    Status.FAILED: "could not be read or fitted",
-    Status.WAITING: "had not been reached when this page was written",
-    Status.MISFIT: "the model does not explain the data",
-    Status.MEMORY: "the data need a memory kernel",
-    Status.UNDECIDED: "the data do not settle whether memory is needed",
-    Status.MARKOVIAN: "a model without memory explains the data",
+    GroupStatus.FAILED: "could not be read or fitted",
+    GroupStatus.WAITING: "had not been reached when this page was written",
+    GroupStatus.MISFIT: "the model does not explain the data",
+    GroupStatus.MEMORY: "the data need a memory kernel",
+    GroupStatus.UNDECIDED: "the data do not settle whether memory is needed",
+    GroupStatus.MARKOVIAN: "a model without memory explains the data",
+}
+_STATUS_IF_NEEDED = {
+    True: GroupStatus.MEMORY,
+    None: GroupStatus.UNDECIDED,
+    False: GroupStatus.MARKOVIAN,
 }
 
 
 @dataclass(frozen=True)
-class Row:
+class GroupRow:
     """What the overview says of one group. What is not known is None, or empty.
 
     Attributes
     ----------
     decay_time : float or None
-        When the fitted curves have come within 1/e of their final values for good. Infinite if
-        that is after the `window`.
+        See :func:`memkern.report.findings.decay_time`.
     frequency : float or None
-        ω/2π of the strongest mode, in cycles for each `time_unit`.
+        ω/2π of the strongest mode, in cycles per `time_unit`.
+    window : float or None
+        The last time in the data.
     excluded : int or None
         The number of samples set aside.
     folder : str
@@ -55,7 +66,7 @@ class Row:
     """
 
     name: str
-    status: Status
+    status: GroupStatus
     decay_time: float | None = None
     frequency: float | None = None
     window: float | None = None
@@ -67,42 +78,40 @@ class Row:
     folder: str = ""
     remarks: str = ""
 
-    @property
-    def lifetime(self) -> float:
-        """The decay time on a scale that all rows share: seconds, where the unit is known."""
-        if self.decay_time is None:
-            return math.inf
-        return self.decay_time * SECONDS.get(si_unit(self.time_unit) or "", 1.0)
+
+def initial_row(fit: Fit, name: str, folder: str) -> GroupRow:
+    """What is known of a fit with no further computation."""
+    # The first sentence of a caution names the problem. The report has the remedy.
+    problems = [text.partition(". ")[0].rstrip(".") for text in findings.all_cautions(fit)]
+    return GroupRow(
+        printable(name),
+        GroupStatus.UNDECIDED if fit.check.fits else GroupStatus.MISFIT,
+        window=fit.model.scope.window,
+        time_unit=fit.model.scope.time_unit or "",
+        rms=fit.check.rms,
+        reduced_chi2=fit.check.reduced_chi2,
+        excluded=len(fit.excluded),
+        model=fit.model.describe(),
+        folder=folder,
+        remarks=" ".join(f"{problem}." for problem in problems),
+    )
 
 
-def worst_first(rows: Iterable[Row]) -> list[Row]:
-    return sorted(rows, key=lambda row: (list(Status).index(row.status), row.lifetime))
+def completed_row(row: GroupRow, fit: Fit, attempts: Attempts) -> GroupRow:
+    """The `row` with the values that take computation, and with remarks on any step that failed."""
+    needed = attempts.run("the verdict on memory", lambda: fit.memory.needed)
+    modes = attempts.run("the frequency", lambda: findings.strongest_modes(fit, 1))
+    return replace(
+        row,
+        status=_STATUS_IF_NEEDED[needed] if fit.check.fits else row.status,
+        decay_time=attempts.run("the decay time", lambda: findings.decay_time(fit)),
+        frequency=modes[0].frequency / math.tau if modes else None,
+        remarks=" ".join([*attempts.messages(), row.remarks]).strip(),
+    )
 
 
-def _cell(value: object) -> str:
-    if isinstance(value, float):
-        return f"{value:.5g}"
-    text = "" if value is None else printable(str(value))
-    # A spreadsheet would run such a text as a formula.
-    return f"'{text}" if text.lstrip()[:1] in tuple("=+-@") and not is_number(text) else text
-
-
-def overview_csv(rows: Iterable[Row]) -> str:
-    """One line for each row, with a column for each field of :class:`Row`."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(field.name for field in fields(Row))
-    writer.writerows(map(_cell, asdict(row).values()) for row in worst_first(rows))
-    return text.getvalue()
-
-
-def tally(rows: Iterable[Row]) -> dict[Status, int]:
-    """How many rows have each status that occurs, the worst first."""
-    counts = Counter(row.status for row in rows)
-    return {status: counts[status] for status in Status if counts[status]}
-
-
-def decay_text(row: Row) -> str:
+def decay_text(row: GroupRow) -> str:
+    """The decay time with its unit, or the window as a lower bound on it."""
     if row.decay_time is None or row.window is None:
         return ""
     if math.isinf(row.decay_time):
@@ -110,55 +119,82 @@ def decay_text(row: Row) -> str:
     return time_text(row.decay_time, row.time_unit)
 
 
-def _badge(status: Status) -> str:
-    return f'<span class="status {status.name.lower()}">{status}</span>'
+def _frequency_text(row: GroupRow) -> str:
+    return frequency_text(math.tau * row.frequency, row.time_unit) if row.frequency else ""
 
 
-def _row_html(row: Row, longest: float) -> str:
-    name = escape(printable(row.name))
-    if row.folder:
-        name = f'<a href="{escape(row.folder)}/report.html">{name}</a>'
-    decay = escape(decay_text(row))
-    if decay:
-        decay += f'<span class="bar" style="width:{min(row.lifetime / longest, 1):.0%}"></span>'
-    frequency = frequency_text(2 * math.pi * row.frequency, row.time_unit) if row.frequency else ""
-    rms = "" if row.rms is None else f"{row.rms:.2g}"
-    if row.reduced_chi2 is not None:
-        rms += f' <span class="chi">({row.reduced_chi2:.2f})</span>'
-    cells = "".join(f"<td>{one}</td>" for one in (_badge(row.status), decay, frequency, rms))
-    html = f'<tr><th scope="row">{name}</th>{cells}<td class="wide">{escape(row.model)}</td></tr>'
-    if row.remarks:
-        html += f'<tr class="remarks"><td colspan="6">{escape(printable(row.remarks))}</td></tr>'
-    return f"<tbody>{html}</tbody>"
+@dataclass(frozen=True)
+class _OverviewColumn:
+    """A column of the page: its heading, the text of a cell, and a definition below the table."""
+
+    heading: str
+    text: Callable[[GroupRow], str]
+    definition: str
 
 
-def overview_html(rows: Iterable[Row], group: str, title: str) -> str:
-    """The page, on which `group` heads the column of names."""
-    rows = worst_first(rows)
-    longest = max((row.lifetime for row in rows if 0 < row.lifetime < math.inf), default=1.0)
-    heads = (printable(group[:1].upper() + group[1:]), "Result", "Decay time", "Frequency")
-    header = "".join(f"<th>{escape(head)}</th>" for head in heads)
-    body = [
-        '<dl class="tally">',
-        *(
-            f'<dt><span class="count">{count}</span> {_badge(status)}</dt>'
-            f"<dd>{_MEANINGS[status]}</dd>"
-            for status, count in tally(rows).items()
-        ),
-        "</dl>",
-        paragraph(
-            "The worst come first: by result, then by decay time. A name leads to its report."
-        ),
-        f'<table class="overview"><thead><tr>{header}<th>rms <span class="chi">(χ²)</span></th>'
-        '<th class="wide">Model</th></tr></thead>',
-        *(_row_html(row, longest) for row in rows),
-        "</table>",
-        paragraph(
-            "The decay time is when the fitted curves have come within 1/e of their final values "
-            "for good: T₂* for a Ramsey fringe, and T₁ for a decaying population. The frequency is "
-            "that of the strongest mode. The rms is that of the residuals, and χ² is per degree of "
-            "freedom."
-        ),
-        '<p>The same table is in <a href="overview.csv">overview.csv</a>.</p>',
-    ]
-    return document(f"Overview of {len(rows)} fit{'s' * (len(rows) != 1)}", title, body)
+_COLUMNS = (
+    _OverviewColumn(
+        "Decay time",
+        decay_text,
+        "After the decay time, the fitted curves stay within 1/e of their final values. It is T₂* "
+        "for a Ramsey fringe, and T₁ for a decaying population.",
+    ),
+    _OverviewColumn("Frequency", _frequency_text, "The frequency is that of the strongest mode."),
+    _OverviewColumn(
+        "rms",
+        lambda row: "" if row.rms is None else f"{row.rms:.2g}",
+        "The rms is that of the residuals.",
+    ),
+    _OverviewColumn(
+        "χ²/ν",
+        lambda row: "" if row.reduced_chi2 is None else f"{row.reduced_chi2:.2f}",
+        "χ²/ν is the reduced χ², for data that have standard errors.",
+    ),
+)
+
+
+def _worst_first(rows: Iterable[GroupRow]) -> list[GroupRow]:
+    """The rows by status, and then by decay time, in seconds where the unit is known."""
+
+    def rank(row: GroupRow) -> tuple[int, float]:
+        seconds_per_unit = SECONDS.get(si_unit(row.time_unit) or "", 1.0)
+        decay_time = math.inf if row.decay_time is None else row.decay_time
+        return list(GroupStatus).index(row.status), decay_time * seconds_per_unit
+
+    return sorted(rows, key=rank)
+
+
+def count_statuses(rows: Iterable[GroupRow]) -> Counter[GroupStatus]:
+    """How many rows have each status that occurs, the worst first."""
+    return Counter(row.status for row in _worst_first(rows))
+
+
+def _csv_cell(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.5g}"
+    text = "" if value is None else printable(str(value))
+    spreadsheet_formula = text.lstrip().startswith(("=", "+", "-", "@")) and not is_number(text)
+    return f"'{text}" if spreadsheet_formula else text
+
+
+def overview_csv(rows: Iterable[GroupRow]) -> str:
+    """One line for each row, with a column for each field of :class:`GroupRow`."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(field.name for field in fields(GroupRow))
+    writer.writerows(map(_csv_cell, astuple(row)) for row in _worst_first(rows))
+    return text.getvalue()
+
+
+def overview_html(rows: Iterable[GroupRow], group: str, title: str) -> str:
+    """The page, on which `group`, such as "qubit", heads the column of names."""
+    rows = _worst_first(rows)
+    return render(
+        "overview.html",
+        title,
+        group=printable(group),
+        rows=rows,
+        columns=_COLUMNS,
+        counts=count_statuses(rows),
+        meanings=_MEANINGS,
+    )

@@ -17,7 +17,7 @@ TRAIN = "(0.3us X180 0.3us)^8"
 def results(tmp_path_factory):
     folder = tmp_path_factory.mktemp("runs")
     assert main(["example", str(folder), "--runs"]) == 0
-    assert main(["fit", str(folder / "runs.csv"), "-o", str(folder / "out"), "-q"]) == 0
+    assert main(["fit", str(folder / "runs.csv"), "-o", str(folder / "out"), "-qj1"]) == 0
     return folder / "out"
 
 
@@ -30,7 +30,7 @@ def predict(capsys, *arguments):
 def test_the_report_has_every_section(results):
     page = (results / "report.html").read_text("utf-8")
     assert page.count("<img") == 5 and "could not be computed" not in page
-    assert "Readout contrast" in page and "pulse sequence" in page
+    assert "<td>readout contrast" in page and "pulse sequence" in page
 
 
 def test_sequences_with_bands(results, capsys):

@@ -4,7 +4,6 @@ import subprocess
 import sys
 import warnings
 from contextlib import redirect_stdout
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,9 +14,8 @@ from memkern.cli import main
 from memkern.cli.example import SYSTEM
 from memkern.model import Scope
 from memkern.quantum import complete_states, named_state, to_bloch
-from memkern.report.page import Report
 
-SHARED = Path(__file__).parents[2] / "shared" / "data"
+pytestmark = pytest.mark.usefixtures("no_figures")
 
 
 def run(*words):
@@ -25,11 +23,12 @@ def run(*words):
 
 
 @pytest.fixture(scope="module")
-def fitted(tmp_path_factory):
+def fitted(tmp_path_factory, no_figures):
     folder = tmp_path_factory.mktemp("cli")
     with redirect_stdout(io.StringIO()) as printed:
         assert run("example", folder / "demo") == 0
-        assert run("fit", folder / "demo" / "*.csv", "-o", folder / "new" / "results") == 0
+        words = [folder / "demo" / "*.csv", "-o", folder / "new" / "results", "-j", 1]
+        assert run("fit", *words, "--ansatz", "exponential") == 0
     return folder, printed.getvalue()
 
 
@@ -63,8 +62,10 @@ def test_the_example_is_marked_and_its_model_is_found(fitted):
         assert phrase in printed
 
 
-@pytest.mark.parametrize("state", ["-i", "minus_i", "0,-1,0", "|-i>"])
-@pytest.mark.parametrize("until", ["2e-4", "200us"])
+@pytest.mark.parametrize(
+    ("state", "until"),
+    [("-i", "2e-4"), ("minus_i", "200us"), ("0,-1,0", "2e-4"), ("|-i>", "0.2ms")],
+)
 def test_predict_prints_csv(saved, capsys, state, until):
     assert run("predict", saved, "--state", state, "--until", until, "--points", 7) == 0
     out, err = capsys.readouterr()
@@ -75,6 +76,12 @@ def test_predict_prints_csv(saved, capsys, state, until):
     np.testing.assert_allclose(
         bloch, [coherence.real, coherence.imag, 1 - np.exp(-1e4 * t)], atol=1e-11
     )
+
+
+def test_a_terminal_gets_six_digits(saved, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    assert run("predict", saved, "--state", "1", "--until", "100us", "--points", 2) == 0
+    assert capsys.readouterr().out.split() == ["t_s,X,Y,Z", "0,0,0,-1", "0.0001,0,0,0.264241"]
 
 
 def test_predictions_can_be_loaded(tmp_path):
@@ -127,8 +134,7 @@ def test_user_errors_are_one_message(decay, saved, capsys, words, status, messag
 
 def test_a_failed_run_leaves_earlier_results_whole(decay, tmp_path, monkeypatch, capsys):
     words = ["fit", decay, "-o", tmp_path / "out", "--column", "Zeit=t_ms", "--column", "Signal=P1"]
-    words += ["--ansatz", "markov", "--initial", "1", "-q"]
-    monkeypatch.setattr(Report, "html", lambda *_: "first")
+    words += ["--ansatz", "markov", "--initial", "1", "-q", "-j", 1]
     assert run(*words) == 0
     out, err = capsys.readouterr()
     assert (out, "Never measured: X, Y" in err) == ("", True)
@@ -141,11 +147,10 @@ def test_a_failed_run_leaves_earlier_results_whole(decay, tmp_path, monkeypatch,
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    def full_at_the_second_file(descriptor, calls=iter([False, True])):  # noqa: B008
-        if next(calls):
-            raise OSError(28, "No space left on device")
+    def full(_):
+        raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(os, "fsync", full_at_the_second_file)
+    monkeypatch.setattr(os, "fsync", full)
     assert run(*words, "--time-unit", "us") == 1
     monkeypatch.setattr(memkern, "fit", interrupt)
     assert run(*words, "--time-unit", "us") == 130
@@ -169,9 +174,9 @@ def test_as_a_module_on_a_plain_console():
     assert b"--time-unit" in done.stdout
 
 
-@pytest.mark.skipif(not SHARED.is_dir(), reason="the outside data are not here")
-def test_a_hardware_file_needs_no_options(tmp_path, capsys):
-    assert run("fit", SHARED / "ibm-ramsey" / "parity_Qubit_45.csv", "-o", tmp_path) == 0
+def test_a_hardware_file_needs_no_reading_options(outside_data, tmp_path, capsys):
+    table = outside_data / "ibm-ramsey" / "parity_Qubit_45.csv"
+    assert run("fit", table, "-o", tmp_path, "--ansatz", "exponential") == 0
     assert "Never measured: Z" in capsys.readouterr().out
     assert memkern.load_model(tmp_path / "model.json").scope.time_unit == "s"
     assert "could not be computed" not in (tmp_path / "report.html").read_text(encoding="utf-8")
