@@ -49,7 +49,8 @@ def one_thread() -> Iterator[None]:
 
 def progress_bar(label: str, total: int | None, show: bool | None) -> Any:
     """A bar on standard error. With `show` None it appears on a terminal, after a second."""
-    if not (sys.stderr is not None and sys.stderr.isatty() if show is None else show):
+    on_terminal = sys.stderr is not None and sys.stderr.isatty()
+    if not (on_terminal if show is None else show):
         # Even a disabled tqdm starts a thread, and takes a semaphore that a stopped worker leaks.
         return nullcontext(SimpleNamespace(update=lambda: None))
     from tqdm import tqdm

@@ -24,7 +24,7 @@ def markov_baseline(fit: Fit, markov: Fit | None = None, progress: bool | None =
 
 
 def _same_data(*fits: Fit) -> bool:
-    first, second = (restored(one.data, one.excluded) for one in fits)
+    first, second = (restored(fit.data, fit.excluded) for fit in fits)
     return np.array_equal(first.times, second.times) and np.array_equal(
         first.coordinates, second.coordinates, equal_nan=True
     )

@@ -9,10 +9,14 @@ from memkern._checks import Array, as_array
 from memkern.analysis.identifiability import as_parameters
 from memkern.errors import InputError
 from memkern.learn.result import Fit
+from memkern.model import Model
 from memkern.quantum import vec
 from memkern.quantum.states import as_states
 
-_MOST_PANELS = 100_000
+_NODES = 8  # of the Gauss–Legendre rule on each interval
+_RADIANS = 3  # of phase across an interval, which that rule integrates to round-off
+_LEAST_INTERVALS = 16
+_MOST_INTERVALS = 100_000  # to bound the memory; more suggests frequencies in the wrong unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +42,24 @@ class FrequencyResponse:
     kernel: Array
     excitation: Array
     gain: Array
+
+
+def _kernel_transform(model: Model, s: Array, times: Array) -> Array:
+    """B̂(s) = ∫ B(t) exp(−s t) dt up to the last of the data's `times`, (F, d², d²)."""
+    window = times[-1]
+    fastest = np.abs(s).max()
+    intervals = max(times.size // 2, _LEAST_INTERVALS, int(fastest * window / _RADIANS))
+    if intervals > _MOST_INTERVALS:
+        raise InputError(
+            f"The frequencies reach {fastest:.3g}, far beyond what data over a time of "
+            f"{window:.3g} can show. Give them in the inverse of the data's unit of time."
+        )
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    half_width = window / intervals / 2
+    lags = half_width * np.add.outer(np.arange(1, 2 * intervals, 2), nodes).ravel()
+    lag_weights = half_width * np.tile(weights, intervals)
+    kernel = model.kernel(lags)
+    return np.array([np.tensordot(lag_weights * np.exp(-point * lags), kernel, 1) for point in s])
 
 
 def frequency_response(
@@ -69,8 +91,7 @@ def frequency_response(
         Initial states to use instead of the fit's.
     """
     omega = np.atleast_1d(as_array(frequencies, "frequencies", real=True))
-    window, d = float(fit.data.times[-1]), fit.data.dimension
-    rate = 1 / window if damping is None else damping
+    rate = 1 / fit.data.times[-1] if damping is None else damping
     if omega.ndim != 1 or omega.size == 0:
         raise InputError(f"frequencies must be a 1-D array with entries, not shape {omega.shape}.")
     if not 0 < rate < np.inf:
@@ -79,25 +100,19 @@ def frequency_response(
     if parameters is not None:
         model = fit.family.model(as_parameters(parameters, fit.family.size, "parameters"))
     s = rate + 1j * omega
-    panels = max(len(fit.data.times) // 2, 16, int(np.abs(s).max() * window / 3))
-    if panels > _MOST_PANELS:
-        raise InputError(
-            f"The frequencies reach {np.abs(s).max():.3g}, far beyond what data over a time of "
-            f"{window:.3g} can show. Give them in the inverse of the data's unit of time."
-        )
-    nodes, weights = np.polynomial.legendre.leggauss(8)
-    half = window / panels / 2
-    lags = half * np.add.outer(2 * np.arange(panels) + 1, nodes).ravel()
-    weighted = half * np.tile(weights, panels)[:, None, None] * model.kernel(lags)
-    kernel = np.array([np.tensordot(np.exp(-point * lags), weighted, axes=1) for point in s])
+    kernel = _kernel_transform(model, s, fit.data.times)
 
-    identity, trace = np.eye(d * d), vec(np.eye(d))
-    resolvent = np.linalg.inv(s[:, None, None] * identity - model.generator - kernel)
-    initial = vec(fit.initial if states is None else as_states(states, d, "states"))
-    initial = initial.reshape(-1, d * d)
-    moving = resolvent @ initial.T / np.sqrt(len(initial))
-    excitation = np.linalg.svd(moving, compute_uv=False)
-    excitation = np.pad(excitation, ((0, 0), (0, d * d - excitation.shape[1])))
-    responding = np.linalg.norm(resolvent @ (identity - np.outer(trace, trace) / d), axis=1)
-    gain = responding[:, :, None] * np.linalg.norm(moving, axis=2)[:, None, :]
+    d = fit.data.dimension
+    n = d * d
+    identity = np.eye(n)
+    resolvent = np.linalg.inv(np.multiply.outer(s, identity) - model.generator - kernel)
+    initial = vec(fit.initial if states is None else as_states(states, d, "states")).reshape(-1, n)
+    trajectories = resolvent @ initial.T / np.sqrt(len(initial))  # x̂, (F, d², K)
+    singular_values = np.linalg.svd(trajectories, compute_uv=False)
+    excitation = np.pad(singular_values, ((0, 0), (0, n - singular_values.shape[1])))
+    # The entry (a, b) of B̂ takes the component b of x̂ into the column a of R.
+    trace = vec(np.eye(d))
+    traceless = identity - np.outer(trace, trace) / d
+    responses = np.linalg.norm(resolvent @ traceless, axis=1)
+    gain = np.einsum("fa,fb->fab", responses, np.linalg.norm(trajectories, axis=2))
     return FrequencyResponse(omega, float(rate), kernel, excitation, gain)

@@ -47,19 +47,20 @@ class ErrorSplit:
 
     @property
     def error_fraction(self) -> Array:
-        """E(m): the share of Σ c² in the first m directions, at index m − 1."""
+        """E(m): the fraction of Σ c² in the first m directions, at index m − 1."""
         return _cumulative(self.components**2)
 
     @property
     def data_fraction(self) -> Array:
-        """D(m): the share of the data's response Σ σ²c² in the first m, at index m − 1."""
+        """D(m): the fraction of the data's response Σ σ²c² in the first m, at index m − 1."""
         return _cumulative((self.sensitivities * self.components) ** 2)
 
     def below(self, ratio: float) -> tuple[float, float]:
-        """The shares of the error and of the response in the directions with σ < `ratio` × σ₁."""
+        """The fractions of the error and of the response in directions with σ < `ratio` × σ₁."""
         strong = int((self.sensitivities >= ratio * self.sensitivities.max(initial=0.0)).sum())
-        error, data = (np.append(0, part) for part in (self.error_fraction, self.data_fraction))
-        return float(error[-1] - error[strong]), float(data[-1] - data[strong])
+        error = np.append(0, self.error_fraction)
+        response = np.append(0, self.data_fraction)
+        return float(error[-1] - error[strong]), float(response[-1] - response[strong])
 
 
 def _cumulative(squares: Array) -> Array:
@@ -134,26 +135,29 @@ def _as_lags(fit: Fit, lags: ArrayLike | None) -> Array:
     return grid
 
 
-class _Distance(LeastSquares):
+class _KernelDistance(LeastSquares):
     """The L² distance of a family's B from a target, followed by that of its A in the same unit."""
 
     def __init__(self, family: Family, lags: Array, kernel: Array, generator: Array) -> None:
-        self.family, self.lags, self.kernel, self.generator = family, lags, kernel, generator
-        self.root = np.sqrt(trapezoid_weights(lags))[:, None, None]
-        self.rate = 1 / np.sqrt(lags[-1])
+        self.family = family
+        self.lags = lags
+        self.kernel = kernel
+        self.generator = generator
+        self.kernel_weights = np.sqrt(trapezoid_weights(lags))[:, None, None]
+        self.generator_weight = 1 / np.sqrt(lags[-1])
 
     def residuals(self, x: Array) -> Array:
         model = self.family.model(x)
-        kernel = self.root * (model.real_kernel(self.lags) - self.kernel)
-        return np.append(kernel, self.rate * (model.real_generator - self.generator))
+        kernel = self.kernel_weights * (model.real_kernel(self.lags) - self.kernel)
+        return np.append(kernel, self.generator_weight * (model.real_generator - self.generator))
 
     def jacobian(self, x: Array) -> Array:
-        kernel = self.root * self.family.kernel_jacobian(x, self.lags)
-        generator = self.rate * self.family.generator_jacobian(x)
+        kernel = self.kernel_weights * self.family.kernel_jacobian(x, self.lags)
+        generator = self.generator_weight * self.family.generator_jacobian(x)
         return np.concatenate([kernel, generator[:, None]], axis=1).reshape(len(x), -1).T
 
 
-def _range(matrix: Array) -> tuple[Array, Array]:
+def _range_basis(matrix: Array) -> tuple[Array, Array]:
     """An orthonormal basis U of the numerical range, and T for which ``matrix @ T`` is U."""
     # Columns are balanced, so that a parameter's unit does not decide whether it counts; but only
     # so far that a column of round-off stays below the cut.
@@ -164,7 +168,7 @@ def _range(matrix: Array) -> tuple[Array, Array]:
     return left[:, keep], (right[keep] / lengths).T / sizes[keep]
 
 
-def _spectrum(matrix: Array) -> tuple[Array, Array]:
+def _padded_svd(matrix: Array) -> tuple[Array, Array]:
     """A singular value and a right singular vector for every column, zeros included."""
     missing = max(matrix.shape[1] - len(matrix), 0)
     return np.linalg.svd(np.pad(matrix, ((0, missing), (0, 0))), full_matrices=False)[1:]
@@ -206,33 +210,42 @@ def sensitivity(
     1e10 times less than the strongest drop out too. Where an ansatz is close to singular, as when
     a jump operator vanishes, which ones are kept can therefore depend on the coordinates.
     """
-    family, data, grid = fit.family, fit.data, _as_lags(fit, lags)
+    family = fit.family
+    data = fit.data
+    grid = _as_lags(fit, lags)
     point = as_parameters(
         fit.parameters if parameters is None else parameters, family.size, "parameters"
     )
     initial = fit.initial if states is None else as_states(states, data.dimension, "states")
     n = data.dimension**2
-    moved = family.states_jacobian(point, data.times, to_coordinates(initial).reshape(-1, n))
-    moved = data.to_frame(moved)
+    starts = to_coordinates(initial).reshape(-1, n)
+    derivatives = data.to_frame(family.states_jacobian(point, data.times, starts))
     weights = statistical_weights(data) if states is None else 1.0
-    response = np.linalg.qr((moved * weights).reshape(family.size, -1).T, mode="r")
-    distance = _Distance(family, grid, np.zeros(1), np.zeros(1))
-    change = distance.jacobian(point)
+    # The triangular factor of G has its singular values and right vectors, in far fewer rows.
+    data_jacobian = np.linalg.qr((derivatives * weights).reshape(family.size, -1).T, mode="r")
+    distance = _KernelDistance(family, grid, np.zeros(1), np.zeros(1))
+    model_jacobian = distance.jacobian(point)
+    kernel_rows = len(grid) * n * n  # the rows for A follow
 
-    allowed = null_space(change[-n * n :], _REDUNDANT) if hold_generator else np.eye(family.size)
-    response, change = response @ allowed, change @ allowed
-    singular_values, directions = _spectrum(response)
+    if hold_generator:
+        allowed = null_space(model_jacobian[kernel_rows:], _REDUNDANT)
+    else:
+        allowed = np.eye(family.size)
+    data_jacobian = data_jacobian @ allowed
+    singular_values, directions = _padded_svd(data_jacobian)
 
-    # Go to coordinates that are orthonormal for (A, B), and then part those that move only A.
-    basis, transform = _range(change)
-    shapes, share, rotation = np.linalg.svd(basis[: -n * n], full_matrices=False)
-    response = response @ transform @ rotation.T
-    memory = share > _ONLY_GENERATOR
-    per_kernel = response[:, memory] / share[memory]
-    absorbed, _ = _range(response[:, ~memory])
-    invariant, mixing = _spectrum(per_kernel - absorbed @ (absorbed.T @ per_kernel))
-    modes = (mixing @ shapes[:, memory].T).reshape(-1, len(grid), n, n) / distance.root
-    return Sensitivity(singular_values, directions @ allowed.T, invariant, from_real(modes), grid)
+    # Go to coordinates that are orthonormal for (A, B), and separate those that move only A.
+    basis, transform = _range_basis(model_jacobian @ allowed)
+    shapes, kernel_norms, rotation = np.linalg.svd(basis[:kernel_rows], full_matrices=False)
+    responses = data_jacobian @ transform @ rotation.T
+    moves_kernel = kernel_norms > _ONLY_GENERATOR
+    kernel_responses = responses[:, moves_kernel] / kernel_norms[moves_kernel]
+    # Project out the responses that a change of A alone could imitate.
+    imitated, _ = _range_basis(responses[:, ~moves_kernel])
+    invariant, mixing = _padded_svd(kernel_responses - imitated @ (imitated.T @ kernel_responses))
+    weighted_modes = (mixing @ shapes[:, moves_kernel].T).reshape(-1, len(grid), n, n)
+    modes = from_real(weighted_modes / distance.kernel_weights)
+    return Sensitivity(singular_values, directions @ allowed.T, invariant, modes, grid)
 
 
 def project_kernel(
@@ -257,16 +270,17 @@ def project_kernel(
     lags
         As for :func:`sensitivity`.
     """
-    grid, own = _as_lags(fit, lags), fit.model.generator
+    grid = _as_lags(fit, lags)
+    fitted = fit.model.generator
     values = as_square(kernel(grid), "kernel")
-    local = own if generator is None else as_square(generator, "generator")
-    if values.shape != (len(grid), *own.shape) or local.shape != own.shape:
+    local = fitted if generator is None else as_square(generator, "generator")
+    if values.shape != (len(grid), *fitted.shape) or local.shape != fitted.shape:
         raise InputError(
-            f"The kernel at each lag and the generator must have the fit's shape {own.shape}, "
+            f"The kernel at each lag and the generator must have the fit's shape {fitted.shape}, "
             f"but have shapes {values.shape[1:]} and {local.shape}."
         )
     first = as_parameters(fit.parameters if start is None else start, fit.family.size, "start")
-    distance = _Distance(fit.family, grid, to_real(values), to_real(local))
+    distance = _KernelDistance(fit.family, grid, to_real(values), to_real(local))
     with warnings.catch_warnings():  # a trial step may cross a pole; only the result matters
         warnings.simplefilter("ignore", PoleWarning)
         parameters, status = minimise(distance, first, max_iterations=2000)

@@ -10,6 +10,10 @@ from memkern.learn.observations import TrajectoryObservations
 from memkern.learn.result import Fit
 from memkern.quantum import to_coordinates
 
+_ROUND_OFF = 1e-9  # in an eigenvalue, relative to the largest
+_NEGLIGIBLE = 1e-7  # a smaller amplitude, relative to the largest, is round-off
+_MINOR = 0.05  # a mode that changes less, relative to the strongest, hardly shows in a figure
+
 
 @dataclass(frozen=True)
 class Mode:
@@ -26,34 +30,46 @@ class Mode:
     frequency_error: float = np.nan
 
 
-def _modes(fit: Fit, block: slice, out: Array, into: Array) -> list[Mode]:
-    """The modes of ``out · exp(M t) · into``, where M is a diagonal block of the model's matrix."""
-    model, window = fit.model, fit.data.times[-1]
-    system = model.system if isinstance(model, ExponentialModel) else model.real_generator
-    values, right = np.linalg.eig(system[block, block])
-    left = np.linalg.pinv(right, rcond=1e-13)
-    terms = (out @ right).T[:, :, None] * (left @ into)[:, None, :]
-    errors = np.full((2, len(values)), np.nan)
-    if isinstance(fit.family, SystemFamily):
-        # An eigenvalue changes by left · dM · right, for its own two eigenvectors.
-        place = np.eye(len(system))[block]
-        slopes = fit.family.pairing(fit.parameters, left @ place, right.T @ place).T
-        posterior = fit._uncertainty.members[0][1]
-        changes = posterior.from_noise(np.stack([slopes.real, slopes.imag], axis=1))
-        errors = np.linalg.norm(changes, axis=0)
-    tiny = 1e-9 * max(np.abs(values).max(), 1 / window)
-    modes, waiting = [], values.imag > -tiny
-    for i in range(len(values)):
-        if waiting[i]:
-            same = waiting & (np.abs(values - values[i]) < tiny)
-            waiting &= ~same
-            rate, frequency = (
-                float(x) if abs(x) > tiny else 0.0 for x in (-values[i].real, values[i].imag)
-            )
-            amplitude = float(np.abs(terms[same].sum(axis=0)).max()) * (2 if frequency else 1)
-            modes.append(Mode(rate, frequency, amplitude, *errors[:, same].max(axis=1).tolist()))
-    modes.sort(key=lambda mode: -mode.amplitude)
-    return [mode for mode in modes if mode.amplitude > 1e-7 * modes[0].amplitude]
+def _eigenvalue_errors(fit: Fit, left: Array, right: Array) -> Array:
+    """The standard errors of the real and the imaginary part of each eigenvalue, (M, 2).
+
+    To first order an eigenvalue of the model's matrix S changes by left · δS · right. Its two
+    eigenvectors are the matching rows of `left` and `right`.
+    """
+    if not isinstance(fit.family, SystemFamily):
+        return np.full((len(left), 2), np.nan)
+    derivatives = fit.family.pairing(fit.parameters, left, right).T
+    posterior = fit._uncertainty.members[0][1]
+    deviations = posterior.from_noise(np.stack([derivatives.real, derivatives.imag], axis=2))
+    return np.linalg.norm(deviations, axis=0)
+
+
+def _modes(fit: Fit, system: Array, first: int, outputs: Array, inputs: Array) -> list[Mode]:
+    """The modes of ``outputs · exp(M t) · inputs``, the largest first.
+
+    M is the block of the model's matrix `system` from the row and column `first` on.
+    """
+    eigenvalues, right = np.linalg.eig(system[first:, first:])
+    left = np.linalg.pinv(right, rcond=1e-13)  # M need not be diagonalisable
+    residues = np.einsum("om,mi->moi", outputs @ right, left @ inputs)
+    padding = ((0, 0), (first, 0))
+    errors = _eigenvalue_errors(fit, np.pad(left, padding), np.pad(right.T, padding))
+    tolerance = _ROUND_OFF * max(np.abs(eigenvalues).max(), 1 / fit.data.times[-1])
+    remaining = eigenvalues.imag > -tolerance  # one of each conjugate pair
+    modes = []
+    for index, eigenvalue in enumerate(eigenvalues.tolist()):
+        if not remaining[index]:
+            continue
+        degenerate = remaining & (np.abs(eigenvalues - eigenvalue) < tolerance)
+        remaining &= ~degenerate
+        rate = -eigenvalue.real if abs(eigenvalue.real) > tolerance else 0.0
+        frequency = eigenvalue.imag if eigenvalue.imag > tolerance else 0.0
+        amplitude = np.abs(residues[degenerate].sum(axis=0)).max().item()
+        if frequency:  # the conjugate eigenvalue contributes as much
+            amplitude *= 2
+        modes.append(Mode(rate, frequency, amplitude, *errors[degenerate].max(axis=0).tolist()))
+    modes.sort(key=lambda mode: mode.amplitude, reverse=True)
+    return [mode for mode in modes if mode.amplitude > _NEGLIGIBLE * modes[0].amplitude]
 
 
 def state_modes(fit: Fit) -> list[Mode]:
@@ -62,34 +78,36 @@ def state_modes(fit: Fit) -> list[Mode]:
     Amplitudes are scaled like Bloch components. A Padé model is no sum of modes, so for it these
     are the modes of the time-local part A alone.
     """
-    model, n = fit.model, fit.data.dimension**2
-    size = len(model.system) if isinstance(model, ExponentialModel) else n
-    corner = np.eye(size, n)
-    out = np.sqrt(2) * fit.data.to_frame(corner).T[fit.data.seen]
+    model = fit.model
+    system = model.system if isinstance(model, ExponentialModel) else model.real_generator
+    embedding = np.eye(len(system), fit.data.dimension**2)  # of the state among all variables
+    outputs = np.sqrt(2) * fit.data.to_frame(embedding).T[fit.data.seen]
     if fit.data.signal is not None:  # a physical model has the signal's gain among its unknowns
         winner = fit._ranking.winner
         assert isinstance(winner.observations, TrajectoryObservations)
-        out = out * winner.observations.readout.matrix(winner.point.apparatus)[3, 3]
-    modes = _modes(fit, slice(None), out, corner @ to_coordinates(fit.initial).T)
+        outputs = outputs * winner.observations.readout.matrix(winner.point.apparatus)[3, 3]
+    modes = _modes(fit, system, 0, outputs, embedding @ to_coordinates(fit.initial).T)
     return [mode for mode in modes if mode.rate or mode.frequency]
 
 
 def kernel_modes(fit: Fit) -> list[Mode]:
     """The modes of the kernel, the largest first. There are none unless it is a sum of them."""
-    model, n = fit.model, fit.data.dimension**2
+    model = fit.model
     if not isinstance(model, ExponentialModel) or not model.order:
         return []
-    return _modes(fit, slice(n, None), model.system[:n, n:], model.system[n:, :n])
+    n = fit.data.dimension**2
+    return _modes(fit, model.system, n, model.system[:n, n:], model.system[n:, :n])
 
 
 def leading(modes: list[Mode], fit: Fit, most: int = 12) -> list[Mode]:
-    """Those of `modes` that change most within the window, down to a twentieth of the first.
+    """Up to `most` of the `modes`: those that change most within the window.
 
     A mode too slow to change is only an offset, and must not hide the others by its amplitude.
     """
+    window = fit.data.times[-1]
 
     def change(mode: Mode) -> float:
-        return mode.amplitude * min(np.hypot(mode.rate, mode.frequency) * fit.data.times[-1], 1)
+        return mode.amplitude * min(np.hypot(mode.rate, mode.frequency) * window, 1)
 
     ranked = sorted(modes, key=change, reverse=True)
-    return [mode for mode in ranked[:most] if change(mode) >= 0.05 * change(ranked[0])]
+    return [mode for mode in ranked[:most] if change(mode) >= _MINOR * change(ranked[0])]
