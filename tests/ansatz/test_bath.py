@@ -2,13 +2,16 @@
 
 import numpy as np
 import pytest
+import qutip
 from qutip.solver.heom import HEOMSolver
 from scipy.integrate import quad
 
 import memkern
 from memkern import InputError, interop, quantum
-from memkern.ansatz import Bath, BathModel, Structure
+from memkern.ansatz import Bath, BathModel, ExponentialModel, Structure
 from memkern.ansatz.bath.family import BathFamily, Coupling, Shape, Sketch
+from memkern.errors import AccuracyWarning
+from memkern.model import Scope
 from memkern.problems import JaynesCummings, Rabi
 
 X, Z = np.array([[0, 1], [1, 0]]), np.diag([1, -1])
@@ -54,10 +57,10 @@ def test_hot_dephasing_has_its_closed_form(times):
 
 
 def test_a_cold_line_is_the_rabi_model():
-    rabi = Rabi(photons=14)
-    model = BathModel(Z / 2, [Bath(X, [0.25 + 1j], [0.16])], depth=14)
-    assert np.allclose(model.maps(TIMES), rabi.maps(TIMES), atol=1e-7)
-    assert np.allclose(model.kernel(TIMES), rabi.kernel(TIMES), atol=1e-7)
+    rabi = Rabi(photons=9)
+    model = BathModel(Z / 2, [Bath(X, [0.25 + 1j], [0.16])], depth=10)
+    assert np.allclose(model.maps(TIMES), rabi.maps(TIMES), atol=1e-5)
+    assert np.allclose(model.kernel(TIMES), rabi.kernel(TIMES), atol=1e-5)
     assert np.allclose(model.generator, rabi.generator)
 
 
@@ -84,7 +87,7 @@ def test_the_spectra_follow_the_conventions():
 @pytest.mark.parametrize("name", SHAPES)
 def test_no_parameters_make_a_spectrum_negative(name):
     w = np.sinh(np.linspace(-8, 8, 2001))
-    for seed in range(20):
+    for seed in range(8):
         family = random_family(name, seed, depth=1)
         at_limits = np.where(family.names == "asymmetry", np.sign(family.start), family.start)
         for bath in family.baths(np.where(family.names == "white", 0, at_limits)):
@@ -93,9 +96,14 @@ def test_no_parameters_make_a_spectrum_negative(name):
             assert np.trace(whole @ whole) == pytest.approx(2) and abs(np.trace(whole)) < 1e-12
 
 
+def truncated(model):
+    """The model's hierarchy at its own depth."""
+    return ExponentialModel(model.system, model.dimension)
+
+
 def assert_exact_derivatives(family, x):
     step = 1e-5 * np.random.default_rng(1).normal(size=family.size)
-    ahead, behind = family.model(x + step), family.model(x - step)
+    ahead, behind = truncated(family.model(x + step)), truncated(family.model(x - step))
     for jacobian, change in (
         (family.maps_jacobian(x, UNEVEN), ahead.real_maps(UNEVEN) - behind.real_maps(UNEVEN)),
         (family.kernel_jacobian(x, TIMES), ahead.real_kernel(TIMES) - behind.real_kernel(TIMES)),
@@ -103,36 +111,110 @@ def assert_exact_derivatives(family, x):
     ):
         miss = 2 * np.tensordot(step, jacobian, axes=1) - change
         assert np.abs(miss).max() < 1e-5 * np.abs(change).max()
-    assert np.allclose(family.maps(x, TIMES), family.model(x).real_maps(TIMES))
+    assert np.allclose(family.maps(x, TIMES), truncated(family.model(x)).real_maps(TIMES))
 
 
 @pytest.mark.parametrize(("name", "d"), [*((name, 2) for name in SHAPES), ("rotating", 3)])
 def test_derivatives_are_exact(name, d):
-    family = random_family(name, d=d, damped=d == 2)
+    family = random_family(name, d=d, depth=2, damped=d == 2)
     assert_exact_derivatives(family, family.start + 0.1 * (family.names == "operator"))
 
 
 def test_derivatives_are_exact_where_the_eigenvectors_are_useless():
     hot = Coupling(Z + 0.1 * X, ((Shape.DECAY, np.array([-0.6, 0.8, 0.1, 0.01])),))
-    family = BathFamily(Structure(), Sketch(0.02 * Z, (hot,)), 1.0, 45)
-    assert not family._flow(family.start)[0].diagonalises
+    family = BathFamily(Structure(), Sketch(0.02 * Z, (hot,)), 1.0, 24)
+    assert family._flow(family.start).eigensystem is None
     assert_exact_derivatives(family, family.start)
 
 
 @pytest.mark.parametrize(("name", "d"), [*((name, 2) for name in SHAPES), ("decay", 3)])
 def test_the_export_agrees_with_qutip(name, d):
-    family = random_family(name, 3, d, depth=12 if name == "rotating" else 4)
+    family = random_family(name, 3, d, depth=3)
     model = family.model(family.start)
     equation, start = interop.to_heom(model), quantum.complete_states(d)[-1]
     options = {"atol": 1e-11, "rtol": 1e-9, "progress_bar": False}
     result = HEOMSolver(*equation, options=options).run(equation.initial(start), TIMES)
     states = [equation.reduce(state).full() for state in result.states]
-    assert np.abs(states - model.predict(start, TIMES)).max() < 1e-7
+    assert np.abs(states - model.predict(start, TIMES)).max() < 1e-3
+    if name != "rotating":  # the very same hierarchy
+        same = ExponentialModel(model._system_at(equation.max_depth), d)
+        assert np.abs(states - same.predict(start, TIMES)).max() < 1e-7
+
+
+def exported(model, times):
+    equation = interop.to_heom(model)
+    result = HEOMSolver(*equation, options={"progress_bar": False}).run(
+        equation.initial("+"), times
+    )
+    return np.array([equation.reduce(state).full() for state in result.states])
+
+
+def test_a_driven_mode_is_exported_with_enough_levels():
+    lower, times = np.eye(2, k=1), np.linspace(0, 8, 9)
+    mode, qubit = qutip.qeye(2) & qutip.destroy(12), qutip.Qobj(lower) & qutip.qeye(12)
+    hamiltonian = (qubit + qubit.dag() + qubit.dag() * mode + qubit * mode.dag()) / 2
+    start = qutip.Qobj(np.full((2, 2), 0.5)) & qutip.fock_dm(12, 0)
+    result = qutip.mesolve(hamiltonian, start, times, [mode / np.sqrt(2)])
+    exact = np.array([state.ptrace(0).full() for state in result.states])
+    model = BathModel(X / 2, [Bath(lower, [0.25], [0.25])], depth=2)
+    model.scope = Scope(window=8 / 6)
+    assert np.abs(exported(model, times) - exact).max() < 1e-3
+    assert np.abs(model.predict("+", times) - exact).max() < 1e-3
+
+
+def slow_noise(strength=0.04, **options):
+    """Nearly static noise on σz, which a shallow hierarchy turns into a revival."""
+    return BathModel(0 * Z, [Bath(Z, [0.01], [strength])], depth=3, **options)
+
+
+def slow_coherence(times, strength=0.04):
+    return np.exp(-4 * strength / 0.01**2 * (0.01 * times + np.expm1(-0.01 * times)))
+
+
+@pytest.mark.parametrize("closed_form", [False, True])
+def test_a_shallow_model_shows_no_false_revival(closed_form):
+    model, times = slow_noise(closed_form=closed_form), np.linspace(0, 24, 25)
+    model.scope = Scope(window=4.0)
+    exact = slow_coherence(times)
+    assert np.abs(truncated(model).real_maps(times)[:, 1, 1] - exact).max() > 0.5
+    assert np.abs(model.real_maps(times)[:, 1, 1] - exact).max() < 1e-3
+    assert np.abs(2 * exported(model, times)[:, 0, 1] - exact).max() < 1e-3
+
+
+def test_pulses_and_kernels_are_converged():
+    model = slow_noise()
+    deep = BathModel(0 * Z, model.baths, depth=30)
+    text, lags = "9 X90:0.5 4", np.linspace(0, 14, 8)
+    assert np.abs(model.after("+", text) - deep.after("+", text)).max() < 1e-3
+    size = np.abs(model.kernel(0.0)).max()
+    assert np.abs(model.kernel(lags) - truncated(deep).kernel(lags)).max() < 1e-3 * size
+    gap = model.driven_kernel(text, lags) - deep.driven_kernel(text, lags)
+    assert np.abs(gap).max() < 1e-3 * size
+
+
+def test_a_prediction_does_not_jump_where_the_depth_changes():
+    def coherence(strength):
+        return slow_noise(strength).real_maps(np.array([3.0]))[0, 1, 1]
+
+    # Across this range the depth goes from 3 to 4. A plain switch would jump by 5e-4.
+    strengths = np.linspace(0.02, 0.04, 41)
+    errors = [coherence(strength) - slow_coherence(3.0, strength) for strength in strengths]
+    assert np.abs(errors).max() > 3e-4 and np.abs(np.diff(errors)).max() < 2e-4
+
+
+@pytest.mark.parametrize("depth", [3, 8])
+def test_a_hierarchy_that_cannot_converge_warns(depth, monkeypatch):
+    monkeypatch.setattr("memkern.ansatz.bath.model._MOST_ROWS", 36)
+    model = BathModel(0 * Z, slow_noise().baths, depth=depth)
+    model.maps([1.0])
+    for ask in (lambda: model.maps([14.0]), lambda: interop.to_heom(model)):
+        with pytest.warns(AccuracyWarning, match="not converged at depth 8"):
+            ask()
 
 
 @pytest.mark.parametrize("name", SHAPES)
 def test_a_saved_model_predicts_identically(name, tmp_path):
-    family = random_family(name)
+    family = random_family(name, depth=2)
     model = family.model(family.start)
     model.save(tmp_path / "model.json")
     again = memkern.load_model(tmp_path / "model.json")

@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
-from scipy.linalg import expm
+from scipy import sparse
+from scipy.linalg import expm, expm_frechet
 
 import memkern
 from memkern import quantum
 from memkern.ansatz import ExponentialModel, LindbladModel, Structure
 from memkern.ansatz.embedding import EmbeddingFamily
+from memkern.ansatz.exponential import ExponentialFamily
 from memkern.model import Scope
 from memkern.problems import JaynesCummings, Rabi
 
@@ -93,6 +95,16 @@ def test_embeddings_are_completely_positive_symmetric_and_differentiable(structu
 def test_exponential_family_has_exact_derivatives():
     fit = memkern.fit(JaynesCummings().trajectories())
     check_derivatives(fit.family, fit.parameters)
+
+
+def test_derivatives_are_exact_at_critical_damping():
+    family = ExponentialFamily(2, sparse.eye_array(25, format="csr"), 1.0)
+    system = np.zeros((5, 5))
+    system[3, 4], system[4, 3], system[4, 4] = 1, -1, -2
+    tangent = np.random.default_rng(0).normal(size=(5, 5))
+    jacobian = family.maps_jacobian(family.locate(system), TIMES)
+    exact = [expm_frechet(time * system, time * tangent)[1][:4, :4] for time in TIMES]
+    np.testing.assert_allclose(np.tensordot(tangent.ravel(), jacobian, 1), exact, atol=1e-11)
 
 
 def test_structures_hold_the_kernels_of_their_problems_and_no_more():

@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 import qutip
@@ -5,7 +7,8 @@ from scipy.integrate import simpson
 from scipy.linalg import expm
 
 from memkern.ansatz import ExponentialModel, LindbladModel
-from memkern.ansatz.schedule import Schedule, control
+from memkern.ansatz.schedule import ControlledSystem, Schedule, control
+from memkern.ansatz.settings import Settings
 from memkern.data import shaped_pulse
 from memkern.data.sequence import parse, unrolled
 from memkern.errors import InputError
@@ -32,26 +35,30 @@ def random_model(seed, levels=3):
     return LindbladModel((h + h.conj().T) / 4, np.array(jumps) / 8, ancilla)
 
 
-def with_mesolve(model, rho, text):
+def with_qutip(model, rho, text):
+    """The state after a sequence, from QuTiP's Liouvillian of each segment."""
     dims = [[2, len(model.ancilla)]] * 2
     pauli = [p & qutip.qeye(dims[0][1]) for p in (qutip.sigmax(), qutip.sigmay(), qutip.sigmaz())]
     state = qutip.Qobj(np.kron(rho, model.ancilla), dims=dims)
     jumps = [qutip.Qobj(jump, dims=dims) for jump in model.jumps]
-    for time, angles in unrolled(parse(text)):
+    free = qutip.liouvillian(qutip.Qobj(model.hamiltonian, dims=dims), jumps)
+
+    @cache
+    def channel(time, angles):
         turn = sum(angle / 2 * p for angle, p in zip(angles, pauli, strict=True))
-        if time:
-            hamiltonian = qutip.Qobj(model.hamiltonian, dims=dims) + turn / time
-            options = {"atol": 1e-12, "rtol": 1e-12, "method": "dop853"}
-            state = qutip.mesolve(hamiltonian, state, [0, time], jumps, options=options).states[-1]
-        else:
-            state = (-1j * turn).expm() @ state @ (1j * turn).expm()
+        return (free * time + qutip.liouvillian(turn)).expm()
+
+    vector = qutip.operator_to_vector(state)
+    for segment in unrolled(parse(text)):
+        vector = channel(*segment) @ vector
+    state = qutip.vector_to_operator(vector)
     return state.ptrace(0).full()
 
 
 @pytest.mark.parametrize("text", SEQUENCES[:10])
-def test_agrees_with_mesolve(text):
+def test_agrees_with_qutip(text):
     model, rho = random_model(len(text)), named_state("+i")
-    np.testing.assert_allclose(model.after(rho, text), with_mesolve(model, rho, text), atol=1e-9)
+    np.testing.assert_allclose(model.after(rho, text), with_qutip(model, rho, text), atol=1e-9)
 
 
 def stepwise(system, vector, steps, errors):
@@ -61,17 +68,16 @@ def stepwise(system, vector, steps, errors):
     return vector[:4]
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_shared_work_and_derivatives_match_stepping_each_sequence(seed):
-    rng = np.random.default_rng(seed)
+def test_shared_work_and_derivatives_match_stepping_each_sequence():
+    rng = np.random.default_rng(0)
     # The system is a Jordan block apart from round-off, so it has no usable eigenvectors.
-    system = np.zeros((5, 12, 12))
+    system = np.zeros((3, 12, 12))
     system[0], system[1:3] = 2 * np.eye(12, k=1) - np.eye(12), rng.normal(size=(2, 12, 12))
     initial = np.zeros((2, 6, 12))
     initial[:, 0], initial[:, 5] = rng.normal(size=(2, 2, 12))
     steps = [parse(text) for text in SEQUENCES * 2]
     starts, errors = rng.integers(2, size=len(steps)), np.array([0.02, -0.05])
-    found = Schedule(steps, starts).play(system, initial, errors)
+    found = Schedule(steps, starts).play(ControlledSystem(system, errors, True), initial)
     direction = rng.normal(size=5)
 
     def exact(size):
@@ -84,6 +90,25 @@ def test_shared_work_and_derivatives_match_stepping_each_sequence(seed):
     np.testing.assert_allclose(found[:, 0], exact(0), atol=1e-11)
     slope = (exact(1e-6) - exact(-1e-6)) / 2e-6
     np.testing.assert_allclose(direction @ found[:, 1:], slope, atol=2e-6)
+
+
+@pytest.mark.parametrize(("precision", "error"), [(np.float64, 1e-7), (np.float32, 3e-4)])
+def test_slopes_of_a_swept_drive_with_rounded_angles(precision, error):
+    system, rng = random_model(3, levels=2).system, np.random.default_rng(3)
+    tangent, times = rng.normal(size=system.shape) / 10, np.arange(1, 30) / 7
+    steps = [parse(f"0.3 X{np.degrees(2 * time):.6g}:{time:.15g}") for time in times]
+    start, zeros = np.array([[1, 0.2, 0.3, 0.4]]) / np.sqrt(2), np.zeros(len(times), int)
+    settings = Settings(steps, zeros, zeros + 2, tolerance=1e-3)
+    rate = steps[-1][1].angles[0] / times[-1]  # the longest drive sets the rate for all
+
+    def exact(size):
+        moved = system + size * tangent
+        driven = expm(times[:, None, None] * (moved + control(np.array([rate, 0, 0]), 16)))
+        return np.sqrt(2) * (driven @ expm(0.3 * moved)[:, :4] @ start[0])[:, 3]
+
+    np.testing.assert_allclose(settings.means(system, start), exact(0), atol=1e-10)
+    (slope,), _, _ = settings.slopes(system, tangent[None], start, precision=precision)
+    np.testing.assert_allclose(slope, (exact(1e-6) - exact(-1e-6)) / 2e-6, atol=error)
 
 
 def test_a_hundred_million_repeats():

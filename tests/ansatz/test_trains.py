@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from memkern import Runs
-from memkern.ansatz import Bath, BathModel
-from memkern.ansatz.schedule import Schedule, final_states
+from memkern.ansatz import Bath, BathModel, ExponentialModel
+from memkern.ansatz.schedule import Schedule
 from memkern.ansatz.trains import Trains
 from memkern.data.sequence import parse
 from memkern.problems import SlowNoise
@@ -25,16 +25,17 @@ SIGMA_Z = np.diag([1, -1])
     ("bath", "jumps"),
     [
         (Bath(SIGMA_Z, [0.3 + 2j], [0.05], [0.01], white=0.02), []),
-        (Bath(SIGMA_Z, [0.4, 0.2 + 1j], [0.01, 0.01], [0, 0.01]), [[[0, 0.3], [0, 0]]]),
+        # Im C has no effect, even though the qubit relaxes.
+        (Bath(SIGMA_Z, [0.4, 0.9], [0.01 - 0.005j, 0.01 - 0.01j]), [[[0, 0.3], [0, 0]]]),
     ],
 )
 def test_closed_form_matches_a_deep_hierarchy(bath, jumps):
     model = BathModel(0.7 * SIGMA_Z, [bath], jumps, depth=7, closed_form=True)
     steps, start = [parse(text) for text in TRAINS], np.array([[1, 0.5, 0.3, -0.6]]) / np.sqrt(2)
-    expected = final_states(model.system, Schedule(steps, np.zeros(len(steps), int)), start)
+    expected = Schedule(steps, np.zeros(len(steps), int)).final_states(model.system, start)
     found = Trains.of(steps).states(model.dephasing, np.repeat(start, len(steps), axis=0))
     np.testing.assert_allclose(found, expected, atol=1e-7)
-    deep = BathModel(0.7 * SIGMA_Z, [bath], jumps, depth=7)
+    deep = ExponentialModel(model.system, 2)
     np.testing.assert_allclose(model.maps([0, 0.4, 2]), deep.maps([0, 0.4, 2]), atol=1e-7)
 
 
@@ -55,9 +56,6 @@ def test_what_has_no_closed_form():
     assert all(Trains.of([parse(text)]) is None for text in ("1 X90 1", "X180:1", "1 Z180 1"))
     warm = Bath(SIGMA_Z, [0.3 + 2j], [0.05])
     assert BathModel(np.eye(2)[::-1], [warm], depth=1, closed_form=True).dephasing is None
-    assert (
-        BathModel(SIGMA_Z, [warm], [[[0, 1], [0, 0]]], depth=1, closed_form=True).dephasing is None
-    )
     assert (
         BathModel(SIGMA_Z, [Bath(np.eye(2)[::-1], [1], [1])], depth=1, closed_form=True).dephasing
         is None

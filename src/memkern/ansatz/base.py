@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
+import numpy as np
+
 from memkern._checks import Array
 from memkern.model import Model
 
@@ -49,6 +51,5 @@ class Family(ABC):
 
     def states_jacobian(self, parameters: Array, times: Array, initial: Array) -> Array:
         """Derivatives (P, K, N, n) of the trajectories from the coordinates `initial`, (K, n)."""
-        derivative = self.maps_jacobian(parameters, times)
-        moved = derivative.reshape(-1, initial.shape[1]) @ initial.T
-        return moved.reshape(*derivative.shape[:3], len(initial)).transpose(0, 3, 1, 2)
+        by_maps = self.maps_jacobian(parameters, times)
+        return np.tensordot(by_maps, initial, axes=(3, 1)).transpose(0, 3, 1, 2)

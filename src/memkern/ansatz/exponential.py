@@ -1,25 +1,30 @@
 """Kernels that are sums of damped exponentials."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from functools import cached_property, lru_cache, partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from memkern._checks import Array, as_array, as_count
+from memkern.ansatz import dual
 from memkern.ansatz.base import Family
-from memkern.ansatz.driven import two_time_kernel
 from memkern.ansatz.flow import Flow
-from memkern.ansatz.schedule import Schedule, final_states
+from memkern.ansatz.schedule import Schedule, two_time_kernel
 from memkern.ansatz.structure import Structure
-from memkern.ansatz.trains import Dephasing, Trains
+from memkern.ansatz.trains import GaussianDephasing, Trains
 from memkern.data.sequence import Steps
 from memkern.errors import InputError, SolverError
 from memkern.model import Model
 from memkern.quantum import from_real
+
+# Entries of the derivatives of a system that are exponentiated at once. Some twenty powers of them
+# are kept, which makes 160 MB.
+_MOST_TANGENT_ENTRIES = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -43,18 +48,35 @@ class Exponential:
             as_count(self.order, "order", 0)
 
 
-def _modes(matrix: Array) -> Array:
-    """Eigenvalues, the slowest first, with real parts at round-off set to zero."""
-    values = np.linalg.eigvals(matrix).astype(complex)
+def _modes(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalues, the most slowly decaying first, and their eigenvectors as columns.
+
+    Real parts that are mere round-off are set to zero.
+    """
+    values, vectors = np.linalg.eig(matrix)
+    values = values.astype(complex)
     values.real[np.abs(values.real) < 1e-11 * np.abs(values).max(initial=0.0)] = 0
-    return values[np.lexsort((-values.imag, -values.real))]
+    order = np.argsort(-values)  # complex numbers sort by the real part, then by the imaginary
+    return values[order], vectors[:, order]
+
+
+def _blocks(system: Array, n: int) -> tuple[Array, Array, Array]:
+    """C, F and D of ``system = [[A, C], [D, F]]``, in which A is n × n."""
+    return system[:n, n:], system[n:, n:], system[n:, :n]
+
+
+def _finite(values: Array, fault: str) -> Array:
+    """The values, unless any has overflowed. Then it raises an error with the text `fault`."""
+    if not np.isfinite(values).all():
+        raise SolverError(fault)
+    return values
 
 
 class ExponentialModel(Model):
     """A state r coupled linearly to m hidden variables h that start at zero.
 
     ``d(r, h)/dt = [[A, C], [D, F]] (r, h)``, so the kernel is ``B(t) = C exp(F t) D`` and the maps
-    are a corner of a matrix exponential. Both are exact at any time: nothing is stepped.
+    are a corner of a matrix exponential. Both are exact to round-off at any time.
 
     Parameters
     ----------
@@ -73,231 +95,300 @@ class ExponentialModel(Model):
     """
 
     kind = "exponential"
-    _flow_type: ClassVar[type[Flow]] = Flow
 
     def __init__(self, system: ArrayLike, dimension: int) -> None:
         self.dimension = as_count(dimension, "dimension", 2)
         self.system = as_array(system, "system", real=True)
-        n, shape = self.dimension**2, self.system.shape
-        if len(shape) != 2 or shape[0] != shape[1] or shape[0] < n:
-            raise InputError(f"system must be a square matrix of at least {n} rows, not {shape}.")
+        self._n = self.dimension**2
+        shape = self.system.shape
+        if len(shape) != 2 or shape[0] != shape[1] or shape[0] < self._n:
+            raise InputError(
+                f"system must be a square matrix of at least {self._n} rows, not {shape}."
+            )
         self.system.flags.writeable = False
-        self._n, self._flow = n, self._flow_type(self.system)
-        self._memory = self._flow_type(self.system[n:, n:])
 
     @property
     def order(self) -> int:
         """The number m of exponentials in the kernel. Zero means no memory."""
         return len(self.system) - self._n
 
+    @cached_property
+    def _kernel_modes(self) -> tuple[Array, Array]:
+        """The eigenvalues and eigenvectors of F."""
+        return _modes(self.system[self._n :, self._n :])
+
     @property
     def rates(self) -> Array:
         """The decay rates γ in ``B(t) = Σ amplitude · exp((−γ + iω) t)``, the slowest first."""
-        return 0.0 - _modes(self._memory.matrix).real
+        eigenvalues, _ = self._kernel_modes
+        return 0.0 - eigenvalues.real  # a plain minus would print a zero as −0
 
     @property
     def frequencies(self) -> Array:
         """The angular frequencies ω that go with :attr:`rates`. They come in pairs ±ω."""
-        return _modes(self._memory.matrix).imag
+        eigenvalues, _ = self._kernel_modes
+        return eigenvalues.imag.copy()
 
     @property
     def amplitudes(self) -> Array:
         """The matrices (m, d², d²) that go with :attr:`rates`, acting on ``vec(ρ)``."""
-        n = self._n
-        values, vectors = np.linalg.eig(self._memory.matrix)
-        out, into = (self.system[:n, n:] @ vectors).T, np.linalg.solve(vectors, self.system[n:, :n])
-        left = list(range(self.order))
-        places = [
-            left.pop(int(np.argmin(np.abs(values[left] - mode))))
-            for mode in _modes(self._memory.matrix)
-        ]
-        return from_real((out[:, :, None] * into[:, None, :])[places])
+        from_hidden, _, to_hidden = _blocks(self.system, self._n)
+        _, vectors = self._kernel_modes
+        outputs = from_hidden @ vectors
+        inputs = np.linalg.solve(vectors, to_hidden)
+        return from_real(np.einsum("ik,kj->kij", outputs, inputs))
 
     @property
     def dynamical_rates(self) -> Array:
         """The decay rates seen in the state itself, leaving out the conserved trace."""
-        return 0.0 - _modes(self.system[1:, 1:]).real
+        eigenvalues, _ = _modes(self.system[1:, 1:])
+        return 0.0 - eigenvalues.real
 
     @property
     def dynamical_frequencies(self) -> Array:
         """The angular frequencies that go with :attr:`dynamical_rates`."""
-        return _modes(self.system[1:, 1:]).imag
+        eigenvalues, _ = _modes(self.system[1:, 1:])
+        return eigenvalues.imag
+
+    @property
+    def dephasing(self) -> GaussianDephasing | None:
+        """The model as Gaussian noise on a qubit's σz, if it predicts by that closed form."""
+        return None
+
+    def _evaluate(self, quantity: Callable[[Array], Array], is_kernel: bool = False) -> Array:
+        """A prediction, given as a function `quantity` of the block matrix. It may overflow.
+
+        Every prediction passes through here, so that a model whose matrix is a truncation can
+        converge it. `is_kernel` tells a kernel from states and maps, which are of order one.
+        """
+        with np.errstate(over="ignore", invalid="ignore"):
+            return quantity(self.system)
 
     @property
     def real_generator(self) -> Array:
         return self.system[: self._n, : self._n]
 
     def real_kernel(self, lags: Array) -> Array:
-        n = self._n
+        def kernel(system: Array) -> Array:
+            from_hidden, hidden, to_hidden = _blocks(system, self._n)
+            return Flow(hidden)(from_hidden, to_hidden, lags)
+
         if not self.order:
-            return np.zeros((len(lags), n, n))
-        return _finite(self._memory, self.system[:n, n:], self.system[n:, :n], lags, "kernel")
+            return np.zeros((len(lags), self._n, self._n))
+        fault = f"The kernel grows and overflows by t = {lags.max():g}. Stop earlier."
+        return _finite(self._evaluate(kernel, is_kernel=True), fault)
 
     def real_maps(self, times: Array) -> Array:
-        corner = np.eye(len(self.system), self._n)
-        return _finite(self._flow, corner.T, corner, times, "solution")
+        def maps(system: Array) -> Array:
+            state_rows = np.eye(self._n, len(system))
+            return Flow(system)(state_rows, state_rows.T, times)
+
+        if noise := self.dephasing:
+            return noise.maps(times)
+        fault = f"The solution grows and overflows by t = {times.max():g}. Stop earlier."
+        return _finite(self._evaluate(maps), fault)
 
     @property
-    def dephasing(self) -> Dephasing | None:
-        """The model as Gaussian noise on a qubit's σz, if it is that."""
-        return None
+    def _follows_pulses(self) -> bool:
+        return self.controllable and self.dimension == 2
 
     def real_after(self, initial: Array, sequences: Sequence[Steps]) -> Array:
-        if not self.controllable or self.dimension != 2:
+        if not self._follows_pulses:
             return super().real_after(initial, sequences)
         if (noise := self.dephasing) and (trains := Trains.of(sequences)):
             return trains.states(noise, initial)
         distinct, starts = np.unique(initial, axis=0, return_inverse=True)
-        with np.errstate(over="ignore", invalid="ignore"):
-            states = final_states(self.system, Schedule(sequences, starts.ravel()), distinct)
-        if not np.isfinite(states).all():
-            raise SolverError("The solution grows and overflows. Shorten the sequence.")
-        return states
+        schedule = Schedule(sequences, starts.ravel())
+        states = self._evaluate(partial(schedule.final_states, initial=distinct))
+        return _finite(states, "The solution grows and overflows. Shorten the sequence.")
 
     def real_driven_kernel(self, steps: Steps, times: Array) -> Array:
-        if not self.controllable or self.dimension != 2:
+        if not self._follows_pulses:
             return super().real_driven_kernel(steps, times)
-        return two_time_kernel(self.system, steps, times)
+        kernel = self._evaluate(partial(two_time_kernel, steps=steps, times=times), is_kernel=True)
+        return _finite(kernel, "The kernel grows and overflows. Stop earlier.")
 
     def describe(self) -> str:
         if not self.order:
             return "no memory"
-        return f"{self.order} exponential{'s' * (self.order > 1)}"
+        return "1 exponential" if self.order == 1 else f"{self.order} exponentials"
 
     def fields(self) -> dict[str, Any]:
         return {"system": self.system, "dimension": self.dimension}
 
 
-def _finite(flow: Flow, left: Array, right: Array, times: Array, name: str) -> Array:
-    with np.errstate(over="ignore", invalid="ignore"):
-        values = flow(left, right, times)
-    if not np.isfinite(values).all():
-        raise SolverError(f"The {name} grows and overflows by t = {times.max():g}. Stop earlier.")
-    return values
+def _remembered(method: Callable[[Any, Array], Any]) -> Callable[[Any, Array], Any]:
+    """Decorate a method of the parameters, so that it keeps its last few results.
+
+    An optimiser asks for the values and for several derivatives at the same point.
+    """
+
+    @lru_cache(maxsize=4)
+    def from_bytes(family: Any, parameters: bytes) -> Any:
+        return method(family, np.frombuffer(parameters))
+
+    return lambda family, parameters: from_bytes(family, np.asarray(parameters, float).tobytes())
 
 
 class SystemFamily(Family):
-    """A family whose parameters set the block matrix of an :class:`ExponentialModel`."""
-
-    _flow_type: ClassVar[type[Flow]] = Flow
-    _latest: tuple[Array, Flow] | None = None
+    """A family whose parameters set the block matrix L, (M, M), of an :class:`ExponentialModel`."""
 
     @abstractmethod
     def system(self, parameters: Array) -> Array:
-        """The matrix ``[[A, C], [D, F]]``."""
+        """The matrix ``L = [[A, C], [D, F]]``."""
 
     @abstractmethod
     def pairing(self, parameters: Array, left: Array, right: Array) -> Array:
-        """Derivatives (..., P) of ``left · system · right``, for vectors that broadcast."""
+        """The derivatives (..., P) of ``left · L · right``, for vectors (..., M) that broadcast."""
+
+    def tangents(self, parameters: Array) -> Array:
+        """The derivatives (P, M, M) of L."""
+        return self._corner_tangents(parameters, len(self._flow(parameters).matrix))
+
+    def _corner_tangents(self, parameters: Array, rows: int) -> Array:
+        """The derivatives (P, rows, rows) of the upper left corner of L."""
+        units = np.eye(rows, len(self._flow(parameters).matrix))
+        return self.pairing(parameters, units[:, None], units[None]).real.transpose(2, 0, 1)
 
     def model(self, parameters: Array) -> ExponentialModel:
         return ExponentialModel(self.system(parameters), self.dimension)
 
-    def _flow(self, parameters: Array) -> tuple[Flow, Array]:
-        """The flow and the columns of the state. An optimiser asks several times at each point."""
-        latest = self._latest
-        if latest is None or not np.array_equal(latest[0], parameters):
-            self._latest = latest = parameters.copy(), self._flow_type(self.system(parameters))
-        return latest[1], np.eye(len(latest[1].matrix), self.dimension**2)
+    def dephasing(self, batch: Array) -> list[GaussianDephasing]:
+        """The models at the parameters `batch` (B, P) as Gaussian noise on σz.
+
+        The list is empty unless the family predicts trains of π pulses in closed form.
+        """
+        return []
+
+    @_remembered
+    def _flow(self, parameters: Array) -> Flow:
+        return Flow(self.system(parameters))
+
+    def _state_rows(self, flow: Flow) -> Array:
+        """The matrix (d², M) that picks the state out of a vector of the system."""
+        return np.eye(self.dimension**2, len(flow.matrix))
 
     def maps(self, parameters: Array, times: Array) -> Array:
-        flow, corner = self._flow(parameters)
-        return flow(corner.T, corner, times)
+        flow = self._flow(parameters)
+        state_rows = self._state_rows(flow)
+        return flow(state_rows, state_rows.T, times)
 
     def maps_jacobian(self, parameters: Array, times: Array) -> Array:
         identity = np.eye(self.dimension**2)
         return self.states_jacobian(parameters, times, identity).transpose(0, 2, 3, 1)
 
     def states_jacobian(self, parameters: Array, times: Array, initial: Array) -> Array:
-        if len(initial) > initial.shape[1]:
+        count, n = initial.shape
+        if count > n:  # the maps have fewer columns than that
             return super().states_jacobian(parameters, times, initial)
-        corner = self._flow(parameters)[1]
-        change = self._change(parameters, slice(None), corner.T, corner @ initial.T, times)
-        return change.transpose(0, 3, 1, 2)
+        flow = self._flow(parameters)
+        state_rows = self._state_rows(flow)
+        starts = (initial @ state_rows).T
+        jacobian = self._flow_jacobian(parameters, flow, np.ones(1), state_rows, starts, times)
+        return jacobian.transpose(0, 3, 1, 2)
 
-    def _change(
-        self, parameters: Array, part: slice, left: Array, right: Array, times: Array
+    def _flow_jacobian(
+        self, parameters: Array, flow: Flow, mask: Array, left: Array, right: Array, times: Array
     ) -> Array:
-        """Derivatives of ``left @ exp(L t) @ right``, where L is the system or its hidden part."""
+        """The derivatives (P, N, rows, columns) of ``left @ exp(Q L Q t) @ right``.
 
-        def pairing(*vectors: Array) -> Array:
-            if part.start:
-                shown = [np.zeros((*v.shape[:-1], part.start)) for v in vectors]
-                vectors = tuple(
-                    np.concatenate(both, -1) for both in zip(shown, vectors, strict=True)
-                )
-            return self.pairing(parameters, *vectors)
-
-        return self._block(parameters, part).derivative(pairing, left, right, times)
-
-    def _block(self, parameters: Array, part: slice) -> Flow:
-        """The flow of the whole system, or of its hidden part."""
-        whole = self._flow(parameters)[0]
-        return whole if part.start is None else whole.corner(part.start)
-
-    def _entries(self, parameters: Array, rows: slice, columns: slice) -> Array:
-        """Derivatives (P, rows, columns) of a block of the system."""
-        units = np.eye(len(self._flow(parameters)[1]))
-        return self.pairing(parameters, units[rows, None], units[None, columns]).real.transpose(
-            2, 0, 1
-        )
-
-    def dephasing(self, batch: Array) -> list[Dephasing]:
-        """The models as Gaussian noise on σz, for a family that predicts trains in closed form.
-
-        The rows of `batch` are parameters that differ only by the steps of a finite difference.
+        Q is diagonal, with the zeros and ones of `mask`, and `flow` is that of Q L Q. The matrices
+        `left` (rows, M) and `right` (M, columns) are held constant.
         """
-        return []
 
-    def tangents(self, parameters: Array) -> Array:
-        """Derivatives (P, M, M) of the whole system."""
-        return self._entries(parameters, slice(None), slice(None))
+        def masked_pairing(first: Array, second: Array) -> Array:
+            return self.pairing(parameters, first * mask, second * mask)
+
+        if flow.eigensystem is not None:
+            return flow.derivative(masked_pairing, left, right, times)
+        tangents = self.tangents(parameters) * np.outer(mask, mask)
+        jacobians = []
+        for chunk in np.array_split(tangents, 1 + tangents.size // _MOST_TANGENT_ENTRIES):
+            generator = np.concatenate([flow.matrix[None], chunk])
+            jacobians.append(dual.propagate(generator, left, right, times)[1:])
+        return np.concatenate(jacobians)
 
     def kernel_jacobian(self, parameters: Array, lags: Array) -> Array:
-        n, system = self.dimension**2, self.system(parameters)
-        if len(system) == n:
-            return np.zeros((self.size, len(lags), n, n))
-        shown, hidden = slice(n), slice(n, None)
-        out, into = system[shown, hidden], system[hidden, shown]
-        flow, identity = self._block(parameters, hidden), np.eye(len(into))
-        change = self._change(parameters, hidden, out, into, lags)
-        ahead = flow(identity, into, lags)
-        behind = self._flow_type(flow.matrix.T)(identity, out.T, lags)
-        change += np.tensordot(self._entries(parameters, shown, hidden), ahead, (2, 1)).swapaxes(
-            1, 2
-        )
-        last = np.tensordot(self._entries(parameters, hidden, shown), behind, (1, 1))
-        change += last.transpose(0, 2, 3, 1)
-        return change
+        """The derivatives (P, N, n, n) of B(t) = C exp(F t) D, by the product rule."""
+        whole = self._flow(parameters)
+        state_rows = self._state_rows(whole)
+        # C, F and D are padded with zeros to the size of L, on which `pairing` acts.
+        is_hidden = 1 - state_rows.sum(axis=0)
+        hidden_rows = np.diag(is_hidden)
+        from_hidden = state_rows @ whole.matrix * is_hidden
+        hidden = Flow(whole.matrix * np.outer(is_hidden, is_hidden))
+        to_hidden = hidden_rows @ whole.matrix @ state_rows.T
+
+        after_c = hidden(hidden_rows, to_hidden, lags).mT  # the columns of exp(F t) D
+        before_d = Flow(hidden.matrix.T)(hidden_rows, from_hidden.T, lags).mT  # rows of C exp(F t)
+        by_c = self.pairing(parameters, state_rows[:, None], after_c[:, None])
+        by_d = self.pairing(parameters, before_d[:, :, None], state_rows)
+        by_f = self._flow_jacobian(parameters, hidden, is_hidden, from_hidden, to_hidden, lags)
+        return by_f + (by_c + by_d).real.transpose(3, 0, 1, 2)
 
     def generator_jacobian(self, parameters: Array) -> Array:
-        return self._entries(parameters, slice(self.dimension**2), slice(self.dimension**2))
+        return self._corner_tangents(parameters, self.dimension**2)
+
+
+class DenseFamily(SystemFamily):
+    """A family that is small enough to hold the derivatives of L as whole matrices."""
+
+    @abstractmethod
+    def _compute_tangents(self, parameters: Array) -> Array:
+        """The derivatives (P, M, M) of L."""
+
+    @_remembered
+    def tangents(self, parameters: Array) -> Array:
+        return self._compute_tangents(parameters)
+
+    def pairing(self, parameters: Array, left: Array, right: Array) -> Array:
+        tangents = self.tangents(parameters)
+        if left.size < right.size:  # apply the tangents to whichever side has fewer vectors
+            tangents = tangents.mT
+            left, right = right, left
+        # Viewed as real, a complex column is two columns, and the product takes half the time.
+        columns = np.ascontiguousarray(right.reshape(-1, right.shape[-1]).T, dtype=complex)
+        images = (tangents @ columns.view(float)).view(complex)  # dL · right, (P, M, vectors)
+        images = np.ascontiguousarray(images.transpose(2, 0, 1))
+        images = images.reshape(*right.shape[:-1], self.size, -1)
+        return (images @ left[..., None])[..., 0]
 
 
 class ExponentialFamily(SystemFamily):
-    """The block matrices spanned by an orthonormal basis, in units of `rate`.
+    """The block matrices L = rate · Σ parameters[p] · basis[p].
 
-    Each row of the sparse matrix `basis`, (P, M²), is one flattened member of the basis.
+    Parameters
+    ----------
+    dimension : int
+        The number of levels d.
+    basis : (P, M²) sparse array
+        Orthonormal matrices, each flattened into a row.
+    rate : float
+        A typical rate of the dynamics.
     """
 
     def __init__(self, dimension: int, basis: sparse.csr_array, rate: float) -> None:
-        self.dimension, self.size = dimension, basis.shape[0]
-        self._basis, self._rate, self._side = basis, rate, round(basis.shape[1] ** 0.5)
+        self.dimension = dimension
+        self.size, entries = basis.shape
+        self._basis = basis
+        self._rate = rate
+        self._rows = round(entries**0.5)
 
     def system(self, parameters: Array) -> Array:
-        return (self._basis.T @ parameters).reshape(self._side, -1) * self._rate
+        return (self._basis.T @ parameters).reshape(self._rows, self._rows) * self._rate
 
     def pairing(self, parameters: Array, left: Array, right: Array) -> Array:
-        rows, columns = np.divmod(self._basis.indices, self._side)
-        terms = left[..., rows] * right[..., columns] * (self._basis.data * self._rate)
-        return np.add.reduceat(terms, self._basis.indptr[:-1], axis=-1)
+        # One product for each nonzero entry of the basis, summed over the entries of each member.
+        rows, columns = np.divmod(self._basis.indices, self._rows)
+        products = left[..., rows] * right[..., columns] * (self._basis.data * self._rate)
+        return np.add.reduceat(products, self._basis.indptr[:-1], axis=-1)
 
     @property
     def ceiling(self) -> Array:
-        """Upper bounds that keep the diagonal of F, its modes' growth rates, from passing zero."""
-        hidden = np.diag(np.arange(self._side) >= self.dimension**2).astype(float)
-        return np.where(self.locate(hidden) > 0, 0.0, np.inf)
+        """Upper bounds (P,) that keep the diagonal of F, its modes' growth rates, at most zero."""
+        diagonal_of_f = np.diag(np.arange(self._rows) >= self.dimension**2).astype(float)
+        return np.where(self.locate(diagonal_of_f) > 0, 0.0, np.inf)
 
     def locate(self, system: Array) -> Array:
-        """The parameters of the member nearest to `system`."""
+        """The parameters of the member that is nearest to the matrix `system`."""
         return self._basis @ system.ravel() / self._rate

@@ -1,87 +1,171 @@
 """Many pulse sequences played on a linear system, with exact derivatives.
 
 The system's coordinates come in blocks of four, the first of which is the qubit's state. A control
-turns every block alike, so the hidden part carries its memory through a pulse.
+rotates every block alike, so the hidden part carries its memory through a pulse. Arrays carry their
+derivatives in slots, as in :mod:`memkern.ansatz.dual`.
 """
 
-from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from memkern._checks import Array
 from memkern.ansatz import dual
 from memkern.data.sequence import NO_TURN, Angles, Repeat, Segment, Steps, count_steps, unrolled
+from memkern.errors import InputError
 
 BLOCK = 4
-"""The coordinates of a qubit, (1, x, y, z)/√2."""
+"""The number of coordinates of a qubit, (1, x, y, z)/√2."""
 
 ANGLE_ERRORS = 2
-"""The relative errors of the angles: one for X and Y, which share a drive, and one for Z."""
-_ERROR_OF_AXIS = np.array([0, 0, 1])
+"""The number of relative errors of the angles: one for X and Y, which share a drive, one for Z."""
+_AXES_OF_ERROR = np.array([[1, 1, 0], [0, 0, 1]])
 
 # A repeat up to this long is written out, which lets it share work with shorter trains. A longer
 # one is raised to its power.
 _LONGEST_UNROLLED = 400
-_FINEST_GRID = 4096  # a grid with more points than this saves no work
-_DIGITS = 13  # times that agree to this many digits are the same time
+_MOST_KERNEL_STEPS = 100_000  # each costs a product of matrices, and no picture resolves more
+_COMPLEX_STEP = 1e-30  # Im f(x + ih)/h is f′(x) to round-off, since h² is far below it
 
-# −i[σ/2, ·] for each axis, on a block.
-_TURNS = np.zeros((3, BLOCK, BLOCK))
-for _axis, (_from, _to) in enumerate(((2, 3), (3, 1), (1, 2))):
-    _TURNS[_axis, _to, _from], _TURNS[_axis, _from, _to] = 1, -1
+# The generators −i[σ/2, ·] of rotations about x, y and z, on a block: v ↦ axis × v.
+_GENERATORS = np.zeros((3, BLOCK, BLOCK))
+_GENERATORS[:, 1:, 1:] = np.cross(np.eye(3), np.eye(3)[:, None])
 
 
 def control(rates: Array, size: int) -> Array:
-    """What the Hamiltonian ``rates · σ/2`` adds to a system of this size."""
-    return np.kron(np.eye(size // BLOCK), np.tensordot(rates, _TURNS, axes=1))
+    """What the Hamiltonians ``rates · σ/2``, for `rates` (..., 3), add to a system of this size."""
+    blocks = np.einsum("...a,aij,mn->...minj", rates, _GENERATORS, np.eye(size // BLOCK))
+    return blocks.reshape(*rates.shape[:-1], size, size)
 
 
 def rotations(angles: Array) -> Array:
-    """The blocks (..., 4, 4) of instant turns by `angles` (..., 3), by Rodrigues' formula."""
-    turn = np.tensordot(angles, _TURNS, axes=1)
-    size = np.linalg.norm(angles, axis=-1)[..., None, None]
-    return (
-        np.eye(BLOCK)
-        + np.sinc(size / np.pi) * turn
-        + np.sinc(size / (2 * np.pi)) ** 2 / 2 * (turn @ turn)
-    )
+    """The blocks (..., 4, 4) of the rotations by the vectors `angles` (..., 3), in radians.
 
-
-class _Flow(NamedTuple):
-    """A time at constant Rabi rates."""
-
-    rates: Angles
-    time: float
-
-
-_Move = _Flow | Segment | Repeat  # a Segment here is an instant pulse
+    Rodrigues' formula is exp(K) = 1 + K sin(θ)/θ + K² (1 − cos θ)/θ², for θ = |angles|.
+    """
+    generator = np.einsum("...a,aij->...ij", angles, _GENERATORS)
+    half_turns = np.sqrt(np.sum(angles**2, axis=-1))[..., None, None] / np.pi
+    first_order = np.sinc(half_turns) * generator
+    second_order = np.sinc(half_turns / 2) ** 2 / 2 * (generator @ generator)
+    return np.eye(BLOCK) + first_order + second_order
 
 
 def _rounded(number: float) -> float:
-    return float(f"{number:.{_DIGITS}g}")
+    """The number to 13 digits, so that numbers which differ by round-off compare equal."""
+    return float(f"{number:.13g}")
 
 
-@dataclass(frozen=True)
-class _Batch:
-    """Moves of one kind, which lead from the nodes `parents` to the nodes `children`."""
-
-    kind: Angles | Repeat | None  # the rates of a flow, a repeat, or None for instant pulses
-    parents: Array
-    children: Array
-    requests: dual.Requests
-    angles: Array
-
-
-class Schedule:
-    """A plan for playing sequences, in which those that start alike share that part.
+class ControlledSystem:
+    """A linear system under pulses whose angles are too large by the factors 1 + `errors`.
 
     Parameters
     ----------
-    sequences : M tuples of steps
-    starts : (M,) integers
+    system : (1 + P, M, M) array
+        The generator without any control, and its derivatives by P parameters.
+    errors : (2,) array, optional
+        The relative errors of the X and Y angles, and of the Z angles. Zero by default.
+    differentiate : bool
+        Whether vectors carry their derivatives by the errors, in the two slots after the system's.
+    """
+
+    def __init__(
+        self, system: Array, errors: Array | None = None, differentiate: bool = False
+    ) -> None:
+        self._system = system
+        self._size = system.shape[-1]
+        self._gains = np.ones(3) if errors is None else 1 + errors @ _AXES_OF_ERROR
+        self._gain_slopes = _AXES_OF_ERROR[: ANGLE_ERRORS if differentiate else 0]
+        self._slots = len(system) + len(self._gain_slopes)
+
+    def generator(self, rates: Angles) -> Array:
+        """The generator and its derivatives, under a drive at these Rabi rates about x, y and z."""
+        if rates == NO_TURN:
+            return self._system
+        by_errors = control(self._gain_slopes * rates, self._size)
+        generator = np.concatenate([self._system, by_errors], dtype=self._system.dtype)
+        generator[0] += control(self._gains * rates, self._size)
+        return generator
+
+    def pulse(self, vectors: Array, angles: Array) -> Array:
+        """The stack of vectors after instant pulses by `angles`: (count, 3), or (1, 3) for all."""
+        count, slots, _ = vectors.shape
+        matrices = rotations(angles * self._gains).mT.astype(vectors.dtype, order="C")
+        rotated = (vectors.reshape(count, -1, BLOCK) @ matrices).reshape(count, slots, -1)
+        for slot, slope in enumerate(self._gain_slopes, len(self._system)):
+            shifted = rotations(angles * (self._gains + 1j * _COMPLEX_STEP * slope))
+            change = vectors[:, 0].reshape(count, -1, BLOCK) @ (shifted.imag / _COMPLEX_STEP).mT
+            rotated[:, slot] += change.reshape(count, -1)
+        return rotated
+
+    def transition(self, steps: Steps) -> Array:
+        """The matrix that takes a vector through these steps, with its derivatives."""
+        units = np.eye(self._size, dtype=self._system.dtype)
+        columns = dual.constant_vectors(units, self._slots, self._size)
+        for step in steps:
+            if isinstance(step, Repeat):
+                columns = dual.apply_power(self.transition(step.body), step.times, columns)
+            elif step.duration:
+                matrix = dual.exponential(self.generator(_rabi_rates(step)), step.duration)
+                columns = dual.apply(matrix, columns)
+            else:
+                columns = self.pulse(columns, np.array([step.angles]))
+        return dual.as_matrix(columns)
+
+
+def _rabi_rates(segment: Segment) -> Angles:
+    """The angles of a segment for each unit of its time."""
+    x, y, z = (_rounded(angle / segment.duration) for angle in segment.angles)
+    return x, y, z
+
+
+def _written_out(steps: Steps) -> Iterator[Segment | Repeat]:
+    """The steps in order of time, with all but the long repeats written out."""
+    for step in steps:
+        if count_steps((step,)) > _LONGEST_UNROLLED:
+            yield step
+        else:
+            yield from unrolled((step,))
+
+
+class _Move(NamedTuple):
+    """One operation on a vector. Moves of the same `kind` can be made together.
+
+    ==============  ==================  ==========
+    Operation       kind                amount
+    ==============  ==================  ==========
+    wait or drive   its Rabi rates      its time
+    instant pulse   None                its angles
+    long repeat     the repeat itself   0
+    ==============  ==================  ==========
+    """
+
+    kind: Angles | Repeat | None
+    amount: Any
+
+
+class _Batch(NamedTuple):
+    """Moves of one kind, which lead from the nodes ``requests.sources`` to the nodes `targets`.
+
+    ``requests.times`` holds their amounts.
+    """
+
+    kind: Angles | Repeat | None
+    requests: dual.Requests
+    targets: Array
+
+
+class Schedule:
+    """A plan for playing many sequences, in which those that start alike share that part.
+
+    The sequences form a tree. Its roots are the initial vectors, and each edge is one move.
+
+    Parameters
+    ----------
+    sequences : S tuples of steps
+    starts : (S,) integers
         Which initial vector each sequence starts from.
     tolerance : float
         Drives whose rates differ by less than this angle over their length count as one. It lets
@@ -89,217 +173,162 @@ class Schedule:
     """
 
     def __init__(self, sequences: Sequence[Steps], starts: Array, tolerance: float = 0.0) -> None:
-        self._tolerance, self._roots = tolerance, int(np.max(starts)) + 1
-        self._drives: list[Angles] = []
-        distinct: dict[tuple[int, Steps], int] = {}
-        pairs = zip(np.asarray(starts).tolist(), sequences, strict=True)
-        self._rows = np.array([distinct.setdefault(pair, len(distinct)) for pair in pairs])
-        if tolerance:
-            self._find_drives({steps for _, steps in distinct})
-        nodes: dict[tuple[int, _Move], int] = {}
-        levels: dict[int, list[tuple[int, _Move, int]]] = defaultdict(list)
-        leaves, tails = [], []
-        for leaf, (node, steps) in enumerate(distinct):
-            moves, tail = list(self._moves(steps)), []
-            # After the last flow only the qubit's own block matters, which is far less work.
-            while moves and isinstance(moves[-1], Segment):
-                tail.append(moves.pop())
-            last = moves.pop() if moves and isinstance(moves[-1], _Flow) else _Flow(NO_TURN, 0.0)
-            for level, move in enumerate(moves):
-                if (node, move) not in nodes:
-                    nodes[node, move] = self._roots + len(nodes)
-                    levels[level].append((node, move, nodes[node, move]))
-                node = nodes[node, move]
-            leaves.append((node, last, leaf))
-            tails.append(tail[::-1])
-        self._nodes, self._leaves = self._roots + len(nodes), len(leaves)
-        self._inner = [batch for level in levels.values() for batch in _batches(level)]
-        self._outer = _batches(leaves)
-        self._tails = [
-            batch
-            for k in range(max(map(len, tails)))
-            for batch in _batches(
-                [(i, tail[k], i) for i, tail in enumerate(tails) if len(tail) > k]
-            )
-        ]
-        flows = defaultdict(list)
-        for batch in self._inner + self._outer:
-            if batch.kind is not None and not isinstance(batch.kind, Repeat):
-                flows[batch.kind].append(batch.requests)
-        self._clocks = {rates: _clock(requests) for rates, requests in flows.items()}
-        self._bodies: dict[Steps, Schedule] = {}
+        self._roots = int(starts.max()) + 1
+        written = {steps: list(_written_out(steps)) for steps in dict.fromkeys(sequences)}
+        rates = _shared_rates(written.values(), tolerance)
+        moves = {steps: _moves(flat, rates) for steps, flat in written.items()}
 
-    def _find_drives(self, sequences: set[Steps]) -> None:
-        """Take the longest drives as the standard ones, since their rates have the most digits."""
-        segments = {step for steps in sequences for step in steps if isinstance(step, Segment)}
-        for segment in sorted(segments, reverse=True):
-            if segment.duration and segment.angles != NO_TURN:
-                self._rates(segment)
+        children: dict[tuple[int, _Move], int] = {}
+        edges = defaultdict(list)  # for each level of the tree and kind of move
+        self._ends = []
+        for steps, node in zip(sequences, starts.tolist(), strict=True):
+            for level, move in enumerate(moves[steps]):
+                edge = node, move
+                if edge not in children:
+                    children[edge] = self._roots + len(children)
+                    edges[level, move.kind].append((node, move.amount, children[edge]))
+                node = children[edge]
+            self._ends.append(node)
+        self._nodes = self._roots + len(children)
 
-    def _rates(self, segment: Segment) -> Angles:
-        x, y, z = (_rounded(angle / segment.duration) for angle in segment.angles)
-        if self._tolerance and segment.angles != NO_TURN:
-            misses = np.abs(np.reshape(self._drives, (-1, 3)) - (x, y, z)).sum(axis=1)
-            if (near := misses * segment.duration <= self._tolerance).any():
-                return self._drives[near.argmax()]
-            self._drives.append((x, y, z))
-        return x, y, z
+        self._batches = []
+        timed = defaultdict(list)  # the requests of each wait or drive
+        for level, kind in sorted(edges, key=lambda key: key[0]):
+            parents, amounts, targets = map(np.array, zip(*edges[level, kind], strict=True))
+            requests = dual.Requests(parents, amounts)
+            self._batches.append(_Batch(kind, requests, targets))
+            if kind is not None and not isinstance(kind, Repeat):
+                timed[kind].append(requests)
+        self._timings = {kind: _timing(requests) for kind, requests in timed.items()}
+        self._last_batch = {batch.kind: batch for batch in self._batches}
 
-    def _moves(self, steps: Steps) -> Iterator[_Move]:
-        """The steps with short repeats written out, and with neighbouring like flows merged."""
-        held: _Flow | None = None
-        for step in steps:
-            long = isinstance(step, Repeat) and count_steps((step,)) > _LONGEST_UNROLLED
-            for one in (step,) if long else unrolled((step,)):
-                if isinstance(one, Segment) and one.duration:
-                    rates = NO_TURN if one.angles == NO_TURN else self._rates(one)
-                    if held and held.rates == rates:
-                        held = _Flow(rates, held.time + one.duration)
-                        continue
-                    yield from [held] if held else []
-                    held = _Flow(rates, one.duration)
-                else:
-                    yield from [held, one] if held else [one]
-                    held = None
-        yield from [held] if held else []
+    def play(self, system: ControlledSystem, initial: Array) -> Array:
+        """The qubit's coordinates (S, slots, 4) after each sequence, from the vectors `initial`."""
+        states = np.empty_like(initial, shape=(self._nodes, *initial.shape[1:]))
+        states[: self._roots] = initial[: self._roots]
+        propagators: dict[Angles, dual.Propagator] = {}
+        for batch in self._batches:
+            kind, requests, targets = batch
+            if kind is None:
+                moved = system.pulse(states[requests.sources], requests.times)
+            elif isinstance(kind, Repeat):
+                body = system.transition(kind.body)
+                moved = dual.apply_power(body, kind.times, states[requests.sources])
+            else:
+                if kind not in propagators:
+                    times, spacing = self._timings[kind]
+                    propagators[kind] = dual.Propagator(system.generator(kind), times, spacing)
+                moved = propagators[kind].advance(states, requests)
+                if batch is self._last_batch[kind]:
+                    del propagators[kind]  # a shaped pulse has too many to keep them all
+            states[targets] = moved
+        return states[self._ends, :, :BLOCK]
 
-    def play(self, system: Array, initial: Array, errors: Array | None = None) -> Array:
-        """The qubit's coordinates (M, slots, 4) at the end of each sequence.
+    def final_states(self, system: Array, initial: Array, errors: Array | None = None) -> Array:
+        """The qubit's coordinates (S, 4) after each sequence, without derivatives.
 
-        `system` and `initial` carry derivatives as in :mod:`memkern.ansatz.dual`; `initial` may
-        have more slots than `system`. `errors` are the relative errors of the angles. If there
-        are derivatives, the system's last two slots must be zero, and receive those by `errors`.
+        `system` is the generator (M, M), `initial` the qubit's coordinates (K, 4) at the start, and
+        `errors` those of the angles, as for :class:`ControlledSystem`.
         """
-        return _Player(system, errors).play(self, initial, BLOCK)
+        vectors = dual.constant_vectors(initial, 1, len(system))
+        return self.play(ControlledSystem(system[None], errors), vectors)[:, 0]
 
 
-def final_states(
-    system: Array, schedule: Schedule, initial: Array, errors: Array | None = None
-) -> Array:
-    """The qubit's coordinates (M, 4) after each sequence, from the coordinates `initial` (K, 4)."""
-    vectors = np.zeros((len(initial), 1, len(system)))
-    vectors[:, 0, :BLOCK] = initial
-    return schedule.play(system[None], vectors, errors)[:, 0]
+def _shared_rates(
+    sequences: Iterable[Sequence[Segment | Repeat]], tolerance: float
+) -> dict[Segment, Angles]:
+    """The Rabi rates of each wait and drive in `sequences`, which are lists of steps.
+
+    A drive takes the rates of a longer one, which have more digits, if that changes its angle by no
+    more than `tolerance`.
+    """
+    segments = {step for steps in sequences for step in steps if isinstance(step, Segment)}
+    shared = {}
+    longer_drives: list[Angles] = []
+    for segment in sorted(segments, reverse=True):
+        if not segment.duration:
+            break
+        rates = _rabi_rates(segment)
+        if tolerance and rates != NO_TURN:
+            longer_drives.append(rates)  # it matches itself, if no earlier one does
+            differences = np.abs(np.subtract(longer_drives, rates)).sum(axis=1)
+            match = int(np.argmax(differences * segment.duration <= tolerance))
+            rates = longer_drives[match]
+            if match < len(longer_drives) - 1:
+                longer_drives.pop()
+        shared[segment] = rates
+    return shared
 
 
-def _batches(edges: Sequence[tuple[int, _Move, int]]) -> list[_Batch]:
-    groups = defaultdict(list)
-    for edge in edges:
-        move = edge[1]
-        kind = move.rates if isinstance(move, _Flow) else move if isinstance(move, Repeat) else None
-        groups[kind].append(edge)
-    batches = []
-    for kind, group in groups.items():
-        sources, moves, children = zip(*group, strict=True)
-        parents, which = np.unique(sources, return_inverse=True)
-        times = np.array([move.time for move in moves if isinstance(move, _Flow)])
-        angles = np.array([move.angles for move in moves if isinstance(move, Segment)])
-        batches.append(
-            _Batch(kind, parents, np.array(children), dual.Requests(which, times), angles)
+def _moves(steps: Sequence[Segment | Repeat], rates: dict[Segment, Angles]) -> list[_Move]:
+    """The steps as moves, with neighbouring waits or drives of equal `rates` joined."""
+    moves: list[_Move] = []
+    for step in steps:
+        if isinstance(step, Repeat):
+            moves.append(_Move(step, 0))
+        elif not step.duration:
+            moves.append(_Move(None, step.angles))
+        else:
+            kind = rates[step]
+            time = step.duration
+            if moves and moves[-1].kind == kind:
+                time += moves.pop().amount
+            moves.append(_Move(kind, time))
+    return moves
+
+
+def _timing(requests: Sequence[dual.Requests]) -> tuple[Array, float]:
+    """All the times in these requests, and the spacing of the grid on which most of them lie."""
+    sources = np.concatenate([batch.sources for batch in requests])
+    times = np.concatenate([batch.times for batch in requests])
+    return times, dual.common_spacing(sources, times)
+
+
+def _cut_at(steps: Steps, times: Array) -> list[list[Segment]]:
+    """For each of the increasing `times`, the segments that play since the time before it.
+
+    A pulse at one of the times counts as coming just before it. After the end, the qubit waits.
+    """
+    boundaries = np.append(0, times)
+    last = times[-1]
+    intervals: list[list[Segment]] = [[] for _ in boundaries]  # the final one is beyond the times
+    start = 0.0
+    for segment in (*unrolled(steps), Segment(last)):
+        if not segment.duration:
+            # The margin is for round-off in the sum of the durations.
+            intervals[np.searchsorted(times, start - 1e-12 * last)].append(segment)
+        end = start + segment.duration
+        overlaps = np.diff(boundaries.clip(start, end))
+        for index in np.flatnonzero(overlaps):
+            time = _rounded(overlaps[index])
+            x, y, z = (rate * time for rate in _rabi_rates(segment))
+            intervals[index].append(Segment(time, (x, y, z)))
+        start = end
+    return intervals[:-1]
+
+
+def two_time_kernel(system: Array, steps: Steps, times: Array) -> Array:
+    """The kernel B(t, s) = C U(t, s) D while `steps` play, (N, N, 4, 4), and zero where s > t.
+
+    `system` is ``[[A, C], [D, F]]``, and t and s are among the increasing `times`. The control
+    rotates each block by itself, so it changes neither C nor D. It enters only U, the propagator of
+    the hidden part.
+    """
+    if count_steps(steps) > _MOST_KERNEL_STEPS:
+        raise InputError(
+            f"The kernel can follow at most {_MOST_KERNEL_STEPS:,} steps. Use fewer repeats."
         )
-    return batches
-
-
-def _clock(requests: list[dual.Requests]) -> tuple[Array, float]:
-    """All the times of one generator, and their commonest spacing or else the longest of them."""
-    times = np.concatenate([one.times for one in requests])
-    longest = float(times.max())
-    gaps: Counter[float] = Counter()
-    for one in requests:
-        order = np.lexsort((one.times, one.sources))
-        apart = np.diff(one.times[order])[np.diff(one.sources[order]) == 0]
-        gaps.update(float(f"{gap:.10g}") for gap in apart[apart > longest / _FINEST_GRID])
-    if not gaps:
-        return times, longest or 1.0
-    # A difference has lost digits, which a long time on the same grid gives back.
-    gap = gaps.most_common(1)[0][0]
-    on_grid = times[(times > gap / 2) & (np.abs(times / gap - np.round(times / gap)) < 1e-6)]
-    return times, float(on_grid.max() / round(on_grid.max() / gap)) if on_grid.size else gap
-
-
-class _Player:
-    """One system, with one setting of the angles' errors."""
-
-    def __init__(self, system: Array, errors: Array | None) -> None:
-        self.system, self.size = system, system.shape[-1]
-        self.scales = np.ones(3) if errors is None else 1 + errors[_ERROR_OF_AXIS]
-        self.first_error = len(system) - ANGLE_ERRORS if len(system) > 1 else None
-        self.bodies: dict[Steps, Array] = {}
-
-    def generator(self, rates: Angles) -> Array:
-        if rates == NO_TURN:
-            return self.system
-        generator = self.system.copy()
-        generator[0] += control(self.scales * rates, self.size)
-        if self.first_error is not None:
-            for error in range(ANGLE_ERRORS):
-                own = np.where(error == _ERROR_OF_AXIS, rates, 0)
-                generator[self.first_error + error] = control(own, self.size)
-        return generator
-
-    def turn(self, vectors: Array, angles: Array) -> Array:
-        """Each vector after its instant pulse."""
-        count, actual = len(vectors), angles * self.scales
-        matrices = rotations(actual).mT.astype(vectors.dtype, order="C")
-        turned = (vectors.reshape(count, -1, BLOCK) @ matrices).reshape(vectors.shape)
-        if self.first_error is None:
-            return turned
-        blocks = turned[:, 0].reshape(count, -1, BLOCK)
-        for error in range(ANGLE_ERRORS):
-            if (change := np.where(error == _ERROR_OF_AXIS, angles, 0)).any():
-                extra = np.tensordot(_further_turn(actual, change), _TURNS, axes=1)
-                turned[:, self.first_error + error] += (blocks @ extra.mT).reshape(count, -1)
-        return turned
-
-    def body(self, schedule: Schedule, steps: Steps) -> Array:
-        """The matrix of the body of a repeat, found by playing it on every unit vector."""
-        if steps not in self.bodies:
-            own = schedule._bodies.get(steps)
-            if own is None or own._roots != self.size:
-                own = schedule._bodies[steps] = Schedule([steps] * self.size, np.arange(self.size))
-            units = np.zeros((self.size, len(self.system), self.size), self.system.dtype)
-            units[:, 0] = np.eye(self.size)
-            self.bodies = {steps: self.play(own, units, self.size).transpose(1, 2, 0).copy()}
-        return self.bodies[steps]
-
-    def play(self, schedule: Schedule, initial: Array, rows: int) -> Array:
-        states = np.empty((schedule._nodes, *initial.shape[1:]), self.system.dtype)
-        states[: schedule._roots] = initial[: schedule._roots]
-        ends = np.empty((schedule._leaves, initial.shape[1], rows), self.system.dtype)
-        flows: dict[Angles, dual.Exponentials] = {}
-        remaining = Counter(batch.kind for batch in schedule._inner + schedule._outer)
-        for batches, source, target in (
-            (schedule._inner, states, states),
-            (schedule._outer, states, ends),
-            (schedule._tails, ends, ends),
-        ):
-            for batch in batches:
-                kind, vectors = batch.kind, source[batch.parents]
-                if kind is None:
-                    moved = self.turn(vectors[batch.requests.sources], batch.angles)
-                elif isinstance(kind, Repeat):
-                    moved = dual.power(self.body(schedule, kind.body), kind.times, vectors)
-                    moved = moved[batch.requests.sources]
-                else:
-                    if kind not in flows:
-                        flows[kind] = dual.Exponentials(
-                            self.generator(kind), *schedule._clocks[kind]
-                        )
-                    moved = flows[kind].advance(vectors, batch.requests, target.shape[-1])
-                    remaining[kind] -= 1
-                    if not remaining[kind]:
-                        del flows[kind]  # a shaped pulse has too many to keep them all
-                target[batch.children] = moved
-        return ends[schedule._rows]
-
-
-def _further_turn(angles: Array, change: Array) -> Array:
-    """The small turn that follows a turn by `angles` when they move by `change`, each (N, 3)."""
-    size = np.linalg.norm(angles, axis=-1, keepdims=True)
-    axis = angles / np.where(size > 0, size, 1)
-    across = np.cross(axis, change)
-    return (
-        change
-        + np.sinc(size / (2 * np.pi)) * np.sin(size / 2) * across
-        + (1 - np.sinc(size / np.pi)) * np.cross(axis, across)
-    )
+    kernel = np.zeros((len(times), len(times), BLOCK, BLOCK))
+    if len(system) == BLOCK:
+        return kernel
+    from_hidden = system[:BLOCK, BLOCK:]
+    to_hidden = system[BLOCK:, :BLOCK]
+    # Even times cut a sequence into a few distinct segments.
+    transition = lru_cache(maxsize=32)(ControlledSystem(system[None, BLOCK:, BLOCK:]).transition)
+    carried = to_hidden[:, :0]  # U(t, s) D for all s so far, side by side
+    for row, segments in enumerate(_cut_at(steps, times)):
+        for segment in segments:
+            carried = transition((segment,))[0] @ carried
+        carried = np.hstack([carried, to_hidden])
+        kernel[row, : row + 1] = np.hsplit(from_hidden @ carried, row + 1)
+    return kernel

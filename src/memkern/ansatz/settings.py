@@ -7,30 +7,34 @@ from functools import cached_property
 import numpy as np
 
 from memkern._checks import Array
+from memkern.ansatz import dual
 from memkern.ansatz.exponential import ExponentialModel
-from memkern.ansatz.schedule import ANGLE_ERRORS, BLOCK, Schedule, final_states
-from memkern.ansatz.trains import Dephasing, Trains
+from memkern.ansatz.schedule import ANGLE_ERRORS, BLOCK, ControlledSystem, Schedule
+from memkern.ansatz.trains import GaussianDephasing, Trains
 from memkern.data.sequence import Steps, count_steps, duration
 
 # Single precision errs by 1e-7 for each step and each radian, so it is refused beyond this many.
 _SINGLE_STEPS = 10_000
+# A relative error of the angles that no experiment shows. It is far above the small displacements
+# that make a confidence band, so those do not change the method of a prediction.
+_NEGLIGIBLE_ERROR = 1e-4
 
 
 def coordinates(bloch: Array) -> Array:
-    """(K, 4) coordinates of Bloch vectors."""
-    return np.asarray(np.insert(bloch, 0, 1.0, axis=1) / np.sqrt(2))
+    """The coordinates (1, x, y, z)/√2, (K, 4), of the Bloch vectors (K, 3)."""
+    return np.insert(bloch, 0, 1.0, axis=1) / np.sqrt(2)
 
 
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """M settings of a qubit.
+    """S measurement settings of a qubit: an initial state, a sequence and an axis each.
 
     Attributes
     ----------
-    sequences : M tuples of steps
-    starts : (M,) array
+    sequences : S tuples of steps
+    starts : (S,) array
         The index of each one's initial state.
-    axes : (M,) array
+    axes : (S,) array
         The measured component of the Bloch vector: 0, 1 or 2.
     tolerance : float
         As for :class:`~memkern.ansatz.schedule.Schedule`.
@@ -40,7 +44,7 @@ class Settings:
     starts: Array
     axes: Array
     tolerance: float = 0.0
-    _latest: dict[bytes, Array] = field(default_factory=dict)
+    _latest_means: dict[bytes, Array] = field(default_factory=dict)
 
     @cached_property
     def _schedule(self) -> Schedule:
@@ -48,7 +52,7 @@ class Settings:
 
     @cached_property
     def _extent(self) -> tuple[float, int]:
-        """The longest duration, and the most steps."""
+        """The longest duration of a sequence, and the most steps in one."""
         distinct = set(self.sequences)
         return max(map(duration, distinct)), max(map(count_steps, distinct))
 
@@ -57,27 +61,47 @@ class Settings:
         """The sequences as trains of π pulses, if they all are."""
         return Trains.of(self.sequences)
 
-    def closed_form(self, noise: Dephasing, initial: Array) -> Array:
-        """The expectation values (M,) of trains."""
-        assert self.trains is not None
-        states = self.trains.states(noise, initial[self.starts])
-        return np.asarray(np.sqrt(2) * states[np.arange(len(states)), 1 + self.axes])
+    def _measured(self, states: Array) -> Array:
+        """Each setting's Bloch component (S, ...), from its final coordinates (S, ..., 4)."""
+        return np.sqrt(2) * states[np.arange(len(states)), ..., 1 + self.axes]
 
-    def of_model(self, model: ExponentialModel, initial: Array) -> Array:
-        """The expectation values (M,) under ideal pulses, in closed form where there is one."""
-        if (noise := model.dephasing) and self.trains:
+    def closed_form(self, noise: GaussianDephasing, initial: Array) -> Array:
+        """The expectation values (S,) of :attr:`trains`, from the coordinates `initial` (K, 4)."""
+        assert self.trains is not None
+        return self._measured(self.trains.states(noise, initial[self.starts]))
+
+    def of_model(
+        self, model: ExponentialModel, initial: Array, errors: Array | None = None
+    ) -> Array:
+        """The expectation values (S,) that a model predicts. The arguments are as for `means`.
+
+        A bath's hierarchy is converged for these settings. A closed form is used where there is
+        one, if the angles have no errors.
+        """
+        ideal_pulses = errors is None or np.abs(errors).max(initial=0.0) < _NEGLIGIBLE_ERROR
+        if ideal_pulses and (noise := model.dephasing) and self.trains:
             return self.closed_form(noise, initial)
-        return self.means(model.system, initial)
+        return model._evaluate(lambda system: self.means(system, initial, errors))
 
     def means(self, system: Array, initial: Array, errors: Array | None = None) -> Array:
-        """The expectation values (M,), from the coordinates `initial` (K, 4)."""
-        # An optimiser asks for the slopes where it has just asked for the means.
-        key = b"".join(one.tobytes() for one in (system, initial, errors) if one is not None)
-        if (means := self._latest.get(key)) is None:
-            states = final_states(system, self._schedule, initial, errors)
-            means = np.sqrt(2) * states[np.arange(len(states)), 1 + self.axes]
-            self._latest.clear()
-            self._latest[key] = means
+        """The expectation values (S,).
+
+        Parameters
+        ----------
+        system : (M, M) array
+            The generator of the qubit and its hidden variables.
+        initial : (K, 4) array
+            The coordinates of the initial states.
+        errors : (2,) array, optional
+            The relative errors of the X and Y angles, and of the Z angles.
+        """
+        # An optimiser asks again, together with the slopes, at each point that it accepts.
+        key = b"".join(array.tobytes() for array in (system, initial, errors) if array is not None)
+        means = self._latest_means.get(key)
+        if means is None:
+            means = self._measured(self._schedule.final_states(system, initial, errors))
+            self._latest_means.clear()
+            self._latest_means[key] = means
         return means.copy()
 
     def slopes(
@@ -88,21 +112,35 @@ class Settings:
         errors: Array | None = None,
         precision: type[np.floating] = np.float64,
     ) -> tuple[Array, Array, Array]:
-        """Their derivatives along P `tangents`, by the angles' errors, and by the start."""
-        if (
-            precision is np.float32
-            and np.abs(system).max() * self._extent[0] + self._extent[1] > _SINGLE_STEPS
-        ):
-            precision = np.float64
-        slots = 1 + len(tangents) + ANGLE_ERRORS
-        matrices = np.zeros((slots, *system.shape), precision)
-        matrices[0], matrices[1 : 1 + len(tangents)] = system, tangents
+        """The derivatives of :meth:`means`, whose arguments it shares.
+
+        Parameters
+        ----------
+        tangents : (P, M, M) array
+            The derivatives of `system` by P parameters.
+        precision : numpy.float64 or numpy.float32
+            Single precision takes a third of the time. It is ignored for very long sequences.
+
+        Returns
+        -------
+        by_parameters : (P, S) array
+        by_errors : (2, S) array
+        by_initial : (3, S) array
+            By the last three coordinates of each setting's own initial state.
+        """
+        matrices = np.concatenate([system[None], tangents])
         if precision is np.float32:
-            # Distant tiers of a hierarchy would otherwise underflow, which makes a processor crawl.
-            matrices += np.float32(1e-12 * np.abs(system).max())
-        # A setting depends on one start only, so all starts share three slots.
-        vectors = np.zeros((len(initial), slots + 3, len(system)), precision)
-        vectors[:, 0, :BLOCK], vectors[:, slots:, 1:BLOCK] = initial, np.eye(3)
-        states = self._schedule.play(matrices, vectors, errors)
-        changes = np.sqrt(2) * states[np.arange(len(states)), 1:, 1 + self.axes].T.astype(float)
-        return changes[: len(tangents)], changes[len(tangents) : -3], changes[-3:]
+            longest, most_steps = self._extent
+            fastest_rate = np.abs(system).max()
+            if fastest_rate * longest + most_steps <= _SINGLE_STEPS:
+                # Without the offset, distant tiers of a hierarchy underflow, which is very slow.
+                matrices = (matrices + 1e-12 * fastest_rate).astype(precision)
+        slots = len(matrices) + ANGLE_ERRORS + 3
+        vectors = dual.constant_vectors(initial.astype(matrices.dtype), slots, len(system))
+        vectors[:, -3:, 1:BLOCK] = np.eye(3)
+        controlled = ControlledSystem(matrices, errors, differentiate=True)
+        states = self._schedule.play(controlled, vectors)
+        _, by_parameters, by_errors, by_initial = np.split(
+            self._measured(states).T, [1, len(matrices), -3]
+        )
+        return by_parameters, by_errors, by_initial

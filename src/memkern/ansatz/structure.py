@@ -1,5 +1,6 @@
 """Symmetries that split A and B into independent blocks."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from memkern._checks import Array, as_count
 from memkern.errors import InputError
-from memkern.quantum import entry_order
+from memkern.quantum import entry_order, hermitian_basis
 
 NAMES = ("general", "parity", "phase-covariant")
 QUARTER_TURN = np.array([[0.0, -1.0], [1.0, 0.0]])
@@ -63,59 +64,76 @@ class Structure:
     def __post_init__(self) -> None:
         if self.name not in NAMES:
             raise InputError(f"structure must be one of {', '.join(NAMES)}, but is {self.name!r}.")
-        d = as_count(self.dimension, "dimension", 2)
-        object.__setattr__(self, "charges", tuple(map(int, self.charges)) or tuple(range(d)))
-        if len(self.charges) != d:
-            raise InputError(f"charges must have one entry for each of the {d} levels.")
+        levels = as_count(self.dimension, "dimension", 2)
+        charges = tuple(map(int, self.charges)) or tuple(range(levels))
+        if len(charges) != levels:
+            raise InputError(f"charges must have one entry for each of the {levels} levels.")
+        object.__setattr__(self, "charges", charges)
 
     def __str__(self) -> str:
-        usual = self.name == "general" or self.charges == tuple(range(self.dimension))
-        return self.name if usual else f"{self.name} with charges {self.charges}"
+        if self.name == "general" or self.charges == tuple(range(self.dimension)):
+            return self.name
+        return f"{self.name} with charges {self.charges}"
 
     def reduce(self, charge: Array) -> Array:
-        """The part of a charge that the symmetry conserves."""
+        """The part of a charge that the symmetry conserves: none, its parity, or all of it."""
         return {"general": 0 * charge, "parity": charge % 2, "phase-covariant": charge}[self.name]
 
     @cached_property
     def sectors(self) -> tuple[Sector, ...]:
-        """The independent blocks, starting with the one that holds the populations."""
+        """The independent blocks, starting with the one that holds the populations.
+
+        The real coordinates are the trace, the real and imaginary part of each coherence, and then
+        the differences of the populations. Coherences with charges of equal size share a block.
+        """
         d = self.dimension
-        members: dict[int, list[tuple[int, int]]] = {0: []}
+        # For each size of charge, the index and the sign of its coordinates.
+        members: dict[int, list[tuple[int, int]]] = defaultdict(list)
         for pair, (i, j) in enumerate(entry_order(d)[d::2]):
-            charge = int(self.reduce(np.array(self.charges[j] - self.charges[i])))
-            parts = [(1 + 2 * pair, 1), (2 + 2 * pair, -1 if charge < 0 else 1)]
-            members.setdefault(abs(charge), []).extend(parts)
+            charge = int(self.reduce(np.subtract(self.charges[j], self.charges[i])))
+            real_index = 1 + 2 * pair
+            # A coherence of negative charge enters as its conjugate.
+            members[abs(charge)] += [(real_index, 1), (real_index + 1, -1 if charge < 0 else 1)]
         members[0] += [(index, 1) for index in range(d * d - d + 1, d * d)]
-        return tuple(
-            Sector(
-                tuple(index for index, _ in parts),
-                tuple(sign for _, sign in parts),
-                driven=charge == 0,
-                rotating=charge != 0 and self.name == "phase-covariant",
-            )
-            for charge, parts in sorted(members.items())
-        )
+        sectors = []
+        for charge, coordinates in sorted(members.items()):
+            indices, signs = zip(*coordinates, strict=True)
+            rotating = charge != 0 and self.name == "phase-covariant"
+            sectors.append(Sector(indices, signs, driven=charge == 0, rotating=rotating))
+        return tuple(sectors)
 
     @cached_property
     def basis(self) -> Array:
         """Orthonormal real matrices (S, d², d²) that span every allowed A or B(t)."""
-        n = self.dimension**2
+        units = np.eye(self.dimension**2)
         matrices = []
         for sector in self.sectors:
-            rows = np.eye(n)[list(sector.indices)] * np.array(sector.signs)[:, None]
-            columns = np.vstack([np.eye(n)[:1], rows]) if sector.driven else rows
-            matrices.append(
-                rows.T @ block_basis(len(rows), len(columns), sector.rotating) @ columns
-            )
+            # Rows that pick out the coordinates which the block changes, and those that it reads.
+            outputs = np.diag(sector.signs) @ units.take(sector.indices, axis=0)
+            inputs = np.vstack([units[0], outputs]) if sector.driven else outputs
+            blocks = block_basis(len(outputs), len(inputs), sector.rotating)
+            matrices.append(outputs.T @ blocks @ inputs)
         return np.concatenate(matrices)
 
 
 def block_basis(rows: int, columns: int, rotating: bool) -> Array:
-    """An orthonormal basis of real matrices, or of those that act as complex ones."""
+    """An orthonormal basis (S, rows, columns) of the real matrices of this shape.
+
+    If `rotating`, it spans only those that act as complex matrices on pairs of coordinates.
+    """
     if not rotating:
         return np.eye(rows * columns).reshape(rows * columns, rows, columns)
-    units = block_basis(rows // 2, columns // 2, False)
-    return np.concatenate([np.kron(units, part / np.sqrt(2)) for part in (np.eye(2), QUARTER_TURN)])
+    units = block_basis(rows // 2, columns // 2, False) / np.sqrt(2)
+    return np.concatenate([np.kron(units, np.eye(2)), np.kron(units, QUARTER_TURN)])
+
+
+def hermitian_space(allowed: Array) -> Array:
+    """An orthonormal basis (S, D, D) of the traceless Hermitian matrices with these entries.
+
+    `allowed` is a (D, D) array of bool, which says where they may differ from zero.
+    """
+    basis = hermitian_basis(len(allowed))[1:]
+    return basis[~basis[:, ~allowed].any(axis=1)]
 
 
 def as_structure(structure: str | Structure, dimension: int) -> Structure:
@@ -132,7 +150,8 @@ def as_structure(structure: str | Structure, dimension: int) -> Structure:
 
 def usual_structures(dimension: int) -> list[Structure]:
     """The structures that an automatic fit tries, the most symmetric first."""
-    found = [Structure(name, dimension) for name in NAMES[:0:-1]]
-    if dimension == 4:
-        found += [Structure(name, 4, (0, 1, 1, 2)) for name in NAMES[:0:-1]]
-    return [*found, Structure("general", dimension)]
+    symmetries = ("phase-covariant", "parity")
+    structures = [Structure(name, dimension) for name in symmetries]
+    if dimension == 4:  # it may be two qubits, whose charge is the number of excitations
+        structures += [Structure(name, 4, (0, 1, 1, 2)) for name in symmetries]
+    return [*structures, Structure("general", dimension)]

@@ -2,167 +2,192 @@
 
 Such pulses only flip the sign y(t) with which the noise acts. The coherence then falls by
 exp(−4 ∫∫ y(t) y(s) Re C(t − s)) over s < t, exactly. That costs far less than a hierarchy, and has
-no truncation, which matters where a long train is in tune with a narrow line.
+no truncation, which matters where a long train is resonant with a narrow line.
+
+For one term exp(−νt) of C, and a train that ends at T, two integrals are needed:
+
+    u = ∫ y(s) exp(−ν(T − s)) ds,    D = ∫∫ y(t) y(s) exp(−ν(t − s)) ds dt  over s < t.
+
+The vector (y, u, yD) starts at (1, 0, 0), and each wait or pulse multiplies it by a 3 × 3 matrix.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
-from typing import NamedTuple, Self
+from functools import lru_cache, partial
+from typing import Self
 
 import numpy as np
 
 from memkern._checks import Array
-from memkern.ansatz.schedule import rotations
-from memkern.data.sequence import NO_TURN, Repeat, Segment, Steps, tally
+from memkern.ansatz.schedule import BLOCK, rotations
+from memkern.data.sequence import NO_TURN, Repeat, Segment, Steps, duration, tally
 
-_REMEMBERED = 32  # rates, whose integrals a derivative by any other parameter reuses
+_FLIP = np.diag([-1.0, 1.0, -1.0])  # what a π pulse does to (y, u, yD)
 
 
 @dataclass(frozen=True, eq=False)
-class Dephasing:
-    """A time-local part that commutes with turns about z, and noise on σz.
+class GaussianDephasing:
+    """A qubit with Gaussian noise on σz.
 
-    The noise has the correlation ``Re C(t) = Re Σ weights · exp(−rates · t)``.
+    Attributes
+    ----------
+    generator : (4, 4) array
+        The time-local part A, which must commute with rotations about z.
+    weights, rates : (T,) complex arrays
+        The noise has the correlation ``Re C(t) = Re Σ weights · exp(−rates · t)``.
     """
 
     generator: Array
     weights: Array
     rates: Array
 
+    def evolve(
+        self, start: Array, durations: Array, integrals: Callable[[complex], Array]
+    ) -> Array:
+        """The coordinates (..., S, 4) after S trains, in the frame that the pulses carry along.
 
-class _Integrals(NamedTuple):
-    """What a stretch of time contributes for one rate ν. Each is an array over sequences."""
+        Parameters
+        ----------
+        start : (..., S, 4) array
+            The coordinates before each train.
+        durations : (S,) array
+        integrals : callable
+            Takes a rate ν to (y, u, yD) at the end of each train, (S, 3).
+        """
+        trace, x, y, z = np.moveaxis(start, -1, 0)
+        # The Bloch equations are (x + iy)′ = (transverse + i·frequency)(x + iy) and
+        # z′ = longitudinal·z + pumping·trace. A pulse flips the frequency and the pumping.
+        transverse, frequency = self.generator[1:3, 1]
+        pumping, *_, longitudinal = self.generator[3]
 
-    double: Array  # ∫∫ y(t) y(s) exp(−ν(t − s)), over s < t
-    from_start: Array  # ∫ y(t) exp(−νt)
-    to_end: Array  # ∫ y(s) exp(−ν(T − s))
-    decay: Array  # exp(−νT)
-    sign: int  # y at the end, for y = 1 at the start
+        signed_time = integrals(0)[:, 1].real
+        exponent = transverse * durations + 1j * frequency * signed_time
+        for weight, rate in zip(self.weights, self.rates, strict=True):
+            sign, _, signed_double = integrals(rate).T
+            exponent -= 4 * (weight * sign * signed_double).real
+        coherence = (x + 1j * y) * np.exp(exponent)
+        pumped = pumping * trace * integrals(-longitudinal)[:, 1].real
+        z = z * np.exp(longitudinal * durations) + pumped
+        return np.stack([trace, coherence.real, coherence.imag, z], axis=-1)
 
-    def then(self, other: "_Integrals") -> "_Integrals":
-        return _Integrals(
-            self.double + other.double + self.sign * self.to_end * other.from_start,
-            self.from_start + self.sign * self.decay * other.from_start,
-            self.to_end * other.decay + self.sign * other.to_end,
-            self.decay * other.decay,
-            self.sign * other.sign,
-        )
+    def maps(self, times: Array) -> Array:
+        """The dynamical maps of free evolution, (N, 4, 4)."""
+        units = np.repeat(np.eye(BLOCK)[:, None], len(times), axis=1)
+        images = self.evolve(units, times, lambda rate: _wait(times, rate)[..., 0])
+        return images.transpose(1, 2, 0)
 
 
-def _wait(times: Array, rate: complex, sign: int = 1) -> _Integrals:
+def _wait(times: Array, rate: complex) -> Array:
+    """The matrices (S, 3, 3) by which waits of these `times` multiply (y, u, yD).
+
+    They solve u′ = y − νu and (yD)′ = u, for the rate ν.
+    """
     x = rate * times
-    small = np.abs(x) < 1e-3  # where the series, cut after x³, is better than the cancelling form
+    # (exp(−x) − 1 + x)/x² cancels for small x, where its series up to x³ is the better form.
+    small = np.abs(x) < 1e-3
     safe = np.where(small, 1, x)
-    second = np.where(
-        small, 1 / 2 - x / 6 + x**2 / 24 - x**3 / 120, (np.expm1(-safe) + safe) / safe**2
-    )
-    first = times * (1 - x * second)
-    return _Integrals(times**2 * second, first, first, np.exp(-x), sign)
+    series = np.polyval([-1 / 120, 1 / 24, -1 / 6, 1 / 2], x)
+    second_order = np.where(small, series, (np.expm1(-safe) + safe) / safe**2)
+    matrices = np.tile(np.eye(3, dtype=complex), (len(times), 1, 1))
+    matrices[:, 1, 1] = np.exp(-x)
+    matrices[:, 1, 0] = matrices[:, 2, 1] = times * (1 - x * second_order)
+    matrices[:, 2, 0] = times**2 * second_order
+    return matrices
 
 
-def _integrals(pattern: Steps, waits: list[Array], rate: complex) -> _Integrals:
-    """Those of a pattern, whose waits hold their place in `waits`, counted from one."""
-    total = _wait(np.zeros(1), rate)
-    for step in pattern:
-        if isinstance(step, Repeat):
-            body, times = _integrals(step.body, waits, rate), step.times
-            while times:
-                total = total.then(body) if times & 1 else total
-                body, times = body.then(body), times >> 1
-        elif step.duration:
-            total = total.then(_wait(waits[int(step.duration) - 1], rate))
-        else:
-            total = total._replace(sign=-total.sign)
-    return total
-
-
-def _pattern(steps: Steps, waits: list[float]) -> Steps:
-    """The steps with each wait replaced by its place in `waits`, to which it is added."""
-    found: list[Segment | Repeat] = []
+def _product(steps: Steps, matrix_of: Callable[[Segment], Array], size: int) -> Array:
+    """The product (..., size, size) of the matrices of the segments, later ones on the left."""
+    product = np.eye(size)
     for step in steps:
         if isinstance(step, Repeat):
-            found.append(Repeat(_pattern(step.body, waits), step.times))
-        elif step.duration:
-            waits.append(step.duration)
-            found.append(Segment(len(waits)))
+            factor = np.linalg.matrix_power(_product(step.body, matrix_of, size), step.times)
         else:
-            found.append(step)
-    return tuple(found)
+            factor = matrix_of(step)
+        product = factor @ product
+    return product
 
 
 def _rotation(steps: Steps) -> Array:
-    """What the pulses alone do to the coordinates."""
-    turns = [
-        np.linalg.matrix_power(_rotation(step.body), step.times)
-        if isinstance(step, Repeat)
-        else rotations(np.array(step.angles))
-        for step in steps
-    ]
-    return reduce(np.matmul, turns[::-1], np.eye(4))
+    """What the pulses alone do to the coordinates, (4, 4)."""
+    return _product(steps, lambda segment: rotations(np.array(segment.angles)), BLOCK)
 
 
-def _ends(steps: Steps) -> tuple[int, int]:
-    """Where the part between any opening and closing instant pulses starts and ends."""
-    timed = [i for i, step in enumerate(steps) if isinstance(step, Repeat) or step.duration]
-    return (timed[0], timed[-1] + 1) if timed else (0, 0)
+def _pattern(steps: Steps, waits: list[float]) -> Steps:
+    """The steps with the time of each wait moved to the end of `waits`.
+
+    In its place the wait gets its position in that list, counted from one. So all the sequences of
+    a sweep have the same pattern.
+    """
+    pattern = []
+    for step in steps:
+        if isinstance(step, Repeat):
+            step = Repeat(_pattern(step.body, waits), step.times)
+        elif step.duration:
+            waits.append(step.duration)
+            step = Segment(len(waits))
+        pattern.append(step)
+    return tuple(pattern)
+
+
+def _inner_part(steps: Steps) -> slice:
+    """The part of a sequence that lies between any opening and closing instant pulses."""
+    timed = [index for index, step in enumerate(steps) if duration((step,))]
+    return slice(timed[0], timed[-1] + 1) if timed else slice(0, 0)
 
 
 def _is_train(steps: Steps) -> bool:
-    for (time, (x, y, z)), _ in tally(steps[slice(*_ends(steps))]):
-        if (x, y, z) != NO_TURN and (time or z or abs(np.hypot(x, y) - np.pi) > 1e-12):
+    """Whether the inner part holds only waits, and instant π pulses about axes in the equator."""
+    for (time, angles), _ in tally(steps[_inner_part(steps)]):
+        x, y, z = angles
+        is_flip = not time and not z and abs(np.hypot(x, y) - np.pi) <= 1e-12
+        if angles != NO_TURN and not is_flip:
             return False
     return True
 
 
 class Trains:
-    """Waits and instant π pulses about axes in the equator, with any instant pulses at the ends."""
+    """S sequences of waits and instant π pulses, with any instant pulses at their two ends."""
 
     def __init__(self, sequences: Sequence[Steps]) -> None:
-        rows, waits = defaultdict(list), defaultdict(list)
+        sweeps = defaultdict(list)  # for each pattern, the index and the waits of its sequences
         for row, steps in enumerate(sequences):
-            own: list[float] = []
-            pattern = _pattern(steps, own)
-            rows[pattern].append(row)
-            waits[pattern].append(own)
-        self._groups = []
-        self._before, self._after = np.empty((2, len(sequences), 4, 4))
-        for pattern, members in rows.items():
-            start, end = _ends(pattern)
-            self._before[members] = _rotation(pattern[:start])
-            self._after[members] = _rotation(pattern[start:])
-            self._groups.append((pattern[start:end], members, list(np.transpose(waits[pattern]))))
-        self._known: dict[complex, Array] = {}
-        self._durations = np.array(
-            [sum(s.duration * n for s, n in tally(one)) for one in sequences]
-        )
+            waits: list[float] = []
+            sweeps[_pattern(steps, waits)].append((row, waits))
+        self._durations = np.array([duration(steps) for steps in sequences])
+        # The rotations by the opening pulses, and by all the others.
+        self._opening, self._remaining = np.empty((2, len(sequences), BLOCK, BLOCK))
+        self._sweeps = []
+        for pattern, members in sweeps.items():
+            rows, all_waits = map(np.array, zip(*members, strict=True))
+            inner = _inner_part(pattern)
+            self._opening[rows] = _rotation(pattern[: inner.start])
+            self._remaining[rows] = _rotation(pattern[inner.start :])
+            self._sweeps.append((pattern[inner], rows, all_waits))
 
     @classmethod
     def of(cls, sequences: Sequence[Steps]) -> Self | None:
         """The sequences as trains, or None if any is not one."""
         return cls(sequences) if all(map(_is_train, set(sequences))) else None
 
-    def _at(self, rate: complex) -> Array:
-        """The double integral and the one to the end, (2, M)."""
-        if rate not in self._known:
-            if len(self._known) >= _REMEMBERED:
-                self._known.clear()
-            values = self._known[rate] = np.empty((2, len(self._durations)), complex)
-            for pattern, rows, waits in self._groups:
-                found = _integrals(pattern, waits, rate)
-                values[0, rows], values[1, rows] = found.double, found.to_end
-        return self._known[rate]
+    # A derivative by any parameter but a rate asks for the same integrals again.
+    @lru_cache(maxsize=64)  # noqa: B019
+    def _integrals(self, rate: complex) -> Array:
+        """(y, u, yD) at the end of each train, (S, 3), for the rate ν."""
+        integrals = np.empty((len(self._durations), 3), complex)
+        for pattern, rows, waits in self._sweeps:
+            integrals[rows] = _product(pattern, partial(_segment_matrix, waits, rate), 3)[..., 0]
+        return integrals
 
-    def states(self, noise: Dephasing, initial: Array) -> Array:
-        """The coordinates (M, 4) after each sequence, from the coordinates `initial` (M, 4)."""
-        local, start = noise.generator, (self._before @ initial[..., None])[..., 0]
-        # All this happens in the frame that the pulses carry along, which is undone last.
-        exponent = local[1, 1] * self._durations + 1j * local[2, 1] * self._at(0)[1].real
-        for weight, rate in zip(noise.weights, noise.rates, strict=True):
-            exponent -= 4 * (weight * self._at(complex(rate))[0]).real
-        coherence = (start[:, 1] + 1j * start[:, 2]) * np.exp(exponent)
-        z = start[:, 3] * np.exp(local[3, 3] * self._durations)
-        z += local[3, 0] * start[:, 0] * self._at(complex(-local[3, 3]))[1].real
-        ends = np.column_stack([start[:, 0], coherence.real, coherence.imag, z])
-        return np.asarray((self._after @ ends[..., None])[..., 0])
+    def states(self, noise: GaussianDephasing, initial: Array) -> Array:
+        """The coordinates (S, 4) after each sequence, from the coordinates `initial` (S, 4)."""
+        start = np.einsum("sij,sj->si", self._opening, initial)
+        end = noise.evolve(start, self._durations, self._integrals)
+        return np.einsum("sij,sj->si", self._remaining, end)
+
+
+def _segment_matrix(waits: Array, rate: complex, segment: Segment) -> Array:
+    """What a segment of a :func:`_pattern` does to (y, u, yD). `waits` has a row per sequence."""
+    if not segment.duration:
+        return _FLIP
+    return _wait(waits[:, int(segment.duration) - 1], rate)

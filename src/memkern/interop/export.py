@@ -9,14 +9,17 @@ from numpy.typing import ArrayLike
 
 from memkern import quantum
 from memkern._checks import Array, levels
-from memkern.ansatz import Bath, BathModel, LindbladModel
+from memkern.ansatz import Bath, BathModel, ExponentialModel, LindbladModel
 from memkern.errors import InputError
 from memkern.model import Model
 from memkern.quantum.states import as_states
 
 # A mode is cut where its thermal population falls to this, which is below any solver's tolerance.
 _EMPTY_LEVEL = 1e-9
-_MOST_MODE_LEVELS = 60  # in all; more would take HEOMSolver gigabytes
+_MOST_MODE_LEVELS = 64  # in all; more would take HEOMSolver gigabytes
+# An export is converged for this many windows of the data, or else decay times of the bath.
+_HORIZON = 6
+_CHECKED_TIMES = 200
 
 
 def _qutip() -> Any:
@@ -137,63 +140,98 @@ class HierarchyEquation:
 
 
 def _exponents(bath: Bath, caps: Sequence[int], operator: Any) -> Iterator[Any]:
-    """The real and imaginary parts of C(t), each as a sum of QuTiP's exponents."""
+    """The real and imaginary parts of C(t), each as a sum of QuTiP's exponents.
+
+    `caps` holds the highest power of each term, and `operator` is the bath's as a ``Qobj``.
+    """
     from qutip.solver.heom import BathExponent
 
-    for rate, c, d, cap in zip(bath.rates, bath.emission, bath.absorption, caps, strict=True):
+    terms = zip(bath.rates, bath.emission, bath.absorption, caps, strict=True)
+    for rate, emission, absorption, cap in terms:
         if rate.imag:
-            real, imaginary = (c + d.conjugate()) / 2, (c - d.conjugate()) / 2j
+            real = (emission + absorption.conjugate()) / 2
+            imaginary = (emission - absorption.conjugate()) / 2j
             yield BathExponent("RI", None, operator, real, rate, imaginary)
             yield BathExponent("RI", None, operator, *np.conj([real, rate, imaginary]))
         else:
-            yield BathExponent("RI", cap + 1, operator, (c + d).real, rate.real, (c + d).imag)
+            amplitude = emission + absorption
+            yield BathExponent("RI", cap + 1, operator, amplitude.real, rate.real, amplitude.imag)
 
 
-def _as_modes(model: BathModel) -> tuple[Array, list[Array], Array]:
-    """H, jumps and the ancilla's state, with each rotating-wave term as a damped thermal mode."""
-    hamiltonian, jumps, state = model.hamiltonian, list(model.jumps), np.eye(1)
+def _as_modes(model: BathModel, depth: int) -> tuple[Array, list[Array], Array]:
+    """H, the jumps and the ancilla's state, with each rotating-wave term as a damped thermal mode.
+
+    A term with the rate γ + iω, the emission g²(n + 1) and the absorption g²n is a mode b of
+    frequency ω, coupled by g(S b† + S† b), with the jumps √(2γ(n + 1)) b and √(2γn) b†.
+
+    A mode gets the levels that heat fills, or that a drive may fill, and d more for what the system
+    holds at first. A hierarchy that converges at `depth` needs no more than `depth`/2 quanta, since
+    each quantum counts once on either side of ρ.
+    """
+    hamiltonian = model.hamiltonian
+    jumps = list(model.jumps)
+    state = np.eye(1)
     for bath in (bath for bath in model.baths if bath.rotating):
         for rate, *weights in zip(bath.rates, bath.emission, bath.absorption, strict=True):
-            operator, frequency = bath.operator, rate.imag
-            if weights[1].real > weights[0].real:  # an inverted mode is a plain one, upside down
-                operator, frequency = operator.conj().T, -frequency
-            less, more = sorted(weight.real for weight in weights)
-            ratio = max(less / more, _EMPTY_LEVEL) if more > 0 else _EMPTY_LEVEL
-            thermal = np.log(_EMPTY_LEVEL) / np.log(ratio) if ratio < 1 else np.inf
+            operator = bath.operator
+            frequency = rate.imag
+            emission, absorption = np.real(weights)
+            if absorption > emission:  # an inverted mode is a plain one, upside down
+                operator = operator.conj().T
+                frequency = -frequency
+                emission, absorption = absorption, emission
+            boltzmann = max(absorption / emission if emission > 0 else 0, _EMPTY_LEVEL)
+            thermal = np.log(_EMPTY_LEVEL) / np.log(boltzmann) if boltzmann < 1 else np.inf
+            quanta = max(thermal, depth // 2)
             if (
                 np.imag(weights).any()
-                or (thermal + model.dimension) * len(state) > _MOST_MODE_LEVELS
+                or (quanta + model.dimension) * len(state) > _MOST_MODE_LEVELS
             ):
                 raise InputError(
-                    "HEOMSolver has no rotating-wave coupling, and this bath is too hot to stand "
-                    "in as a few damped modes. Use to_qutip(model.maps(times))."
+                    "HEOMSolver has no rotating-wave coupling, and this bath is too hot or too "
+                    "strongly driven to stand in as a few damped modes. Use "
+                    "to_qutip(model.maps(times))."
                 )
-            count = int(thermal) + model.dimension
-            lower, occupation = np.diag(np.sqrt(np.arange(1, count)), 1), ratio / (1 - ratio)
-            exchange = np.sqrt(more - less) * np.kron(
-                np.kron(operator, np.eye(len(state))), lower.T
-            )
-            mode = np.kron(np.eye(len(hamiltonian)), lower)
+            count = int(quanta) + model.dimension
+            lowering = np.diag(np.sqrt(np.arange(1, count)), 1)
+            mode = np.kron(np.eye(len(hamiltonian)), lowering)
+            coupling = np.kron(operator, np.eye(len(state) * count))
+            exchange = np.sqrt(emission - absorption) * coupling @ mode.T
             hamiltonian = np.kron(hamiltonian, np.eye(count)) + frequency * mode.T @ mode
             hamiltonian = hamiltonian + exchange + exchange.conj().T
+            loss = np.sqrt(2 * rate.real / (1 - boltzmann))  # n + 1 = 1/(1 − boltzmann)
             jumps = [np.kron(jump, np.eye(count)) for jump in jumps]
-            jumps += [np.sqrt(2 * rate.real * (1 + occupation)) * mode]
-            jumps += [np.sqrt(2 * rate.real * occupation) * mode.T]
-            populations = ratio ** np.arange(count)
+            jumps += [loss * mode, loss * np.sqrt(boltzmann) * mode.T]
+            populations = boltzmann ** np.arange(count)
             state = np.kron(state, np.diag(populations / populations.sum()))
     return hamiltonian, jumps, state
 
 
+def _converged_depth(model: BathModel) -> int:
+    """The depth that the model's free evolution needs up to the horizon. It warns if none does."""
+    slowest = min((bath.rates.real.min() for bath in model.baths), default=np.inf)
+    times = np.linspace(0, _HORIZON * (model.scope.window or 1 / slowest), _CHECKED_TIMES)
+    _, depth = model._converge(
+        lambda system: ExponentialModel(system, model.dimension).real_maps(times)
+    )
+    return depth
+
+
 def to_heom(model: Model, dims: Sequence[int] | None = None) -> HierarchyEquation:
-    """The hierarchy behind a ``"bath"`` model, cut off as the model's is, in the unit of its data.
+    """The hierarchy behind a ``"bath"`` model, in the unit of its data.
 
     With ``equation = to_heom(fit.model)``, run ``HEOMSolver(*equation)`` from
     ``equation.initial("+")``. Then ``equation.reduce`` turns each of its states into what
-    ``model.predict`` gives.
+    ``model.predict`` gives, to about 0.001.
+
+    The hierarchy is as deep as that takes, under the model's own Hamiltonian, for six times the
+    window of the data. For a model built by hand, it is six decay times of its slowest term. If no
+    depth within the limit of :class:`~memkern.ansatz.BathModel` is enough, an
+    :class:`~memkern.errors.AccuracyWarning` says so. Later times, or pulses that you add in QuTiP,
+    may need more: build the model with a greater depth, or with the drive in its Hamiltonian.
 
     QuTiP's hierarchy has no rotating-wave coupling. Such a bath becomes a damped mode beside the
-    system, which is exact, and so differs from the model by the model's own truncation. Without
-    one, the solver's states are those of the system already.
+    system. Without one, the solver's states are those of the system already.
     """
     if not isinstance(model, BathModel):
         raise InputError(
@@ -203,17 +241,20 @@ def to_heom(model: Model, dims: Sequence[int] | None = None) -> HierarchyEquatio
     qutip = _qutip()
     from qutip.solver import heom
 
-    hamiltonian, jumps, state = _as_modes(model)
+    depth = _converged_depth(model)
+    hamiltonian, jumps, state = _as_modes(model, depth)
     system = _equation(hamiltonian, jumps, state, _dims(model.dimension, dims))
-    white, baths, caps = [], [], list(model.caps)
+    white_noises = []
+    baths = []
+    remaining_caps = iter(model._caps_at(depth))
     for bath in model.baths:
-        own, caps = caps[: len(bath.rates)], caps[len(bath.rates) :]
+        caps = [next(remaining_caps) for _ in bath.rates]
         if not bath.rotating:
-            operator = np.kron(bath.operator, np.eye(len(state)))
-            operator = qutip.Qobj(operator, dims=system.hamiltonian.dims)
-            white.append(np.sqrt(bath.white) * operator)
-            baths.append(heom.Bath(list(_exponents(bath, own, operator))))
+            matrix = np.kron(bath.operator, np.eye(len(state)))
+            operator = qutip.Qobj(matrix, dims=system.hamiltonian.dims)
+            white_noises.append(np.sqrt(bath.white) * operator)
+            baths.append(heom.Bath(list(_exponents(bath, caps, operator))))
     if not baths:  # the solver insists on one, so it gets one that does nothing
         baths = [heom.Bath([heom.BathExponent("R", 1, 0 * system.hamiltonian, 0.0, 1.0)])]
-    liouvillian = qutip.liouvillian(system.hamiltonian, [*system.c_ops, *white])
-    return HierarchyEquation(liouvillian, baths, model.depth, system)
+    liouvillian = qutip.liouvillian(system.hamiltonian, [*system.c_ops, *white_noises])
+    return HierarchyEquation(liouvillian, baths, depth, system)

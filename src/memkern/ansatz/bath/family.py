@@ -2,23 +2,20 @@
 
 from dataclasses import dataclass, replace
 from enum import Enum
-from functools import cache
-from itertools import chain
+from itertools import accumulate, pairwise, starmap
 
 import numpy as np
 from scipy.linalg import null_space
 
 from memkern._checks import Array
-from memkern.ansatz.bath import hierarchy
-from memkern.ansatz.bath.hierarchy import Term
+from memkern.ansatz.bath.hierarchy import BathArrays, hierarchy, local_generator, right_factors
 from memkern.ansatz.bath.model import Bath, BathModel
-from memkern.ansatz.bath.stepping import SteppedFlow, advanced
-from memkern.ansatz.embedding import EmbeddingFamily
-from memkern.ansatz.exponential import SystemFamily
-from memkern.ansatz.structure import Structure
-from memkern.quantum import from_coordinates, hermitian_basis, to_coordinates
+from memkern.ansatz.embedding import JumpSpace, central_differences
+from memkern.ansatz.exponential import DenseFamily
+from memkern.ansatz.structure import Structure, hermitian_space
 
-_COMPLEX_STEP = 1e-30  # its square is far below round-off, so the derivative has no truncation
+Exponent = tuple[Array, Array, Array]
+"""The rate, emission and absorption of one term of a :class:`~memkern.ansatz.Bath`."""
 
 
 class Shape(Enum):
@@ -31,9 +28,9 @@ class Shape(Enum):
     The faster ones become white noise at their full height, so the spectrum stays positive.
 
     MODE is a damped mode with C(0) = g², whose spectrum is a Lorentzian at ω and one at −ω. Their
-    weights differ by the share `asymmetry`: 1 for a cold mode, and 0 for classical noise.
+    weights differ by the fraction `asymmetry`: 1 for a cold mode, and 0 for classical noise.
 
-    LINE turns that asymmetry by the angle `skew` into an interference of the two Lorentzians. It
+    LINE rotates that asymmetry by the angle `skew` into an interference of the two Lorentzians. It
     is the most general positive spectrum with those poles, and covers a Brownian oscillator.
     """
 
@@ -52,7 +49,9 @@ class Coupling:
 
     @property
     def rotating(self) -> bool:
-        return self.terms[0][0] is Shape.MODE
+        """Whether the coupling is the rotating-wave one, which is so if its terms are modes."""
+        shape, _ = self.terms[0]
+        return shape is Shape.MODE
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,89 +68,109 @@ class Sketch:
 
     @property
     def terms(self) -> list[tuple[Shape, Array]]:
+        """The shape and parameters of every term of every bath."""
         return [term for coupling in self.couplings for term in coupling.terms]
 
 
-@cache
-def operator_space(structure: Structure, change: int, hermitian: bool) -> Array:
-    """A basis (S, 2, d²) of the traceless S₁ + iS₂ that change the charge by `change`."""
-    d, charges = structure.dimension, np.array(structure.charges)
-    allowed = structure.reduce(charges[:, None] - charges) == structure.reduce(np.array(change))
-    basis = hermitian_basis(d)[1:]
-    if hermitian:
-        matrices = basis[~np.any((basis != 0) & ~allowed, axis=(1, 2))]
-    else:
-        units = np.eye(d * d).reshape(-1, d, d)[allowed.ravel()]
-        matrices = np.concatenate([units, 1j * units])
-    if not len(matrices):
-        return np.zeros((0, 2, d * d))
-    return np.stack([to_coordinates(matrices), to_coordinates(-1j * matrices)], axis=1)
+def _decay(rate: Array, amplitude: Array) -> Exponent:
+    """The term C(t) = amplitude · exp(−rate · t), for a real rate."""
+    half = amplitude / 2
+    return rate, half, half
 
 
-def _project(space: Array, operator: Array) -> Array:
-    return np.tensordot(space, to_coordinates([operator, -1j * operator]), axes=2)
+def _exponents(shape: Shape, values: Array) -> tuple[list[Exponent], Array]:
+    """The exponents of C(t) and the white noise that make up one term of a sketch.
 
-
-def _frame(structure: Structure, coupling: Coupling) -> Array:
-    """The allowed operator nearest to the coupling's, then the ways to turn it, (S, 2, d²).
-
-    Its length has no effect, nor has the phase of a rotating-wave one, so those are left out.
+    `values` holds the parameters that the `shape` names, along its first axis. Any further axis is
+    a batch, and is the shape of each result.
     """
-    if coupling.rotating:  # it lowers the charge, whatever the symmetry of the rest
-        spaces = [operator_space(replace(structure, name="phase-covariant"), -1, False)]
-    else:
-        changes = (0, 1) if structure.name == "parity" else (0,)
-        spaces = [operator_space(structure, change, True) for change in changes]
-    space = max(spaces, key=lambda one: float(np.linalg.norm(_project(one, coupling.operator))))
-    # The small addition gives a direction to an operator that the symmetry forbids.
-    nearest = _project(space, coupling.operator) + 1e-9
-    idle = [nearest / np.linalg.norm(nearest)]
-    if coupling.rotating:
-        real, imaginary = np.split(idle[0], 2)
-        idle.append(np.append(-imaginary, real))
-    return np.tensordot(np.vstack([idle[0], null_space(idle).T]), space, axes=1)
-
-
-def _turned(frame: Array, turns: Array, rotating: bool) -> Array:
-    """The operators (batch, 2, d²) that `turns` make of the frame's first, at their due length."""
-    count, _, n = frame.shape
-    flat = frame[0].ravel() + turns @ frame[1:].reshape(count - 1, 2 * n)
-    squared = n**0.5 / (1 + rotating) / (1 + np.sum(turns**2, axis=1))
-    return (flat * np.sqrt(squared)[:, None]).reshape(len(turns), 2, n)
-
-
-def _terms(shape: Shape, operator: Array, values: Array) -> tuple[list[Term], Array]:
-    """The terms for parameters (batch, ...), and the white noise that goes with them."""
-    decay, zero = np.exp(values[:, 0]), 0 * values[:, 0]
+    decay = np.exp(values[0])
     if shape is Shape.DECAY:
-        weight, theta = values[:, 1] ** 2, values[:, 2]
-        total, difference = (weight * np.cos(theta), zero), (zero, -weight * np.sin(theta))
-        white = (weight - total[0]) / decay + values[:, 3]
-        return [Term(operator, decay, zero, total, difference, 1)], white
+        _, g, theta, extra_white = values
+        amplitude = g**2 * np.exp(-1j * theta)
+        least_white = (g**2 - amplitude.real) / decay
+        return [_decay(decay, amplitude)], least_white + extra_white
+
     if shape is Shape.DRUDE:
-        weight, theta = values[:, 1] ** 2, np.exp(values[:, 2])
-        terms = [Term(operator, decay, zero, (weight / np.tan(theta), zero), (zero, -weight), 1)]
-        for turn in (np.pi, 2 * np.pi):
-            total = (2 * weight * turn / (turn**2 - theta**2), zero)
-            terms.append(Term(operator, decay * turn / theta, zero, total, (zero, zero), 1))
-        # What those leave of the exact P(0) = 2g²/γθ.
-        white = 2 * (weight / (decay * theta) - sum(term.total[0] / term.decay for term in terms))
-        return terms, white + values[:, 3]
-    frequency, weight = values[:, 1], values[:, 2] ** 2
-    excess, skew = weight * values[:, 3], values[:, 4] if shape is Shape.LINE else zero
-    cross = excess * np.sin(skew) * decay / (decay**2 + frequency**2)
-    total = (weight + cross * decay, -cross * frequency)
-    return [Term(operator, decay, frequency, total, (excess * np.cos(skew), zero), 2)], zero
+        _, g, log_theta, extra_white = values
+        theta = np.exp(log_theta)
+        rates = [decay]
+        amplitudes = [g**2 * (1 / np.tan(theta) - 1j)]
+        for matsubara in (np.pi, 2 * np.pi):  # its frequency, in units of 2T = γ/θ
+            rates.append(decay * matsubara / theta)
+            amplitudes.append(2 * g**2 * matsubara / (matsubara**2 - theta**2))
+        # The white noise is what these terms leave of the exact P(0) = 2g²/γθ.
+        remainder = g**2 / (decay * theta) - np.divide(amplitudes, rates).real.sum(axis=0)
+        return list(map(_decay, rates, amplitudes)), 2 * remainder + extra_white
+
+    _, frequency, g, asymmetry = values[:4]
+    skew = values[4] if shape is Shape.LINE else 0.0
+    rate = decay + 1j * frequency
+    imbalance = asymmetry * np.cos(skew)
+    interference = asymmetry * np.sin(skew) * decay / rate
+    emission = g**2 * (1 + interference + imbalance) / 2
+    absorption = g**2 * (1 + interference.conj() - imbalance) / 2
+    return [(rate, emission, absorption)], np.zeros_like(decay)
 
 
-class BathFamily(SystemFamily):
+def _components(space: Array, operator: Array) -> Array:
+    """The real components Re tr(G† S) of an operator S along the matrices G of `space`."""
+    return np.tensordot(space.conj(), operator, axes=2).real
+
+
+def _operator_space(structure: Structure, coupling: Coupling) -> Array:
+    """A real orthonormal basis (S, d, d) of the operators that the symmetry allows a coupling."""
+    changes = np.subtract.outer(structure.charges, structure.charges)
+    if coupling.rotating:  # it lowers the charge by one, whatever the symmetry of the rest
+        d = structure.dimension
+        units = np.eye(d * d).reshape(d, d, d, d)[changes == -1]
+        return np.concatenate([units, 1j * units])
+    # A Hermitian operator keeps the charge, or under parity it may also flip it.
+    conserved = structure.reduce(changes)
+    allowed_changes = (0, 1) if structure.name == "parity" else (0,)
+    spaces = [hermitian_space(conserved == change) for change in allowed_changes]
+    return max(spaces, key=lambda space: np.sum(_components(space, coupling.operator) ** 2))
+
+
+def _operator_frame(structure: Structure, coupling: Coupling) -> Array:
+    """The allowed operator nearest to the coupling's, and then the directions in which to tilt it.
+
+    They are orthogonal, (S, d, d), and normalised as :class:`~memkern.ansatz.Bath` describes. An
+    operator's length has no effect, nor has the phase of a rotating-wave one, so those directions
+    are left out.
+    """
+    space = _operator_space(structure, coupling)
+    # The small addition gives a direction to an operator that the symmetry forbids.
+    nearest = _components(space, coupling.operator) + 1e-9
+    nearest /= np.linalg.norm(nearest)
+    without_effect = [nearest]
+    squared_length = float(structure.dimension)
+    if coupling.rotating:
+        real, imaginary = np.split(nearest, 2)
+        without_effect.append(np.append(-imaginary, real))
+        squared_length /= 2
+    directions = np.vstack([nearest, null_space(without_effect).T])
+    return np.sqrt(squared_length) * np.tensordot(directions, space, axes=1)
+
+
+def _tilted(frame: Array, tilts: Array) -> Array:
+    """The frame's first operator plus `tilts` (S − 1, ...) of its others, at the same length."""
+    length = np.sqrt(1 + (tilts**2).sum(axis=0))
+    operator = frame[0] + np.einsum("s...,sij->...ij", tilts, frame[1:])
+    return operator / length[..., None, None]
+
+
+class BathFamily(DenseFamily):
     """The bath models that are shaped like a sketch and respect a symmetry.
 
     The parameters are the allowed entries of H, those of the jumps, and then for each bath the
-    turn of its operator away from the sketch's, and its terms.
+    tilt of its operator away from the sketch's, and its terms. The family's own predictions come
+    from the hierarchy at `depth`, whereas its models deepen that as needed.
 
     Parameters
     ----------
+    structure : Structure
+    sketch : Sketch
     rate : float
         The unit of the sketch: a typical rate of the dynamics.
     depth : int
@@ -163,145 +182,135 @@ class BathFamily(SystemFamily):
         What each parameter is: ``"energy"``, ``"jump"``, ``"operator"``, or a name from a Shape.
     start : (P,) array
         The parameters nearest to the sketch.
+    rows : int
+        The size of the hierarchy.
     """
 
     controllable = True
-    _flow_type = SteppedFlow
-    _slopes: tuple[Array, Array] | None = None
 
     def __init__(self, structure: Structure, sketch: Sketch, rate: float, depth: int) -> None:
-        self.structure, self.rate, self.depth, self._sketch = structure, rate, depth, sketch
+        self.structure = structure
         self.dimension = structure.dimension
-        self._energies = operator_space(structure, 0, True)[:, 0]
-        self._frames = [_frame(structure, coupling) for coupling in sketch.couplings]
-        parts = [self._energies @ to_coordinates(sketch.hamiltonian), np.zeros(0)]
-        self._damping = None
+        self.rate = rate
+        self.depth = depth
+        self._sketch = sketch
+        changes = structure.reduce(np.subtract.outer(structure.charges, structure.charges))
+        self._energy_space = hermitian_space(changes == 0)
+        self._frames = [_operator_frame(structure, coupling) for coupling in sketch.couplings]
+
+        energies = _components(self._energy_space, sketch.hamiltonian)
+        self._jump_space = None
+        entries = np.zeros(0)
         if sketch.damping is not None and sketch.jumps is not None:
-            self._damping = EmbeddingFamily(sketch.damping, (0,), 1.0)
-            packed = self._damping.pack(sketch.hamiltonian, sketch.jumps, np.ones(1))
-            parts[1] = packed[self._damping.dissipative]
-        names = ["energy"] * len(parts[0]) + ["jump"] * len(parts[1])
+            self._jump_space = JumpSpace(sketch.damping)
+            entries = self._jump_space.pack(sketch.jumps)
+        groups = [energies, entries]
+        names = ["energy"] * len(energies) + ["jump"] * len(entries)
         for frame, coupling in zip(self._frames, sketch.couplings, strict=True):
-            parts += [np.zeros(len(frame) - 1), *(x for _, x in coupling.terms)]
-            names += ["operator"] * (len(frame) - 1)
-            names += [name for shape, _ in coupling.terms for name in shape.value]
-        self.start, self.names, self.size = np.concatenate(parts), np.array(names), len(names)
-        self._splits = np.cumsum([len(part) for part in parts])[:-1]
-        terms = list(chain(*self._pieces(self.start[None])[1]))
-        # How many powers a term needs goes with its coupling over its decay rate.
-        reach = [
-            np.abs([*term.total, *term.difference]).max() ** 0.5 / term.decay[0] for term in terms
-        ]
-        self.caps = tuple(min(depth, 2 + int(depth * one / (max(reach) + 1e-9))) for one in reach)
-        variables = tuple(term.variables for term in terms)
-        self._hierarchy = hierarchy.hierarchy(variables, depth, self.caps)
-        self.rows = self._hierarchy.copies * self.dimension**2
-        hierarchy.check_size(self.rows)
+            tilts = np.zeros(len(frame) - 1)
+            groups.append(tilts)
+            names += ["operator"] * len(tilts)
+            for shape, values in coupling.terms:
+                groups.append(values)
+                names += shape.value
+        self.start = np.concatenate(groups)
+        self.names = np.array(names)
+        self.size = len(names)
+        ends = accumulate(map(len, groups), initial=0)
+        self._groups = list(starmap(slice, pairwise(ends)))
 
-    def _pieces(self, batch: Array) -> tuple[Array, list[list[Term]], list[Array]]:
-        """For parameters (batch, P): L without the jumps, and each bath's terms and white noise."""
-        energies, _, *rest = np.split(batch, self._splits, axis=1)
-        local, terms, whites = hierarchy.brackets(energies @ self._energies)[0], [], []
-        values = iter(rest)
-        for frame, coupling in zip(self._frames, self._sketch.couplings, strict=True):
-            operator = _turned(frame, next(values), coupling.rotating)
-            parts = [_terms(shape, operator, next(values)) for shape, _ in coupling.terms]
-            terms.append([term for own, _ in parts for term in own])
-            whites.append(np.sum([white for _, white in parts], axis=0))
-            if any(term.variables == 1 for term in terms[-1]):
-                local = local + hierarchy.white_noise(operator[:, 0], whites[-1])
-        return local, terms, whites
-
-    def _jump_parameters(self, parameters: Array) -> Array:
-        assert self._damping is not None
-        full = np.zeros(self._damping.size)
-        full[self._damping.dissipative] = parameters[self.names == "jump"]
-        return full
+        oscillating, self.caps = _truncation(sketch, depth)
+        self._hierarchy = hierarchy(self.dimension, oscillating, depth, self.caps)
+        self.rows = self._hierarchy.rows
 
     def sketch(self, parameters: Array) -> Sketch:
-        """The sketch at these parameters."""
-        energies, _, *rest = np.split(parameters, self._splits)
-        values, couplings = iter(rest), []
+        """The sketch at the parameters (P,).
+
+        For a batch (B, P), its matrices get a first axis B, and each term's values a last axis B.
+        """
+        groups = (parameters.T[group] for group in self._groups)
+        hamiltonian = np.einsum("s...,sij->...ij", next(groups), self._energy_space)
+        entries = next(groups).T
+        jumps = None if self._jump_space is None else self._jump_space.unpack(entries)
+        couplings = []
         for frame, coupling in zip(self._frames, self._sketch.couplings, strict=True):
-            first, second = from_coordinates(
-                _turned(frame, next(values)[None], coupling.rotating)[0]
-            )
-            terms = tuple((shape, next(values)) for shape, _ in coupling.terms)
-            couplings.append(Coupling(first + 1j * second, terms))
-        jumps = None
-        if self._damping is not None:
-            jumps = self._damping.unpack(self._jump_parameters(parameters))[1]
-        hamiltonian = from_coordinates(energies @ self._energies)
+            operator = _tilted(frame, next(groups))
+            terms = tuple((shape, next(groups)) for shape, _ in coupling.terms)
+            couplings.append(Coupling(operator, terms))
         return replace(
             self._sketch, hamiltonian=hamiltonian, couplings=tuple(couplings), jumps=jumps
         )
 
-    def baths(self, parameters: Array) -> list[Bath]:
-        """The baths at these parameters, in the unit of the data and the order of the sketch."""
-        _, terms, whites = self._pieces(parameters[None])
-        found = []
-        for own, white in zip(terms, whites, strict=True):
-            first, second = from_coordinates(own[0].operator[0])
-            total = np.concatenate([t.total[0] + 1j * t.total[1] for t in own])
-            difference = np.concatenate([t.difference[0] + 1j * t.difference[1] for t in own])
-            rates = np.concatenate([t.decay + 1j * t.frequency for t in own])
-            emission, absorption = (total + difference) / 2, (total - difference).conj() / 2
-            found.append(
-                Bath(
-                    first + 1j * second,
+    def _physical(self, parameters: Array) -> tuple[Array, Array, list[BathArrays]]:
+        """H, the jumps and the baths in the unit of the data, for the parameters (P,) or (B, P)."""
+        sketch = self.sketch(parameters)
+        jumps = sketch.jumps
+        if jumps is None:
+            jumps = np.zeros((0, self.dimension, self.dimension))
+        baths = []
+        for coupling in sketch.couplings:
+            exponents: list[Exponent] = []
+            white = np.zeros(())
+            for shape, values in coupling.terms:
+                term_exponents, term_white = _exponents(shape, values)
+                exponents += term_exponents
+                white = white + term_white
+            rates, emission, absorption = np.swapaxes(exponents, 0, 1)
+            baths.append(
+                BathArrays(
+                    coupling.operator,
                     self.rate * rates,
                     self.rate**2 * emission,
                     self.rate**2 * absorption,
-                    self.rate * max(float(np.sum(white)), 0.0),
+                    self.rate * white,
                 )
             )
-        return found
+        return self.rate * sketch.hamiltonian, np.sqrt(self.rate) * jumps, baths
+
+    def baths(self, parameters: Array) -> list[Bath]:
+        """The baths at these parameters, in the unit of the data and the order of the sketch."""
+        _, _, baths = self._physical(parameters)
+        # Round-off, or a small step past its bound, can leave the white noise below zero.
+        return [Bath(*bath._replace(white=max(bath.white, 0.0))) for bath in baths]
 
     def model(self, parameters: Array) -> BathModel:
-        sketch = self.sketch(parameters)
-        jumps = () if sketch.jumps is None else np.sqrt(self.rate) * sketch.jumps
+        hamiltonian, jumps, _ = self._physical(parameters)
+        # Under this symmetry, all members of the family have the closed form or none has. So the
+        # differences between them, which make a confidence band, never mix two methods.
+        symmetries = {self.structure.name, (self._sketch.damping or self.structure).name}
+        closed_form = symmetries == {"phase-covariant"}
         baths = self.baths(parameters)
-        return BathModel(self.rate * sketch.hamiltonian, baths, jumps, self.depth, self.caps)
+        return BathModel(hamiltonian, baths, jumps, self.depth, self.caps, closed_form)
+
+    def local_and_baths(self, batch: Array) -> tuple[Array, list[BathArrays]]:
+        """The time-local generators (B, d², d²) and the baths, for parameters `batch` (B, P)."""
+        hamiltonian, jumps, baths = self._physical(batch)
+        return local_generator(hamiltonian, jumps, baths), baths
+
+    def _right_factors(self, batch: Array) -> Array:
+        return right_factors(*self.local_and_baths(batch))
 
     def system(self, parameters: Array) -> Array:
-        local, terms, _ = self._pieces(parameters[None])
-        if self._damping is not None:
-            local = local + self._damping.system(self._jump_parameters(parameters))
-        return self._hierarchy.assemble(
-            self.rate * hierarchy.superoperators(local, list(chain(*terms)))
-        )[0]
+        return self._hierarchy.assemble(self._right_factors(parameters[None]))[0]
 
-    def tangents(self, parameters: Array) -> Array:
-        latest = self._slopes
-        if latest is None or not np.array_equal(latest[0], parameters):
-            local, terms, _ = self._pieces(parameters + 1j * _COMPLEX_STEP * np.eye(self.size))
-            slopes = hierarchy.superoperators(local, list(chain(*terms))).imag / _COMPLEX_STEP
-            if self._damping is not None:
-                own = self._damping.tangents(self._jump_parameters(parameters))
-                slopes[self.names == "jump", 0] = own[self._damping.dissipative]
-            self._slopes = latest = parameters.copy(), self._hierarchy.assemble(self.rate * slopes)
-        return latest[1]
+    def _compute_tangents(self, parameters: Array) -> Array:
+        # The hierarchy is linear in its right factors, which are small and cheap.
+        return self._hierarchy.assemble(central_differences(self._right_factors, parameters))
 
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_slopes": None, "_latest": None}  # megabytes, and soon made again
 
-    def pairing(self, parameters: Array, left: Array, right: Array) -> Array:
-        tangents = self.tangents(parameters)
-        if left.size < right.size:  # apply the tangents to whichever side has fewer vectors
-            tangents, left, right = tangents.mT, right, left
-        columns = np.ascontiguousarray(right.reshape(-1, self.rows).T, dtype=complex)
-        moved = (tangents @ columns.view(float)).view(complex).transpose(2, 0, 1)
-        moved = np.ascontiguousarray(moved).reshape(*right.shape[:-1], self.size, -1)
-        return (moved @ left[..., None])[..., 0]
+def _truncation(sketch: Sketch, depth: int) -> tuple[tuple[bool, ...], tuple[int, ...]]:
+    """For each exponent of the sketch's baths: whether it oscillates, and its highest power.
 
-    def _entries(self, parameters: Array, rows: slice, columns: slice) -> Array:
-        return self.tangents(parameters)[:, rows, columns]
-
-    def _change(
-        self, parameters: Array, part: slice, left: Array, right: Array, times: Array
-    ) -> Array:
-        flow = self._block(parameters, part)
-        if flow.diagonalises:
-            return super()._change(parameters, part, left, right, times)
-        generator = np.concatenate([flow.matrix[None], self.tangents(parameters)[:, part, part]])
-        return advanced(generator, left, right, times)[1:]
+    The power that an exponent needs grows with its coupling over its decay rate. So the strongest
+    by that measure gets the whole `depth`, and the others get their proportion of it and two more.
+    """
+    oscillating = []
+    strengths = []
+    for shape, values in sketch.terms:
+        exponents, _ = _exponents(shape, values)
+        for rate, emission, absorption in exponents:
+            oscillating.append("frequency" in shape.value)
+            strengths.append(np.sqrt(abs(emission) + abs(absorption)) / rate.real)
+    strongest = max(strengths, default=0.0) + 1e-9  # all may be zero
+    caps = [min(depth, 2 + int(depth * strength / strongest)) for strength in strengths]
+    return tuple(oscillating), tuple(caps)

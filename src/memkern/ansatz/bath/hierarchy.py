@@ -10,19 +10,17 @@ where L acts on the system alone, D feeds a variable and U feeds it back, N coun
 and R rotates its two variables into each other. The first copy is the state itself and the others
 start at zero, so this is the block matrix of an exponential kernel.
 
-Everything here is real arithmetic with a leading batch axis, so that a complex step in the input
-gives derivatives that are exact to round-off.
+The left factors depend on the truncation alone, and the right factors on the physics alone.
 """
 
-from collections.abc import Iterator, Sequence
-from functools import cache
-from itertools import islice
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import cache, cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from memkern._checks import Array
+from memkern.ansatz.embedding import lindblad_generator
 from memkern.errors import InputError
 from memkern.quantum import hermitian_basis
 
@@ -30,138 +28,154 @@ LARGEST = 3000
 """The most rows of a system. Its exponential then takes several seconds."""
 
 
-class Term(NamedTuple):
-    """One term of a bath with the coupling S† ⊗ B + S ⊗ B†, each field with a batch axis.
-
-    Its correlations are <B(t)B†(0)> = c·exp(−νt) and <B†(t)B(0)> = d·exp(−ν*t), with ν = γ + iω.
+class BathArrays(NamedTuple):
+    """The arguments of a :class:`~memkern.ansatz.Bath`, or of a batch of them, unchecked.
 
     Attributes
     ----------
-    operator : (batch, 2, d²) array
-        The coordinates of the Hermitian S₁ and S₂ in S = S₁ + iS₂.
-    total, difference : pairs of (batch,) arrays
-        The real and imaginary parts of c + d* and of c − d*.
-    variables : int
-        One for a plain decay with a Hermitian S, and otherwise two.
+    operator : (..., d, d) array
+    rates, emission, absorption : (T, ...) complex arrays
+    white : (...) array
     """
 
     operator: Array
-    decay: Array
-    frequency: Array
-    total: tuple[Array, Array]
-    difference: tuple[Array, Array]
-    variables: int
+    rates: Array
+    emission: Array
+    absorption: Array
+    white: Any
+
+
+def _left_product(operator: Array) -> Array:
+    """The matrix (..., d², d²) of ρ ↦ Sρ in the real basis. Its transpose is that of ρ ↦ ρS."""
+    return np.einsum("...ab,abij->...ij", operator, _triple_traces(operator.shape[-1]))
 
 
 @cache
-def _brackets(d: int) -> Array:
-    """−i[G, ·] and {G, ·} for each basis matrix G, in the real basis: (d², 2, d², d²)."""
+def _triple_traces(d: int) -> Array:
+    """tr(G_i |a><b| G_j) for the matrices G of the real basis, with the axes (a, b, i, j)."""
     basis = hermitian_basis(d)
-    products = np.einsum("iab,gbc,jca->gij", basis, basis, basis, optimize=True)
-    return np.stack([2 * products.imag, 2 * products.real], axis=1)
+    return np.einsum("ica,jbc->abij", basis, basis)
 
 
-def brackets(coordinates: Array) -> tuple[Array, Array]:
-    """−i[S, ·] and {S, ·}, each (..., d², d²), for Hermitian S with these coordinates (..., d²)."""
-    n = coordinates.shape[-1]
-    both = coordinates @ _brackets(round(n**0.5)).reshape(n, -1)
-    both = both.reshape(*coordinates.shape[:-1], 2, n, n)
-    return both[..., 0, :, :], both[..., 1, :, :]
+def _as_factor(numbers: Any) -> Array:
+    """Numbers (...) in the shape (..., 1, 1), to multiply a batch of matrices."""
+    return np.asarray(numbers)[..., None, None]
 
 
-def white_noise(operator: Array, level: Array) -> Array:
-    """The generator (batch, d², d²) of a flat spectrum on Hermitian operators (batch, d²)."""
-    commutator = brackets(operator)[0]
-    return level[:, None, None] / 2 * (commutator @ commutator)
+def local_generator(hamiltonian: Array, jumps: Array, baths: Sequence[BathArrays]) -> Array:
+    """L, (..., d², d²): the Lindblad equation, and −white · [S, [S, ρ]]/2 for each bath."""
+    generator = lindblad_generator(hamiltonian, jumps, hermitian_basis(hamiltonian.shape[-1]))
+    for bath in baths:
+        commutator = 2 * _left_product(bath.operator).imag  # −i[S, ·] for a Hermitian S
+        generator = generator + _as_factor(bath.white / 2) * (commutator @ commutator)
+    return generator
 
 
-def superoperators(local: Array, terms: Sequence[Term]) -> Array:
-    """The right-hand factors (batch, K, d², d²), in the order of :class:`Hierarchy`'s left ones."""
-    parts, identity = [local], np.eye(local.shape[-1])
-    for term in terms:
-        commutators, anticommutators = brackets(term.operator)
-        (c1, c2), (a1, a2) = commutators.swapaxes(0, 1), anticommutators.swapaxes(0, 1)
-        decay, frequency, p, q, m, n = (
-            x[:, None, None] for x in (term.decay, term.frequency, *term.total, *term.difference)
-        )
-        # Sharing the amplitude evenly between U and D keeps all copies of like size.
-        scale = (p * p + q * q + m * m + n * n + (1e-6 * decay) ** 4) ** 0.25
-        parts += [-decay * identity, scale * c1, (p * c1 - q * c2 + n * a1 + m * a2) / scale]
-        if term.variables == 2:
-            feed = (p * c2 + q * c1 - m * a1 + n * a2) / scale
-            parts += [scale * c2, feed, frequency * identity]
-    return np.stack(parts, axis=1)
+def right_factors(local: Array, baths: Sequence[BathArrays]) -> Array:
+    """L, and then −γ, ω, U₁, D₁, U₂ and D₂ for each term of each bath: (..., 1 + 6T, d², d²).
 
+    For a term with the rate γ + iω, the emission c and the absorption d, and for any scale s,
 
-def _monomials(caps: Sequence[int], depth: int) -> Iterator[tuple[int, ...]]:
-    """All powers with a sum of at most `depth`, and none above its cap. All zero comes first."""
-    if not caps:
-        yield ()
-        return
-    for power in range(min(caps[0], depth) + 1):
-        for rest in _monomials(caps[1:], depth - power):
-            yield (power, *rest)
+        (U₁ + iU₂) ρ = −i s [S, ρ],    (D₁ + iD₂) ρ = −2i (c Sρ − d* ρS) / s.
+    """
+    factors = [local]
+    identity = np.eye(local.shape[-1])
+    for bath in baths:
+        from_left = _left_product(bath.operator)
+        from_right = from_left.mT
+        commutator = -1j * (from_left - from_right)
+        terms = _as_factor([bath.rates, bath.emission, bath.absorption])
+        for rate, emission, absorption in terms.swapaxes(0, 1):
+            # This scale makes U and D, and so all copies, of like size. Its floor avoids 0/0.
+            strength = 2 * (np.abs(emission) ** 2 + np.abs(absorption) ** 2)
+            scale = (strength + (1e-6 * rate.real) ** 4) ** 0.25
+            up = scale * commutator
+            down = -2j * (emission * from_left - absorption.conj() * from_right) / scale
+            factors += [-rate.real * identity, rate.imag * identity]
+            factors += [up.real, down.real, up.imag, down.imag]
+    return np.moveaxis(np.array(factors), 0, -3)
 
 
 class Hierarchy:
-    """The left-hand factors of the generator, for one truncation.
+    """One truncation of the hierarchy. It raises an InputError if that has too many rows.
 
     Parameters
     ----------
-    variables : tuple of int
-        How many each term has.
+    dimension : int
+        The number of levels d of the system.
+    oscillating : tuple of bool
+        For each term, whether it has two variables. A plain decay has one.
     depth : int
         The highest total power.
     caps : tuple of int
         The highest power of each term. Only plain decays are capped, as QuTiP can do too.
+
+    Attributes
+    ----------
+    rows : int
+        The size M of the generator.
     """
 
-    def __init__(self, variables: tuple[int, ...], depth: int, caps: tuple[int, ...]) -> None:
-        each = [
-            limit
-            for count, cap in zip(variables, caps, strict=True)
-            for limit in ([cap] if count == 1 else [depth, depth])
-        ]
-        labels = list(islice(_monomials(each, depth), LARGEST // 4 + 1))
-        check_size(4 * len(labels))
-        self.copies, places = len(labels), {label: i for i, label in enumerate(labels)}
-        lower = [sparse.dok_array((self.copies, self.copies)) for _ in each]
-        for label, column in places.items():
-            for j in np.flatnonzero(label):
-                below = (*label[:j], label[j] - 1, *label[j + 1 :])
-                lower[j][places[below], column] = np.sqrt(label[j])
-        factors, remaining = [sparse.eye_array(self.copies)], (one.tocsr() for one in lower)
-        for count in variables:
-            a = next(remaining)
-            if count == 1:
-                factors += [a.T @ a, a, a.T]
-            else:
-                b = next(remaining)
-                factors += [a.T @ a + b.T @ b, a, a.T, b, b.T, a.T @ b - b.T @ a]
-        dense = np.array([factor.toarray() for factor in factors])
-        # The pairs of copies that any factor joins, and each factor's value there.
-        self._rows, self._columns = np.any(dense, axis=0).nonzero()
-        self._values = dense[:, self._rows, self._columns].T
+    def __init__(
+        self, dimension: int, oscillating: tuple[bool, ...], depth: int, caps: tuple[int, ...]
+    ) -> None:
+        # Every term gets two variables, and a plain decay never raises its second.
+        highest_powers = []
+        for oscillates, cap in zip(oscillating, caps, strict=True):
+            highest_powers += [depth, depth] if oscillates else [cap, 0]
+        self._monomials: list[tuple[int, ...]] = [()]  # each as the powers of the variables
+        self.rows = dimension**2
+        for highest in highest_powers:
+            self._monomials = [
+                (*powers, power)
+                for powers in self._monomials
+                for power in range(min(highest, depth - sum(powers), LARGEST) + 1)
+            ]
+            self.rows = len(self._monomials) * dimension**2
+            if self.rows > LARGEST:
+                raise InputError(
+                    f"The hierarchy would have more than {LARGEST:,} rows. Use fewer baths or "
+                    "terms, or a smaller depth."
+                )
 
-    def assemble(self, parts: Array) -> Array:
-        """The generators (batch, M, M) for the right-hand factors `parts`."""
-        batch, count, n, _ = parts.shape
-        blocks = (self._values @ parts.reshape(batch, count, -1)).reshape(batch, -1, n, n)
-        matrix = np.zeros((batch, self.copies, n, self.copies, n))
-        matrix[:, self._rows, :, self._columns] = blocks.swapaxes(0, 1)
-        return matrix.reshape(batch, self.copies * n, -1)
+    def _lowering(self, variable: int) -> Array:
+        """The matrix of a for one variable, a|n> = √n |n − 1>, on the monomials."""
+        positions = {powers: index for index, powers in enumerate(self._monomials)}
+        matrix = np.zeros((len(positions), len(positions)))
+        for powers, column in positions.items():
+            if power := powers[variable]:
+                lowered = list(powers)
+                lowered[variable] -= 1
+                matrix[positions[tuple(lowered)], column] = np.sqrt(power)
+        return matrix
+
+    @cached_property
+    def _left_factors(self) -> tuple[Array, Array, Array]:
+        """The partners of :func:`right_factors`, as a sparse table.
+
+        It lists the E pairs of copies that any factor joins: the row and the column of each, (E,),
+        and the value there of every factor, (E, 1 + 6T).
+        """
+        factors = [np.eye(len(self._monomials))]
+        for first in range(0, len(self._monomials[0]), 2):
+            a = self._lowering(first)
+            b = self._lowering(first + 1)
+            factors += [a.T @ a + b.T @ b, a.T @ b - b.T @ a, a, a.T, b, b.T]
+        stacked = np.stack(factors, axis=-1)
+        rows, columns = np.nonzero(stacked.any(axis=-1))
+        return rows, columns, stacked[rows, columns]
+
+    def assemble(self, factors: Array) -> Array:
+        """The generators Σ left ⊗ right, (B, M, M), for a batch of right factors (B, K, d², d²)."""
+        rows, columns, values = self._left_factors
+        batch, count, n, _ = factors.shape
+        blocks = (values @ factors.reshape(batch, count, -1)).reshape(batch, -1, n, n)
+        copies = len(self._monomials)
+        generators = np.zeros((batch, copies, n, copies, n))
+        generators[:, rows, :, columns] = blocks.swapaxes(0, 1)
+        generators[:, 0, 0] = 0  # the trace is conserved exactly, not just to round-off
+        return generators.reshape(batch, self.rows, self.rows)
 
 
-def check_size(rows: int) -> None:
-    """Refuse a hierarchy that is too large to solve."""
-    if rows > LARGEST:
-        raise InputError(
-            f"The hierarchy would have more than {LARGEST:,} rows. Use fewer baths or terms, or a "
-            "smaller depth."
-        )
-
-
-@cache
-def hierarchy(variables: tuple[int, ...], depth: int, caps: tuple[int, ...]) -> Hierarchy:
-    """The same :class:`Hierarchy` each time it is asked for, since a search asks often."""
-    return Hierarchy(variables, depth, caps)
+hierarchy = cache(Hierarchy)
+"""The same :class:`Hierarchy` each time it is asked for, since a search asks often."""

@@ -1,6 +1,8 @@
 """A Gaussian bath, and the model of a system that is coupled to some."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,16 +10,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from memkern._checks import Array, as_array, as_count, as_square
-from memkern.ansatz.bath.hierarchy import Term, check_size, hierarchy, superoperators, white_noise
-from memkern.ansatz.bath.stepping import SteppedFlow
-from memkern.ansatz.embedding import LindbladModel
+from memkern.ansatz.bath.hierarchy import (
+    BathArrays,
+    Hierarchy,
+    hierarchy,
+    local_generator,
+    right_factors,
+)
+from memkern.ansatz.embedding import ROUND_OFF, LindbladModel, is_hermitian
 from memkern.ansatz.exponential import ExponentialModel
-from memkern.ansatz.schedule import control
+from memkern.ansatz.schedule import BLOCK, control
 from memkern.ansatz.structure import Structure
-from memkern.ansatz.trains import Dephasing, Trains
-from memkern.data.sequence import Segment
-from memkern.errors import InputError
-from memkern.quantum import to_coordinates
+from memkern.ansatz.trains import GaussianDephasing
+from memkern.errors import AccuracyWarning, InputError, warn
+
+_SIGMA_Z = np.diag([1, -1])
+_TOLERANCE = 1e-3  # of the truncation; it takes a million shots to see an error this small
+_MOST_ROWS = 700  # to which a prediction deepens the hierarchy; it then takes about half a second
+# A last step that changes a prediction by less leaves an error of a few tolerances at most.
+_WARNING_LEVEL = 1e-2
 
 
 @dataclass(frozen=True)
@@ -43,10 +54,6 @@ class Baths:
             as_count(self.baths, "baths")
         if self.terms is not None:
             as_count(self.terms, "terms", self.baths or 1)
-
-
-_ROUND_OFF = 1e-12
-_CLASSICAL = 1e-4  # Im C of this relative size moves no state by more, and a nudged fit has less
 
 
 class Bath:
@@ -83,10 +90,11 @@ class Bath:
         white: float = 0.0,
     ) -> None:
         self.operator = as_square(operator, "operator").astype(complex)
-        self.rates = np.atleast_1d(as_array(rates, "rates")).astype(complex)
-        self.emission = np.atleast_1d(as_array(emission, "emission")).astype(complex)
-        absorption = 0 * self.emission if absorption is None else absorption
-        self.absorption = np.atleast_1d(as_array(absorption, "absorption")).astype(complex)
+        self.rates = _as_terms(rates, "rates")
+        self.emission = _as_terms(emission, "emission")
+        if absorption is None:
+            absorption = np.zeros_like(self.emission)
+        self.absorption = _as_terms(absorption, "absorption")
         self.white = float(as_array(white, "white", real=True))
         shapes = {self.rates.shape, self.emission.shape, self.absorption.shape}
         if self.operator.ndim != 2 or self.rates.ndim != 1 or len(shapes) > 1:
@@ -101,52 +109,61 @@ class Bath:
     @property
     def rotating(self) -> bool:
         """Whether the coupling is the rotating-wave one."""
-        skew = np.abs(self.operator - self.operator.conj().T).max()
-        return bool(skew > 1e-10 * np.abs(self.operator).max())
+        return not is_hermitian(self.operator)
+
+    @property
+    def _arrays(self) -> BathArrays:
+        return BathArrays(self.operator, self.rates, self.emission, self.absorption, self.white)
 
     def _exponentials(self) -> tuple[Array, Array]:
+        """The amplitudes and rates, each (2T,), in ``C(t) = Σ amplitude · exp(−rate · t)``."""
         return np.append(self.emission, self.absorption), np.append(self.rates, self.rates.conj())
 
     def correlation(self, lags: ArrayLike) -> Array:
         """C(t), without the δ of the white part. For negative lags, C(−t) = C(t)*."""
-        lags, (amplitudes, rates) = as_array(lags, "lags", real=True), self._exponentials()
+        lags = as_array(lags, "lags", real=True)
+        amplitudes, rates = self._exponentials()
         values = np.exp(-np.abs(lags)[..., None] * rates) @ amplitudes
         return np.where(lags < 0, values.conj(), values)
 
     def power_spectrum(self, w: ArrayLike) -> Array:
         """P(ω) = ∫ C(t) exp(iωt) dt, at angular frequencies. At ω > 0 the bath takes up energy."""
-        w, (amplitudes, rates) = as_array(w, "w", real=True), self._exponentials()
-        return 2 * (amplitudes / (rates - 1j * w[..., None])).real.sum(axis=-1) + self.white
+        w = as_array(w, "w", real=True)
+        amplitudes, rates = self._exponentials()
+        lorentzians = 2 * (amplitudes / (rates - 1j * w[..., None])).real
+        return lorentzians.sum(axis=-1) + self.white
 
     def spectral_density(self, w: ArrayLike) -> Array:
         """J(ω) = (P(ω) − P(−ω))/2, so that a Drude bath has J = 2λγω/(γ² + ω²)."""
         w = as_array(w, "w", real=True)
         return (self.power_spectrum(w) - self.power_spectrum(-w)) / 2
 
-    def _terms(self) -> list[Term]:
-        operator = to_coordinates([self.operator, -1j * self.operator])[None]
-        total, difference = (self.emission + sign * self.absorption.conj() for sign in (1, -1))
-        return [
-            Term(
-                operator,
-                self.rates.real[[k]],
-                self.rates.imag[[k]],
-                (total.real[[k]], total.imag[[k]]),
-                (difference.real[[k]], difference.imag[[k]]),
-                2 if rate.imag or self.rotating else 1,
-            )
-            for k, rate in enumerate(self.rates)
-        ]
-
     def __repr__(self) -> str:
-        return f"<Bath: {len(self.rates)} term{'s' * (len(self.rates) > 1)}>"
+        return f"<Bath: {_counted(len(self.rates), 'term')}>"
+
+
+def _as_terms(value: ArrayLike, name: str) -> Array:
+    """The user's argument `name` as a complex array, with one entry for each term."""
+    return np.atleast_1d(as_array(value, name)).astype(complex)
+
+
+def _counted(count: int, noun: str) -> str:
+    """Such as "1 term" or "2 terms"."""
+    return f"1 {noun}" if count == 1 else f"{count} {noun}s"
 
 
 class BathModel(ExponentialModel):
     """A system with a Hamiltonian and Lindblad terms, coupled to Gaussian baths.
 
     A truncated hierarchy (HEOM) makes it a linear system, so its kernel is a sum of many
-    exponentials, though few parameters fix them all.
+    exponentials, though few parameters determine them all.
+
+    Each prediction of states, maps or the kernel is compared with that of a deeper hierarchy, at
+    the times or sequences asked for. The hierarchy is deepened until the two agree to 0.001 (for
+    the kernel, 0.001 of its size at lag zero), or until it would pass 700 rows. If they then still
+    differ by 0.01, an :class:`~memkern.errors.AccuracyWarning` says so. ``system``, ``order``,
+    ``rates`` and the like describe the hierarchy at `depth` itself, and
+    ``ExponentialModel(model.system, model.dimension)`` predicts with that one alone.
 
     Parameters
     ----------
@@ -156,9 +173,10 @@ class BathModel(ExponentialModel):
     jumps : (R, d, d) array
         The collapse operators, with their rates included.
     depth : int
-        Of the hierarchy. Raise it until the results no longer change.
+        The least depth of the hierarchy. Raise it for more than three digits.
     caps : sequence of int, optional
-        A lower depth for each term of each bath in turn. It applies to plain decays only.
+        A lower depth for each term of each bath in turn. It applies to plain decays only, and
+        grows in proportion when the hierarchy is deepened.
     closed_form : bool
         For a qubit with noise on σz alone: predict free evolution and trains of π pulses exactly,
         without the hierarchy.
@@ -174,7 +192,6 @@ class BathModel(ExponentialModel):
 
     kind = "bath"
     controllable = True
-    _flow_type = SteppedFlow
 
     def __init__(
         self,
@@ -185,71 +202,128 @@ class BathModel(ExponentialModel):
         caps: Sequence[int] | None = None,
         closed_form: bool = False,
     ) -> None:
-        plain = LindbladModel(hamiltonian, jumps)
-        self.hamiltonian, self.jumps = plain.hamiltonian, plain.jumps
+        without_baths = LindbladModel(hamiltonian, jumps)
+        self.dimension = without_baths.dimension
+        self.hamiltonian = without_baths.hamiltonian
+        self.jumps = without_baths.jumps
         # A model file holds each bath as the list of its arguments.
-        self.baths = tuple(one if isinstance(one, Bath) else Bath(*one) for one in baths)
+        self.baths = tuple(bath if isinstance(bath, Bath) else Bath(*bath) for bath in baths)
         if any(bath.operator.shape != self.hamiltonian.shape for bath in self.baths):
             raise InputError("Each bath's operator must have the shape of the Hamiltonian.")
-        terms = [term for bath in self.baths for term in bath._terms()]
-        self.depth, self.closed_form = as_count(depth, "depth"), bool(closed_form)
-        caps = [self.depth] * len(terms) if caps is None else caps
+        self._oscillating = tuple(
+            bool(rate.imag) or bath.rotating for bath in self.baths for rate in bath.rates
+        )
+        terms = len(self._oscillating)
+        self.depth = as_count(depth, "depth")
+        self.closed_form = bool(closed_form)
+        if caps is None:
+            caps = [self.depth] * terms
         self.caps = tuple(as_count(cap, "each of caps") for cap in caps)
-        if len(self.caps) != len(terms):
-            raise InputError(f"caps must have {len(terms)} entries, one for each term.")
-        local = plain.system[None]
-        for bath in self.baths:
-            local = local + white_noise(to_coordinates(bath.operator)[None], np.array([bath.white]))
-        copies = hierarchy(tuple(term.variables for term in terms), self.depth, self.caps)
-        check_size(copies.copies * plain.dimension**2)
-        system = copies.assemble(superoperators(local, terms))[0]
-        system[0] = 0  # the trace is conserved exactly, not just to round-off
-        super().__init__(system, plain.dimension)
+        if len(self.caps) != terms:
+            raise InputError(f"caps must have {terms} entries, one for each term.")
+        arrays = [bath._arrays for bath in self.baths]
+        self._factors = right_factors(local_generator(self.hamiltonian, self.jumps, arrays), arrays)
+        super().__init__(self._system_at(self.depth), self.dimension)
 
-    def real_maps(self, times: Array) -> Array:
-        if (noise := self.dephasing) is None:
-            return super().real_maps(times)
-        waits = Trains([(Segment(time),) if time else () for time in times.tolist()])
-        columns = [waits.states(noise, np.tile(unit, (len(times), 1))) for unit in np.eye(4)]
-        return np.stack(columns, axis=-1)
+    def _caps_at(self, depth: int) -> tuple[int, ...]:
+        """The caps of the terms for another depth: the model's own, in proportion."""
+        return tuple(math.ceil(cap * depth / self.depth) for cap in self.caps)
+
+    def _hierarchy_at(self, depth: int) -> Hierarchy:
+        return hierarchy(self.dimension, self._oscillating, depth, self._caps_at(depth))
+
+    def _system_at(self, depth: int) -> Array:
+        """The block matrix of the hierarchy that is cut at this depth."""
+        return self._hierarchy_at(depth).assemble(self._factors[None])[0]
+
+    def _next_depth(self, depth: int) -> int | None:
+        """A depth that is greater by a third, or None if its hierarchy would be too large."""
+        deeper = depth + max(depth // 3, 1)
+        with suppress(InputError):
+            if self._hierarchy_at(deeper).rows <= _MOST_ROWS:
+                return deeper
+        return None
+
+    def _evaluate(self, quantity: Callable[[Array], Array], is_kernel: bool = False) -> Array:
+        value, _ = self._converge(quantity, is_kernel)
+        return value
+
+    def _converge(
+        self, quantity: Callable[[Array], Array], is_kernel: bool = False
+    ) -> tuple[Array, int]:
+        """A prediction from the shallowest hierarchy that agrees with the next, and that depth.
+
+        `quantity` takes a block matrix to the prediction. Its error is the largest change from one
+        depth to the next, measured against one, or against B(0) if it `is_kernel`.
+
+        Confidence bands are differences between models whose parameters differ by 3e-7, so the
+        prediction must not jump where one more depth becomes necessary. It therefore passes from
+        one depth to the next gradually, as the error grows from half the tolerance to all of it.
+        """
+        scale = 1.0
+        if is_kernel:
+            n = self.dimension**2
+            scale = np.abs(self.system[:n, n:] @ self.system[n:, :n]).max() or 1.0
+
+        def error_between(first: Array, second: Array) -> float:
+            """The largest difference in units of the scale, or infinity after an overflow."""
+            return np.nan_to_num(np.abs(first - second).max() / scale, nan=np.inf)
+
+        def deepened(depth: int, value: Array, last_error: float) -> tuple[Array, int]:
+            """The result, given the `value` at one depth and its distance from the depth before."""
+            next_depth = self._next_depth(depth)
+            if next_depth is None:
+                if depth == self.depth:  # there is only a shallower hierarchy to compare with
+                    shallower = self._system_at(depth - max(depth // 4, 1))
+                    last_error = error_between(value, quantity(shallower))
+                _warn_if_unconverged(depth, last_error)
+                return value, depth
+            next_value = quantity(self._system_at(next_depth))
+            error = error_between(value, next_value)
+            weight = 2 * error / _TOLERANCE - 1  # of the deeper result
+            if weight <= 0:
+                return value, depth
+            deeper_value, final_depth = deepened(next_depth, next_value, error)
+            if weight >= 1:
+                return deeper_value, final_depth
+            return value + weight * (deeper_value - value), final_depth
+
+        with np.errstate(over="ignore", invalid="ignore"):
+            return deepened(self.depth, quantity(self.system), 0.0)
 
     @property
-    def dephasing(self) -> Dephasing | None:
-        local, axis = self.real_generator, np.array([0, 0, 0, 1])
+    def dephasing(self) -> GaussianDephasing | None:
+        """The model as Gaussian noise on σz, if `closed_form` is set and that is what it is.
+
+        It must be a qubit whose baths all couple to σz, and whose time-local part commutes with
+        rotations about z. Im C then has no effect: it acts on populations, which do not act back.
+        """
         if not (self.closed_form and self.dimension == 2 and self.baths):
             return None
-        if any(bath.rotating for bath in self.baths):
+        local = self.real_generator
+        about_z = control(np.array([0, 0, 1]), BLOCK)
+        if np.abs(local @ about_z - about_z @ local).max() > ROUND_OFF * np.abs(local).max():
             return None
-        operators, turn = (
-            to_coordinates([bath.operator for bath in self.baths]),
-            control(axis[1:], 4),
-        )
-        strays = [
-            np.abs(operators * (1 - axis)).max(),
-            np.abs(local @ turn - turn @ local).max() / (np.abs(local).max() or 1),
-        ]
-        if max(strays) > _ROUND_OFF:
-            return None
-        sizes = np.repeat(operators[:, 3] ** 2 / 2, [len(bath.rates) for bath in self.baths])
-        emission, absorption, rates = (
-            np.concatenate([getattr(bath, name) for bath in self.baths])
-            for name in ("emission", "absorption", "rates")
-        )
-        # Im C acts only between flips of the qubit, which its relaxation would bring about.
-        imaginary = np.where(rates.imag, emission - absorption.conj(), (emission + absorption).imag)
-        if local[3, 3] and np.abs(imaginary).max() > _CLASSICAL * np.abs(emission).max():
-            return None
-        return Dephasing(local, sizes * (emission + absorption.conj()), rates)
+        weights = []
+        for bath in self.baths:
+            coupling = bath.operator[0, 0].real
+            if np.abs(bath.operator - coupling * _SIGMA_Z).max() > ROUND_OFF * abs(coupling):
+                return None
+            weights.append(coupling**2 * (bath.emission + bath.absorption.conj()))
+        rates = np.concatenate([bath.rates for bath in self.baths])
+        return GaussianDephasing(local, np.concatenate(weights), rates)
 
     def describe(self) -> str:
-        sizes = [len(bath.rates) for bath in self.baths]
-        return describe_baths(sizes, any(bath.rotating for bath in self.baths), self.jumps.any())
+        rotating = any(bath.rotating for bath in self.baths)
+        baths = _counted(len(self.baths), "rotating-wave bath" if rotating else "bath")
+        terms = _counted(len(self.caps), "term")
+        damping = " and Lindblad damping" if self.jumps.any() else ""
+        return f"{baths} of {terms}{damping}"
 
     def fields(self) -> dict[str, Any]:
-        baths = [[b.operator, b.rates, b.emission, b.absorption, b.white] for b in self.baths]
         return {
             "hamiltonian": self.hamiltonian,
-            "baths": baths,
+            "baths": [list(bath._arrays) for bath in self.baths],
             "jumps": self.jumps,
             "depth": self.depth,
             "caps": self.caps,
@@ -257,8 +331,12 @@ class BathModel(ExponentialModel):
         }
 
 
-def describe_baths(sizes: Sequence[int], rotating: bool, damped: bool | np.bool_) -> str:
-    """A few words for baths with so many terms each."""
-    name = f"{len(sizes)} {'rotating-wave ' * rotating}bath{'s' * (len(sizes) != 1)}"
-    terms = f"{sum(sizes)} term{'s' * (sum(sizes) != 1)}"
-    return f"{name} of {terms}" + (" and Lindblad damping" if damped else "")
+def _warn_if_unconverged(depth: int, error: float) -> None:
+    """Warn if the step to the greatest `depth` still changed a prediction by a large `error`."""
+    if error > _WARNING_LEVEL:
+        warn(
+            f"The bath's hierarchy has not converged at depth {depth}, and a deeper one would be "
+            f"slow: this prediction may be off by {min(error, 1):.0%} of its full scale. Ask for "
+            "earlier times, or build the BathModel with a greater depth.",
+            AccuracyWarning,
+        )

@@ -15,7 +15,7 @@ from memkern._checks import Array
 from memkern.ansatz.bath.family import BathFamily, Coupling, Shape, Sketch
 from memkern.ansatz.bath.model import BathModel
 from memkern.ansatz.structure import Structure
-from memkern.ansatz.trains import Dephasing
+from memkern.ansatz.trains import GaussianDephasing
 from memkern.learn.bath.fitting import Fitter, family_of, sketch_of
 from memkern.learn.cautions import Caution, Code
 from memkern.learn.runs.diagnostics import add_prior_penalties
@@ -41,18 +41,10 @@ class TrainFamily(BathFamily):
         model.closed_form = True
         return model
 
-    def dephasing(self, batch: Array) -> list[Dephasing]:
-        local, baths, _ = self._pieces(batch)
-        terms = [term for bath in baths for term in bath]
-        assert self._damping is not None
-        jumps = self._jump_parameters(batch[0])
-        local = local + self._damping.system(jumps)
-        if len(batch) > 1:
-            slopes = self._damping.tangents(jumps)[self._damping.dissipative]
-            local += np.tensordot((batch - batch[0])[:, self.names == "jump"], slopes, axes=1)
-        weights = np.column_stack([term.total[0] + 1j * term.total[1] for term in terms])
-        rates = np.column_stack([term.decay + 1j * term.frequency for term in terms])
-        return list(map(Dephasing, self.rate * local, self.rate**2 * weights, self.rate * rates))
+    def dephasing(self, batch: Array) -> list[GaussianDephasing]:
+        local, (bath,) = self.local_and_baths(batch)
+        weights = bath.emission + bath.absorption.conj()
+        return list(map(GaussianDephasing, local, weights.T, bath.rates.T))
 
 
 def _trial(search: Search, sketch: Sketch, like: Trial, depth: int = 1) -> Trial:
