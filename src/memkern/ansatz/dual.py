@@ -197,7 +197,7 @@ class Requests:
         return _Route(self.sources[distinct], remainders[distinct], moves, positions, pool_size)
 
 
-class Propagator:
+class Stepper:
     """Applies exp(L t) to many vectors at many times.
 
     It keeps exp(L h), exp(2 L h), exp(4 L h), … for a short step h. Any time is a sum of some of
@@ -269,11 +269,11 @@ def propagate(generator: Array, left: Array, right: Array, times: Array) -> Arra
     slots, size, _ = generator.shape
     vectors = constant_vectors(right.T, slots, size)
     times = np.asarray(times, float)
-    propagator = Propagator(generator, times, common_spacing(np.zeros_like(times), times))
+    stepper = Stepper(generator, times, common_spacing(np.zeros_like(times), times))
     chunks = min(1 + len(times) * vectors.size // _MOST_VALUES, len(times))
     results = []
     for chunk in np.array_split(times, chunks):
-        advanced = propagator.advance(vectors, _each_vector_at(chunk.tobytes(), len(vectors)))
+        advanced = stepper.advance(vectors, _each_vector_at(chunk.tobytes(), len(vectors)))
         results.append(advanced.reshape(-1, size) @ left.T)
     stacked = np.concatenate(results).reshape(len(times), len(vectors), slots, -1)
     return stacked.transpose(2, 0, 3, 1)

@@ -206,7 +206,7 @@ class Schedule:
         """The qubit's coordinates (S, slots, 4) after each sequence, from the vectors `initial`."""
         states = np.empty_like(initial, shape=(self._nodes, *initial.shape[1:]))
         states[: self._roots] = initial[: self._roots]
-        propagators: dict[Angles, dual.Propagator] = {}
+        steppers: dict[Angles, dual.Stepper] = {}
         for batch in self._batches:
             kind, requests, targets = batch
             if kind is None:
@@ -215,12 +215,12 @@ class Schedule:
                 body = system.transition(kind.body)
                 moved = dual.apply_power(body, kind.times, states[requests.sources])
             else:
-                if kind not in propagators:
+                if kind not in steppers:
                     times, spacing = self._timings[kind]
-                    propagators[kind] = dual.Propagator(system.generator(kind), times, spacing)
-                moved = propagators[kind].advance(states, requests)
+                    steppers[kind] = dual.Stepper(system.generator(kind), times, spacing)
+                moved = steppers[kind].advance(states, requests)
                 if batch is self._last_batch[kind]:
-                    del propagators[kind]  # a shaped pulse has too many to keep them all
+                    del steppers[kind]  # a shaped pulse has too many to keep them all
             states[targets] = moved
         return states[self._ends, :, :BLOCK]
 
