@@ -6,12 +6,7 @@ from html import escape
 
 Rows = Sequence[Sequence[str]]
 
-_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _EXACT = 1e-6  # a smaller relative error would not show in six digits
-
-
-def power_of_ten(power: int) -> str:
-    return f"×10{str(power).translate(_SUPERSCRIPTS)}"
 
 
 def with_error(value: float, error: float) -> str:
@@ -20,7 +15,7 @@ def with_error(value: float, error: float) -> str:
     >>> with_error(34.5123, 0.214), with_error(0.0041, 0.0013), with_error(2.5, math.nan)
     ('34.51 ± 0.21', '0.0041 ± 0.0013', '2.5')
     >>> with_error(-2e-9, 8.7e-5), with_error(3.2e6, 4.1e4)
-    ('(0.0 ± 8.7)×10⁻⁵', '(3.200 ± 0.041)×10⁶')
+    ('(0.0 ± 8.7)e-5', '(3.200 ± 0.041)e6')
     """
     if math.isnan(error):
         return f"{value:z.4g}"
@@ -30,7 +25,7 @@ def with_error(value: float, error: float) -> str:
         return f"{value:.4g} ± {error:.2g}"
     power = math.floor(math.log10(max(abs(value), error)))
     if not -3 <= power <= 4:
-        return f"({with_error(value / 10**power, error / 10**power)}){power_of_ten(power)}"
+        return f"({with_error(value / 10**power, error / 10**power)})e{power}"
     places = 1 - math.floor(math.log10(error))
     return " ± ".join(f"{round(number, places):z.{max(places, 0)}f}" for number in (value, error))
 

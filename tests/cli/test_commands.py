@@ -28,7 +28,7 @@ def fitted(tmp_path_factory, no_figures):
     with redirect_stdout(io.StringIO()) as printed:
         assert run("example", folder / "demo") == 0
         words = [folder / "demo" / "*.csv", "-o", folder / "new" / "results", "-j", 1]
-        assert run("fit", *words, "--ansatz", "exponential") == 0
+        assert run("fit", *words, "--ansatz", "exponential", "--structure", "phase-covariant") == 0
     return folder, printed.getvalue()
 
 
@@ -134,7 +134,7 @@ def test_user_errors_are_one_message(decay, saved, capsys, words, status, messag
 
 def test_a_failed_run_leaves_earlier_results_whole(decay, tmp_path, monkeypatch, capsys):
     words = ["fit", decay, "-o", tmp_path / "out", "--column", "Zeit=t_ms", "--column", "Signal=P1"]
-    words += ["--ansatz", "markov", "--initial", "1", "-q", "-j", 1]
+    words += ["--order", 0, "--initial", "1", "-q", "-j", 1]
     assert run(*words) == 0
     out, err = capsys.readouterr()
     assert (out, "Never measured: X, Y" in err) == ("", True)
@@ -176,7 +176,7 @@ def test_as_a_module_on_a_plain_console():
 
 def test_a_hardware_file_needs_no_reading_options(outside_data, tmp_path, capsys):
     table = outside_data / "ibm-ramsey" / "parity_Qubit_45.csv"
-    assert run("fit", table, "-o", tmp_path, "--ansatz", "exponential") == 0
+    assert run("fit", table, "-o", tmp_path, "--order", 0, "-j", 1) == 0
     assert "Never measured: Z" in capsys.readouterr().out
     assert memkern.load_model(tmp_path / "model.json").scope.time_unit == "s"
     assert "could not be computed" not in (tmp_path / "report.html").read_text(encoding="utf-8")

@@ -28,6 +28,12 @@ def fit(out):
     return run
 
 
+@pytest.fixture
+def in_process(monkeypatch):
+    """Start no workers, where they are not what is tested."""
+    monkeypatch.setattr(each, "start_workers", lambda _: workers.InProcess())
+
+
 def overview(out):
     if not (out / "overview.csv").exists():
         return None
@@ -55,6 +61,7 @@ def test_a_chip_with_bad_qubits(fit, write_decays, out, capsys):
     assert "3 of 5 have a model" in printed and "qubit short failed" in err
 
 
+@pytest.mark.usefixtures("in_process")
 def test_a_rerun_does_only_what_has_changed(fit, write_decays, out):
     table = write_decays({"a": 10, "b": 11, "c": 12})
     first, before = fit(table), stamps(out)
@@ -74,9 +81,10 @@ def test_a_rerun_does_only_what_has_changed(fit, write_decays, out):
     assert "from an earlier run" in rows["a"]["remarks"]
 
 
+@pytest.mark.usefixtures("in_process")
 def test_a_rerun_after_an_upgrade_fits_again(fit, write_decays, tmp_path, monkeypatch, capsys):
     table = write_decays({"a": 10})
-    for place, code, skipped in [("old", "1", False), ("copy", "1", True), ("new", "2", False)]:
+    for place, code, skipped in [("old", 1, False), ("copy", 1, True), ("new", 2, False)]:
         module = tmp_path / place / "learn" / "search.py"
         module.parent.mkdir(parents=True)
         module.write_text(f"STARTS = {code}")
@@ -85,6 +93,7 @@ def test_a_rerun_after_an_upgrade_fits_again(fit, write_decays, tmp_path, monkey
         assert ("done before" in capsys.readouterr().out) == skipped
 
 
+@pytest.mark.usefixtures("in_process")
 def test_a_locked_overview_stops_nothing(fit, write_decays, out, lock, monkeypatch, capsys):
     table = write_decays({"a": 10, "b": 11})
     lock("overview.csv")
@@ -97,6 +106,7 @@ def test_a_locked_overview_stops_nothing(fit, write_decays, out, lock, monkeypat
     assert "2 done before" in capsys.readouterr().out
 
 
+@pytest.mark.usefixtures("in_process")
 def test_a_locked_report_does_not_lose_the_model(fit, write_decays, out, lock):
     lock("report.html")
     status, rows = fit(write_decays({"a": 10}))
@@ -104,6 +114,7 @@ def test_a_locked_report_does_not_lose_the_model(fit, write_decays, out, lock):
     assert memkern.load_model(out / "a" / "model.json").dimension == 2
 
 
+@pytest.mark.usefixtures("in_process")
 def test_groups_of_runs(fit, tmp_path, out, capsys):
     delays = np.linspace(1, 30, 12)
     lines = ["qubit,sequence,state,basis,counts_0,counts_1"]

@@ -121,7 +121,7 @@ def test_workers_give_the_files_of_a_serial_run(write_decays, tmp_path, monkeypa
     table = str(write_decays({"a": 10}))
     for jobs in "12":
         words = ["fit", table, "-o", str(tmp_path / jobs), "-qj", jobs, "--ansatz", "markov"]
-        assert main(words) == 0
+        assert main([*words, "--structure", "phase-covariant"]) == 0
     assert len(sent) > 1  # starts as well as the verdict
     for name in ("model.json", "report.html"):
         assert (tmp_path / "1" / name).read_bytes() == (tmp_path / "2" / name).read_bytes()

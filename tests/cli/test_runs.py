@@ -2,6 +2,7 @@
 
 import csv
 import io
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -17,7 +18,13 @@ TRAIN = "(0.3us X180 0.3us)^8"
 def results(tmp_path_factory):
     folder = tmp_path_factory.mktemp("runs")
     assert main(["example", str(folder), "--runs"]) == 0
-    assert main(["fit", str(folder / "runs.csv"), "-o", str(folder / "out"), "-qj1"]) == 0
+    words = ["fit", str(folder / "runs.csv"), "-o", str(folder / "out"), "-qj1"]
+    # The figures are composed from short curves, and not rasterised, which is the slow part.
+    with (
+        mock.patch("memkern.report.contents._TRAIN_DURATIONS", 5),
+        mock.patch("matplotlib.backends.backend_agg.FigureCanvasAgg.print_png"),
+    ):
+        assert main([*words, "--structure", "phase-covariant"]) == 0
     return folder / "out"
 
 

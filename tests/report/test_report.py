@@ -1,16 +1,21 @@
+import base64
+import io
 from html.parser import HTMLParser
 
 import numpy as np
 import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.image import imread
 
 import memkern
-from memkern import InputError
+from memkern import InputError, plot
 from memkern.analysis import markov_baseline
 from memkern.ansatz import LindbladModel
 from memkern.errors import SolverError
 from memkern.problems import JaynesCummings
 from memkern.quantum import complete_states, to_bloch
 from memkern.report import contents, findings, write_report
+from memkern.report.render import figure_block
 
 MARKUP = '<b title="x">a & b</b>'
 
@@ -36,6 +41,7 @@ def fit():
         memkern.Trajectories.from_bloch(
             data.times, data.bloch, 0.01, labels=labels, time_unit="<i>"
         ),
+        "bath",
         structure="phase-covariant",
     )
 
@@ -45,7 +51,9 @@ def markov(fit):
     return memkern.fit(fit.data, "markov", structure="phase-covariant", quiet=True)
 
 
-def test_the_report_is_complete_and_self_contained(fit, markov, tmp_path):
+def test_the_report_is_complete_and_self_contained(fit, markov, tmp_path, monkeypatch):
+    # The figures are composed, but not rasterised, which is the slow part.
+    monkeypatch.setattr(FigureCanvasAgg, "print_png", lambda *_: None)
     write_report(fit, tmp_path / "r.html", markov=markov, title=f"</title>{MARKUP}")
     parsed = Page((tmp_path / "r.html").read_text(encoding="utf-8"))
     assert not {"b", "i", "script", "link", "iframe"} & {tag for tag, _ in parsed.tags}
@@ -57,6 +65,13 @@ def test_the_report_is_complete_and_self_contained(fit, markov, tmp_path):
     assert {given["href"] for _, given in parsed.tags if "href" in given} <= targets
     for phrase in ("What the data do not determine", "Needed.", fit.reason, "Modes of the kernel"):
         assert phrase in parsed.text
+
+
+def test_a_figure_is_a_png_with_nothing_cut_off(fit):
+    block = figure_block(plot.positivity, fit, alt="", caption="")
+    pixels = imread(io.BytesIO(base64.b64decode(block.png)))
+    assert pixels.min() < 0.2
+    assert pixels[[0, -1]].min() == pixels[:, [0, -1]].min() == 1  # a white border
 
 
 def test_a_section_that_fails_says_so(fit, monkeypatch, tmp_path):
@@ -81,7 +96,7 @@ def test_markovian_data_need_no_memory():
     times = np.linspace(0, 5, 40)
     states = LindbladModel(np.diag([0, 2]), [[[0, 0.7], [0, 0]]]).predict(complete_states(2), times)
     bloch = np.random.default_rng(0).normal(to_bloch(states), 0.01)
-    plain = memkern.fit(memkern.Trajectories.from_bloch(times, bloch), "exponential")
+    plain = memkern.fit(memkern.Trajectories.from_bloch(times, bloch), order=0)
     baseline = markov_baseline(plain)
     assert plain.memory.reason.startswith("Not needed.")
     assert "by construction" in findings.positivity_verdict(baseline, 10)

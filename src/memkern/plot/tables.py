@@ -3,8 +3,10 @@
 from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
 
-from memkern._markup import power_of_ten, text_table
+from memkern._markup import text_table
 from memkern.errors import InputError
+
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def number(value: float, digits: int = 2) -> str:
@@ -20,7 +22,7 @@ def number(value: float, digits: int = 2) -> str:
     elif -2 <= (power := int(exponent)) <= 3:
         text = f"{float(rounded):.{max(digits - 1 - power, 0)}f}"
     else:
-        text = mantissa + power_of_ten(power)
+        text = f"{mantissa}×10{str(power).translate(_SUPERSCRIPTS)}"
     return text.replace("-", "−")
 
 

@@ -364,8 +364,7 @@ def _markov_comparison(subject: Subject) -> Iterator[Block]:
         )
     texts = {
         "alt": "The data with two curves, this fit and the best fit without memory.",
-        "caption": "The trajectory that a plain Markovian model, with no errors of the apparatus "
-        "allowed for, fits worst.",
+        "caption": "The trajectory that the simplest Markovian model fits worst.",
     }
     if subject.markov is None and has_memory and verdict.worst:
         yield figure_block(verdict_comparison, fit, verdict.worst, **texts)
