@@ -73,7 +73,7 @@ class FlatLearner(Learner):
             Trial(objective, objective.pack([frequency]), "flat", Settings(ansatz="flat"))
             for frequency in search.hints.rate * search.rng.uniform(0.1, 2, 8)
         ]
-        return search.multistart([lambda one=one: one.descend(30, 1e-6) for one in starts], 8)[:1]
+        return search.multistart([lambda one=one: one.descend(30, 1e-6) for one in starts])[:1]
 
 
 @pytest.fixture

@@ -17,9 +17,7 @@ from memkern.learn.faults.screening import fit_screened
 from memkern.learn.observations import TrajectoryObservations
 from memkern.learn.registry import learners_for
 from memkern.learn.result import Fit
-from memkern.learn.runs.hints import first_hints
 from memkern.learn.runs.observations import RunObservations
-from memkern.learn.runs.stages import learners_for_runs
 from memkern.learn.search import Learner
 
 _LEAST_TIMES = 6  # a damped oscillation about an offset has five parameters
@@ -92,11 +90,9 @@ def fit(
     if isinstance(data, Runs):
         _check_runs(data)
         seen = RunObservations(data)
-        contest = Contest(learners_for_runs(ansatz, options, seen), seed, executor, progress)
+        contest = Contest(learners_for(ansatz, options, pulses=True), seed, executor, progress)
         with one_thread():
-            search = contest.search(seen)
-            search.hints = first_hints(seen)
-            return conclude_runs(seen, contest.hold(search), quiet)
+            return conclude_runs(seen, contest.hold(seen), quiet)
 
     _check(data)
     contest = Contest(_learners(data, ansatz, options), seed, executor, progress)

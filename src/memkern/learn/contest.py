@@ -1,8 +1,10 @@
 """The contest: each learner proposes trials in turn, and the best is finished and ranked."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
+
+import numpy as np
 
 from memkern._parallel import progress_bar
 from memkern.data.trajectories import Trajectories
@@ -11,14 +13,21 @@ from memkern.learn.cost import FEWER_LEVELS
 from memkern.learn.exponential.learner import ExponentialLearner
 from memkern.learn.faults.explanations import readout_of
 from memkern.learn.observations import Observations, TrajectoryObservations
-from memkern.learn.ranking import Ranking, rank, standing
-from memkern.learn.search import Learner, Search
+from memkern.learn.ranking import Ranking, rank
+from memkern.learn.registry import guide_for
+from memkern.learn.runs.hints import first_hints
+from memkern.learn.runs.observations import RunObservations
+from memkern.learn.search import Learner, Search, by_score
 from memkern.learn.thresholds import STRONG
 from memkern.learn.trial import Trial
 
 _SMALLER = (
     f"{FEWER_LEVELS} Or impose a symmetry with structure=, or fit exponentials to fewer states."
 )
+
+# The budget of each learner in the default fit, in the units of `Trial.work`: about seconds on one
+# core. A learner that is asked for by name gets four times as much.
+_BUDGET = 5.0
 
 
 @dataclass(frozen=True)
@@ -31,72 +40,72 @@ class Contest:
     progress: bool | None = False
 
     def __call__(self, data: Trajectories) -> Ranking:
-        free = isinstance(self.learners[0], ExponentialLearner)  # has any offset and gain by itself
-        return self.hold(
-            self.search(TrajectoryObservations(data, None if free else readout_of(data)))
-        )
-
-    def search(self, observations: Observations) -> Search:
-        """The state that the learners will share."""
-        return Search(observations, self.seed, self.executor, contested=len(self.learners) > 1)
+        # Unconstrained exponentials absorb any offset and gain, so they need no model of readout.
+        unconstrained = isinstance(self.learners[0], ExponentialLearner)
+        return self.hold(TrajectoryObservations(data, None if unconstrained else readout_of(data)))
 
     def check_cost(self, observations: Observations, error: type[Exception]) -> None:
-        """Raise the `error` if the first learner, or a guide of its, would pass the limits."""
-        for learner in (self.learners[0], *self._guides(observations)):
+        """Raise the `error` if the first learner, or its guide, would pass the limits on cost."""
+        first = self.learners[0]
+        for learner in filter(None, (first, guide_for(first, observations))):
             learner.cost(observations).require("This fit", _SMALLER, error)
 
-    def _guides(self, observations: Observations) -> list[Learner]:
-        free = isinstance(observations, TrajectoryObservations)
-        return [guide for guide in self.learners[0].guides() if free or guide.takes_pulses]
-
-    def hold(self, search: Search) -> Ranking:
+    def hold(self, observations: Observations) -> Ranking:
         """Collect every learner's trials, finish the best, and rank them."""
-        if not search.contested:  # among several, a learner that is out of its depth stands aside
-            self.learners[0].check(search.observations.dimension)
-        self.check_cost(search.observations, FitError)
+        first = self.learners[0]
+        search = Search(observations, self.seed, self.executor, contested=len(self.learners) > 1)
+        if isinstance(observations, RunObservations):
+            search.hints = first_hints(observations)
+        first.check(observations.dimension)
+        self.check_cost(observations, FitError)
         with progress_bar("fitting", None, self.progress) as bar:
             search.tick = bar.update
-            owners = self._collect(search)
-            _drop_preference_if_unmet(search)
-            winner = _finish(search, owners)
+            if guide := guide_for(first, observations):
+                guide.trials(search)
+            makers = self._collect_trials(search)
+            winner = _finish_leader(search, makers)
         others = [trial for trial in search.trials if trial is not winner]
         return rank(winner, others, search.remarks)
 
-    def _collect(self, search: Search) -> dict[Trial, Learner]:
-        """Fill the search with trials. Returns the learner that made each."""
-        for guide in self._guides(search.observations):
-            guide.trials(search)
-        owners: dict[Trial, Learner] = {}
+    def _collect_trials(self, search: Search) -> dict[Trial, Learner]:
+        """Run the learners in turn, adding to ``search.trials``. Returns who made each trial."""
+        makers: dict[Trial, Learner] = {}
         failure = FitError("No model could be fitted. Try another seed or ansatz.")
         for learner in self.learners:
+            if search.trials and not learner.worth_trying(search):
+                continue
+            search.budget = _BUDGET if search.contested else 4 * _BUDGET
             try:
-                found = learner.trials(search)
+                trials = learner.trials(search)
             except FitError as error:  # another learner may still succeed
-                failure, found = error, []
-            owners |= dict.fromkeys(found, learner)
-            search.trials += found
+                failure = error
+                continue
+            makers |= dict.fromkeys(trials, learner)
+            search.trials += trials
+            if search.budget < 0 and trials and not search.settled():
+                search.remarks.append(
+                    f"The search for models of the kind {trials[0].settings['ansatz']!r} was "
+                    "ended by the budget of work, so a better one may exist."
+                    + " Ask for that ansatz by name to search longer."
+                    * search.contested
+                )
         if not search.trials:
             raise failure
-        return owners
+        return makers
 
 
-def _drop_preference_if_unmet(search: Search) -> None:
-    """Free exponentials lose their handicap if no physical model fits, to be preferred."""
-    physical = [trial for trial in search.trials if trial.family.controllable]
-    guide = search.hints.guide
-    if guide is not None and not any(map(search.adequate, physical)):
-        guide.flaw = None
+def _finish_leader(search: Search, makers: dict[Trial, Learner]) -> Trial:
+    """Have the best trial finished by its maker, and return it.
 
-
-def _finish(search: Search, owners: Mapping[Trial, Learner]) -> Trial:
-    """Finish the leader. If that shows it to be worse than it looked, finish the next."""
-    trials = search.trials
+    Finishing can make a score worse, as when a deeper hierarchy fits less well than a shallow one.
+    The next best trial is then finished too.
+    """
     while True:
-        best = min(trials, key=standing) if trials[1:] else trials[0]
-        if best not in owners:
-            return best
-        finished = owners[best].finish(best, search)
-        finished.flaw = finished.flaw or best.flaw
-        trials[trials.index(best)] = finished
-        if not trials[1:] or finished.score < best.score + STRONG:
+        leader = min(search.trials, key=by_score)
+        if leader not in makers:  # it has been finished already
+            return leader
+        search.budget = np.maximum(search.budget, _BUDGET)
+        finished = makers[leader].finish(leader, search)
+        search.trials[search.trials.index(leader)] = finished
+        if finished.score < leader.score + STRONG:
             return finished

@@ -72,7 +72,6 @@ class Observations(ABC):
     preparation_widths: Array
     apparatus_widths: Array
     unexplained: float = 0.0
-    effort: float = 1.0  # how much dearer an iteration counts than one on trajectories
 
     @abstractmethod
     def residuals(self, family: Family, point: Point) -> Array:
@@ -101,6 +100,14 @@ class Observations(ABC):
     def load(self) -> int:
         """About how many rows of a Jacobian an iteration costs. Budgets of work scale with it."""
         return self.count
+
+    def iteration_work(self, rows: int, parameters: int) -> float:
+        """About how many seconds one iteration takes on one core, as fitted to timings.
+
+        `rows` is the size of the model's linear system, which is diagonalised. The other terms are
+        the Jacobian and the overhead of Python.
+        """
+        return (3e6 + 8 * rows**3 + parameters * rows * (10 * rows + self.load)) / 1e9
 
     def correlation(self, family: Family, point: Point) -> float:
         """The correlation of each residual with its neighbour in time."""

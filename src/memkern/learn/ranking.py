@@ -87,16 +87,9 @@ def _same_fit(one: Trial, other: Trial) -> bool:
     return one.freedom == other.freedom and abs(one.squares - other.squares) < 0.01 * one.noise**2
 
 
-def standing(trial: Trial) -> float:
-    """The score with the handicap of any flaw. The lowest wins."""
-    return trial.score + (trial.flaw.handicap if trial.flaw else 0.0)
-
-
 def _remark(trial: Trial, winner: Trial) -> str:
     if trial is winner:
         return "chosen"
-    if trial.score < winner.score:
-        return trial.flaw.text if trial.flaw else "about as good"
     if trial.freedom > winner.freedom and trial.squares < _SAME_MISFIT * winner.squares:
         return "its extra parameters gain too little"
     return "fits worse" if trial.score > winner.score + _AS_GOOD else "about as good"
@@ -127,9 +120,4 @@ def rank(winner: Trial, others: Sequence[Trial], remarks: Sequence[str] = ()) ->
             f", {behind[0].score:.1f} ahead of {behind[0].description} "
             f"({STRONG:g} or more is strong evidence)"
         )
-    sentences = [reason + "."]
-    if candidates[1].score < -_AS_GOOD:
-        sentences.append(
-            f"A lower score goes to {candidates[1].description}, but {candidates[1].remark}."
-        )
-    return Ranking(winner, rivals, candidates, " ".join([*sentences, *remarks]))
+    return Ranking(winner, rivals, candidates, " ".join([reason + ".", *remarks]))

@@ -1,57 +1,74 @@
 """The learners that :func:`memkern.fit` knows, and how its arguments choose among them."""
 
 from dataclasses import fields, replace
+from typing import Any
 
 from memkern.ansatz import Baths, Embedding, Exponential, Pade
 from memkern.errors import InputError
 from memkern.learn.bath.learner import BathLearner
 from memkern.learn.embedding.learner import EmbeddingLearner, MarkovLearner
 from memkern.learn.exponential.learner import ExponentialLearner
+from memkern.learn.observations import Observations, TrajectoryObservations
 from memkern.learn.pade.learner import PadeLearner
 from memkern.learn.search import Learner
+from memkern.learn.trains import TrainLearner
+from memkern.model import NO_PULSES
 
 LEARNERS: dict[str, Learner] = {
     "exponential": ExponentialLearner(Exponential()),
     "cp": EmbeddingLearner(Embedding()),
     "markov": MarkovLearner(Embedding(ancilla=1)),
     "bath": BathLearner(Baths()),
+    "trains": TrainLearner(Baths()),
     "pade": PadeLearner(Pade()),
 }
 """Each name that ``ansatz=`` takes, with its learner at the default options."""
 
-AUTOMATIC = ["exponential", "markov", "cp", "bath", "cp"]
-"""Those that compete in the default fit. Each may take hints from the ones before it.
-
-An embedding has two turns, and takes one: before the baths if a symmetry makes it quick.
-"""
+AUTOMATIC = ["exponential", "markov", "trains", "bath", "cp"]
+"""The learners of the default fit, in their order. Each may take hints from the ones before it."""
 
 
-def _names(instance: object) -> set[str]:
-    return {field.name for field in fields(instance)}  # type: ignore[arg-type]
+def learners_for(ansatz: object, options: dict[str, object], pulses: bool = False) -> list[Learner]:
+    """The learners that the `ansatz` and `options` of :func:`memkern.fit` ask for.
+
+    With `pulses`, only those are returned that can fit runs with pulses.
+    """
+    learners = _named(ansatz, options)
+    able = [learner for learner in learners if learner.takes_pulses or not pulses]
+    if not able:
+        raise InputError(f"This ansatz cannot be fitted to runs with pulses. {NO_PULSES}")
+    return able
 
 
-def _configured(learner: Learner, options: dict[str, object]) -> Learner:
-    """The learner with `options` set, each on itself or on its ansatz."""
-    own, inner = _names(learner) - {"ansatz"}, _names(learner.ansatz)
-    if unknown := sorted(set(options) - own - inner):
-        raise InputError(
-            f"This ansatz has no option {unknown[0]!r}. It takes {', '.join(sorted(own | inner))}."
-        )
-    ansatz = replace(learner.ansatz, **{name: options[name] for name in inner & set(options)})
-    return replace(learner, ansatz=ansatz, **{name: options[name] for name in own & set(options)})
+def guide_for(learner: Learner, observations: Observations) -> Learner | None:
+    """The learner to run before `learner` for its hints alone, or None if it needs none.
+
+    For trajectories that is the unconstrained sum of exponentials. For runs, to which those cannot
+    be fitted, it is the Lindblad equation without memory.
+    """
+    structure = getattr(learner.ansatz, "structure", None)
+    memoryless = getattr(learner.ansatz, "ancilla", None) == 1
+    if not learner.needs_guide:
+        return None
+    if isinstance(observations, TrajectoryObservations):
+        return ExponentialLearner(Exponential(0 if memoryless else None, structure))
+    if isinstance(learner, EmbeddingLearner):  # it begins with that equation by itself
+        return None
+    return MarkovLearner(Embedding(1, structure))
 
 
-def learners_for(ansatz: object, options: dict[str, object]) -> list[Learner]:
-    """The learners that `ansatz` asks for, with their options set."""
+def _named(ansatz: object, options: dict[str, object]) -> list[Learner]:
+    """The learners for `ansatz`, which is a name or an object from :mod:`memkern.ansatz`."""
     if isinstance(ansatz, str) and ansatz == "auto":
         # The default takes the options of the exponentials. An order asks for those alone.
-        first = _configured(LEARNERS["exponential"], options)
-        if first.ansatz.order is not None:
-            return [first]
-        structure = {"structure": first.ansatz.structure}
+        exponentials = _configured(LEARNERS["exponential"], options)
+        if exponentials.ansatz.order is not None:
+            return [exponentials]
+        symmetry = {"structure": exponentials.ansatz.structure}
+        learners = [LEARNERS[name] for name in AUTOMATIC]
         return [
-            _configured(learner, structure) if "structure" in _names(learner.ansatz) else learner
-            for learner in map(LEARNERS.__getitem__, AUTOMATIC)
+            _configured(learner, symmetry) if hasattr(learner.ansatz, "structure") else learner
+            for learner in learners
         ]
     if isinstance(ansatz, str) and ansatz in LEARNERS:
         return [_configured(LEARNERS[ansatz], options)]
@@ -62,3 +79,21 @@ def learners_for(ansatz: object, options: dict[str, object]) -> list[Learner]:
         f"ansatz must be one of auto, {', '.join(LEARNERS)}, or an object from memkern.ansatz, "
         f"but is {ansatz!r}."
     )
+
+
+def _field_names(instance: Any) -> set[str]:
+    return {field.name for field in fields(instance)}
+
+
+def _configured(learner: Learner, options: dict[str, object]) -> Learner:
+    """A copy of the learner with `options` set, each on the learner itself or on its ansatz."""
+    own_names = _field_names(learner) - {"ansatz"}
+    ansatz_names = _field_names(learner.ansatz)
+    known = own_names | ansatz_names
+    if unknown := sorted(set(options) - known):
+        raise InputError(
+            f"This ansatz has no option {unknown[0]!r}. It takes {', '.join(sorted(known))}."
+        )
+    for_ansatz = {name: value for name, value in options.items() if name in ansatz_names}
+    for_learner = {name: value for name, value in options.items() if name in own_names}
+    return replace(learner, ansatz=replace(learner.ansatz, **for_ansatz), **for_learner)

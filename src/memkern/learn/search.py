@@ -1,4 +1,4 @@
-"""What the learners share: hints, one loop over starts, and one ladder of sizes."""
+"""What the learners share: the state of a fit, its budget of work, and the search over starts."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -6,8 +6,7 @@ from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import islice
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -17,42 +16,45 @@ from memkern.errors import FitError
 from memkern.learn.cost import Cost
 from memkern.learn.observations import Observations, TrajectoryObservations
 from memkern.learn.optimise import BREAKDOWNS
-from memkern.learn.ranking import standing
 from memkern.learn.thresholds import SMALL
-from memkern.learn.trial import SETTLED, Trial
+from memkern.learn.trial import SETTLED, Trial, information
 
-Size = TypeVar("Size")
 Start = Callable[[], Trial]
-"""Descends from one starting point. It must pickle, so that an executor can run it."""
+"""A function that descends from one starting point. It must pickle, for an executor to run it."""
 
-_AGREEMENT = 1.02  # two starts whose costs are within this factor have found the same minimum
-_SLACK = 3  # a larger model adds at least this many parameters
+ROUGH = 1e-2
+"""The relative fall in cost at which a descent stops, if it need only rank a start."""
+
+_FEW_ITERATIONS = 4  # one or two only undo the arbitrary choices of a start
+_TO_CONVERGE = 40  # iterations; a descent that needs more is creeping along a redundant direction
 
 
 @dataclass(frozen=True)
 class Hints:
-    """What earlier learners found out. A learner may use them, but must work without a guide.
+    """What earlier learners found out about the data.
 
     Attributes
     ----------
     noise : float
-        The size of the residuals that a good model leaves.
-    squares, freedom
-        The sum of squares that a good model reaches, and the unknowns it takes for that.
-    rate, decay : float
-        How fast the measured values change, and how fast they decay.
+        The rms of the residuals that a good model leaves.
+    squares : float
+        The sum of squared residuals that a good model reaches.
+    freedom : int
+        The number of unknowns that it takes to reach `squares`.
+    rate : float
+        How fast the measured values change, per unit of time.
+    decay : float
+        How fast they decay.
     structure : Structure
         The symmetry that the data seem to have.
     guide : Trial or None
-        The best fit by free exponentials.
+        The best fit by an unconstrained sum of exponentials. Runs with pulses have none.
     complete : bool
         Whether the guide determines the evolution of every state and component.
     memoryless : dict
-        The best such fits without memory, by structure.
+        For each structure, a model without memory from which to start a Lindblad equation.
     lindblad : Trial or None
-        The best plain Lindblad equation.
-    lines : sequence of (frequency, width, strength)
-        Suspected noise on σz with the correlation ``strength · exp(−width·t) cos(frequency·t)``.
+        The best Lindblad equation without memory.
     """
 
     noise: float
@@ -65,15 +67,24 @@ class Hints:
     complete: bool = False
     memoryless: Mapping[Structure, Trial] = field(default_factory=dict)
     lindblad: Trial | None = None
-    lines: Sequence[tuple[float, float, float]] = ()
 
 
-def rough_hints(observations: Observations) -> Hints:
-    """What can be said before any fit: a typical experiment has a few cycles in its window."""
-    noise, count = observations.error or 0.01, observations.count
-    squares = noise**2 * (count + 2 * np.sqrt(2 * count))  # χ² at two standard deviations
-    window, general = observations.times[-1], Structure("general", observations.dimension)
-    return Hints(noise, squares, 0, 10 / window, 2 / window, general)
+def hints_before_fitting(observations: Observations, noise: float) -> Hints:
+    """Hints that assume a typical experiment, with this `noise` on each residual.
+
+    Such an experiment has a few oscillations and about two decay times in its window. A good model
+    has a χ² of at most two standard deviations, 2√(2n), above the number n of values.
+    """
+    count = observations.count
+    window = observations.times[-1]
+    return Hints(
+        noise=noise,
+        squares=noise**2 * (count + 2 * np.sqrt(2 * count)),
+        freedom=0,
+        rate=10 / window,
+        decay=2 / window,
+        structure=Structure("general", observations.dimension),
+    )
 
 
 @dataclass(frozen=True)
@@ -83,45 +94,46 @@ class Learner(ABC):
     ansatz: Any
 
     takes_pulses: ClassVar[bool] = False
-    """Whether it can fit observations other than free trajectories."""
+    """Whether it can fit runs with pulses as well as free trajectories."""
 
-    def guides(self) -> Sequence["Learner"]:
-        """Learners to run first, for their hints alone."""
-        return ()
+    needs_guide: ClassVar[bool] = False
+    """Whether it starts from the hints of a simpler fit, which must then be made first."""
+
+    def worth_trying(self, search: "Search") -> bool:
+        """Whether the default fit should run this learner, given what it has found so far."""
+        return not search.settled()
 
     def check(self, dimension: int) -> None:  # noqa: B027  (most learners have no limits)
-        """Refuse, before any work is done, what is too large for this learner."""
+        """Refuse, before any work is done, a system with too many levels for this learner."""
 
     def cost(self, observations: Observations) -> Cost:
-        """That of the least which this learner must do, where it can be too much."""
+        """The cost of the least work that this learner must do, where that can be too much."""
         return Cost(0, 0)
 
     @abstractmethod
     def trials(self, search: "Search") -> list[Trial]:
-        """Fit the sizes worth trying, well enough to compare them."""
+        """Fit the sizes of model that are worth trying, well enough to compare them."""
 
     def finish(self, trial: Trial, search: "Search") -> Trial:
-        """Take the winner all the way to its minimum, and attach its cautions."""
-        return trial if trial.status.converged else search.converge(trial, 150)
-
-
-def _attempt(start: Start) -> Trial | None:
-    with suppress(*BREAKDOWNS):
-        return start()
-    return None
+        """Take the winning `trial` all the way to its minimum, and attach its cautions."""
+        return trial if trial.status.converged else search.converge(trial, 4 * _TO_CONVERGE)
 
 
 class Search:
-    """The state of one fit.
+    """The state of one fit, which the learners share.
 
     Attributes
     ----------
-    trials : list of Trial
-        Those in the running so far.
+    observations : Observations
     contested : bool
-        Whether several learners compete. Each may then skip what could not win.
+        Whether several learners compete, as in the default fit. Each then tries small models only.
+    trials : list of Trial
+        The candidates so far.
+    hints : Hints
+    budget : float
+        The work that the present learner may still do, in the units of :attr:`Trial.work`.
     remarks : list of str
-        Sentences to add to the reason for the choice.
+        Sentences to add to the reason for the choice of model.
     """
 
     def __init__(
@@ -131,12 +143,15 @@ class Search:
         executor: Executor | None = None,
         contested: bool = False,
     ) -> None:
-        self.observations, self.executor, self.contested = observations, executor, contested
+        self.observations = observations
+        self.executor = executor
+        self.contested = contested
         self.rng = np.random.default_rng(seed)
-        self.hints = rough_hints(observations)
+        self.hints = hints_before_fitting(observations, observations.error or SMALL)
         self.trials: list[Trial] = []
+        self.budget = np.inf
         self.remarks: list[str] = []
-        self.tick: Callable[[], object] = lambda: None
+        self.tick: Callable[[], object] = lambda: None  # advances the progress bar
 
     @property
     def trajectories(self) -> TrajectoryObservations:
@@ -144,121 +159,138 @@ class Search:
         assert isinstance(self.observations, TrajectoryObservations)
         return self.observations
 
-    @property
-    def unmeasured(self) -> int:
-        """How many components of the state are missing from the trajectories."""
-        seen = self.observations
-        return int(np.sum(~seen.data.seen[1:])) if isinstance(seen, TrajectoryObservations) else 0
-
     def adequate(self, trial: Trial) -> bool:
-        """Whether the trial is so near a good model's misfit that a larger one could not pay.
+        """Whether `trial` fits so well that no larger model could have a better score.
 
-        The allowance is the price of a few parameters, and what the good model's extra ones absorb.
+        A larger model has at least three more parameters, so it must lower χ² by 3 ln n for n
+        values. The good model of the hints also absorbs a unit of χ² with each extra unknown.
         """
         hints = self.hints
-        allowance = (
-            trial.slack + _SLACK * np.log(trial.count) + max(hints.freedom - trial.freedom, 0)
-        )
-        return bool(
-            trial.squares <= hints.squares + allowance * hints.noise**2 or trial.rms <= SETTLED
-        )
+        allowance = 3 * np.log(trial.count) + max(hints.freedom - trial.freedom, 0)
+        limit = hints.squares + allowance * hints.noise**2
+        return bool(trial.squares <= limit or trial.rms <= SETTLED)
 
     def settled(self) -> bool:
-        """Whether the contest is over: the data are exact, or a physical model leads and fits."""
-        leader = min(self.trials, key=standing, default=None)
-        if leader is None:
+        """Whether the search is over: the data are exact, or a physical model leads and fits."""
+        if not self.trials:
             return False
-        if leader.noise < SMALL:
-            return True
-        return leader.family.controllable and self.adequate(leader)
+        leader = min(self.trials, key=by_score)
+        return leader.noise < SMALL or (leader.family.controllable and self.adequate(leader))
 
-    def multistart(
-        self,
-        starts: Iterable[Start],
-        batch: int,
-        refine: Callable[[Trial], Trial] | None = None,
-        enough: Callable[[Trial], bool] = lambda trial: False,
-    ) -> list[Trial]:
-        """Where the starts end, the lowest cost first.
+    def multistart(self, starts: Iterable[Start], batch: int = 0) -> list[Trial]:
+        """Run every start, and return where they end, the lowest cost first.
 
-        They run `batch` at a time, until one is `enough` or the best two agree. With `refine`,
-        only the best of each batch is kept, and taken further by that function.
+        Starts at which the model breaks down are left out.
         """
-        found: list[Trial] = []
-        waiting = iter(starts)
-        while jobs := list(islice(waiting, batch)):
-            ends = [end for end in run_jobs(_attempt, jobs, self.executor) if end is not None]
-            self.tick()
-            if ends and refine is not None:
-                ends = [refine(min(ends, key=lambda end: end.cost))]
-            found = sorted(found + ends, key=lambda end: end.cost)
-            if any(map(enough, ends)):
-                break
-            if len(found) > 1 and self._agree(*found[:2]):
-                break
-        if not found:
+        ends = [end for end in run_jobs(_attempt, starts, self.executor) if end is not None]
+        self.tick()
+        if not ends:
             raise FitError("The model breaks down at every start. Try more starts or another seed.")
-        return found
+        return sorted(ends, key=lambda end: end.cost)
 
-    def _agree(self, best: Trial, second: Trial) -> bool:
-        # Any two fits that reach the noise agree in their cost, so that shows nothing.
-        at_noise = self.hints.guide is not None and self.adequate(best)
-        return second.cost <= _AGREEMENT * best.cost and not at_noise
-
-    def climb(
+    def race(
         self,
-        sizes: Iterable[Size],
-        attempt: Callable[[Size, Trial | None], Trial | None],
-        finished: Callable[[list[Trial]], bool],
+        starts: Sequence[Trial],
+        finalists: int = 1,
+        cold: bool = False,
+        iterations: int = _FEW_ITERATIONS,
     ) -> list[Trial]:
-        """Attempt the sizes in turn, each given the best so far, until the list is `finished`."""
-        found: list[Trial] = []
-        for size in sizes:
-            trial = attempt(size, min(found, key=lambda one: one.score, default=None))
-            self.tick()
-            if trial is not None:
-                found.append(trial)
-                if finished(found):
-                    break
-        return found
+        """The best few of many starts, found by successive halving. The best comes first.
 
-    def converge(self, trial: Trial, iterations: int) -> Trial:
-        """Descend until a step gains a tenth of a unit of χ², or a per cent of a plain misfit."""
-        return _converge(trial, iterations, self.hints.noise)
+        This is the remedy for local minima. Every start descends a little. The best third go on for
+        twice as many iterations, and so on, until only the `finalists` are left. If the first
+        round would take over half of the budget, starts are dropped from the end of the list.
 
-    def converging(self, start: Start, iterations: int) -> Start:
-        """The start followed by :meth:`converge`, as one job."""
-        return partial(_start_and_converge, start, iterations, self.hints.noise)
+        Parameters
+        ----------
+        starts : sequence of Trial
+            The most promising first.
+        finalists : int
+            How many to return. They have yet to converge.
+        cold : bool
+            Whether the starts are far from any fit. They then begin on a growing window of time.
+        iterations : int
+            Those of the first round.
+        """
+        work = 2 * iterations * np.cumsum([start.work for start in starts])
+        field = list(starts[: max(int(np.searchsorted(work, self.budget / 2)), 1)])
+        while True:
+            if cold:
+                jobs = [
+                    partial(descend_gradually, trial, self.hints.rate, iterations)
+                    for trial in field
+                ]
+            else:
+                jobs = [partial(trial.descend, iterations, ROUGH / 3) for trial in field]
+            ends = self.multistart(jobs)
+            self.budget -= _work_done(ends) - _work_done(field)
+            field = _distinct(sorted(ends, key=_nominal_score))[: max(len(ends) // 3, finalists)]
+            if len(field) <= finalists or self.budget < 0:
+                return field[:finalists]
+            iterations *= 2
+            cold = False
+
+    def converge(self, trial: Trial, iterations: int = _TO_CONVERGE) -> Trial:
+        """Descend to the minimum, in at most so many `iterations`, or as far as the budget allows.
+
+        Near the noise level it stops when a step gains a tenth of a unit of χ². The priors are
+        weighed against the size of the residuals, so the descent is repeated whenever those have
+        fallen threefold.
+        """
+        while True:
+            noise = max(trial.rms, self.hints.noise)
+            tolerance = 0.1 / trial.count if noise < 2 * self.hints.noise else ROUGH
+            affordable = int(np.clip(self.budget / trial.work, _FEW_ITERATIONS, iterations))
+            end = trial.weighed_against(noise).descend(affordable, tolerance)
+            self.budget -= _work_done([end]) - _work_done([trial])
+            if end.rms > noise / 3 or noise <= max(self.hints.noise, SETTLED):
+                return end
+            trial = end
 
 
-def _converge(trial: Trial, iterations: int, least_noise: float) -> Trial:
-    """The priors are weighed anew whenever the residuals have fallen threefold."""
-    for _ in range(4):  # enough to fall from a rough start to SETTLED
-        noise = max(trial.rms, least_noise)
-        tolerance = 0.1 / trial.count if noise < 2 * least_noise else 1e-2
-        trial = trial.weighed_against(noise).descend(iterations, tolerance)
-        if trial.rms > noise / 3 or noise <= SETTLED:
-            break
-    return trial
+def by_score(trial: Trial) -> float:
+    """The key by which trials are sorted: the lowest score is the best."""
+    return trial.score
 
 
-def _start_and_converge(start: Start, iterations: int, least_noise: float) -> Trial:
-    return _converge(start(), iterations, least_noise)
+def _nominal_score(trial: Trial) -> float:
+    """The score with every unknown counted as determined, which saves computing a Jacobian."""
+    return information(trial.squares, trial.count, len(trial.x)) + trial.prior_penalty
 
 
-def descend_gradually(trial: Trial, rate: float) -> Trial:
-    """Descend part of the way, on a window that grows. `rate` is how fast the data change.
+def _distinct(trials: Sequence[Trial]) -> list[Trial]:
+    """The trials without those that are heading for the same minimum as an earlier one.
+
+    That is assumed for two of the same kind whose fitted values agree to a tenth of the residuals.
+    """
+    kept: list[Trial] = []
+    for trial in trials:
+        same_kind = [other for other in kept if other.description == trial.description]
+        if all(trial.distance(other) > trial.rms / 10 for other in same_kind):
+            kept.append(trial)
+    return kept
+
+
+def _work_done(trials: Iterable[Trial]) -> float:
+    return sum(trial.work * trial.status.iterations for trial in trials)
+
+
+def _attempt(start: Start) -> Trial | None:
+    with suppress(*BREAKDOWNS):
+        return start()
+    return None
+
+
+def descend_gradually(trial: Trial, rate: float, iterations: int = 20) -> Trial:
+    """Descend on a growing window of time, and then for so many `iterations` on all the data.
 
     On a short window the misfit has few minima, because no oscillation has had time to slip a
-    cycle, and each window hands the next a start that is already in phase.
+    cycle, and each window hands the next a start that is already in phase. `rate` is how fast the
+    data change, so the first window, 4/rate, holds most of a cycle.
     """
     first, last = trial.observations.times[[0, -1]]
-    span = max(4 / rate, (last - first) / 16)  # most of a cycle, and at most four windows in all
-    while first + span < 0.7 * last:
-        trial, span = trial.descend(8, 3e-2, first + span), 2.5 * span
-    return descend_roughly(trial)
-
-
-def descend_roughly(trial: Trial) -> Trial:
-    """Descend far enough to tell a promising start from a poor one."""
-    return trial.descend(20, 1e-2)
+    window = max(4 / rate, (last - first) / 16)  # at most three windows before the whole
+    while first + window < 0.7 * last:
+        trial = trial.descend(_FEW_ITERATIONS, 3 * ROUGH, until=first + window)
+        window *= 2.5
+    return trial.descend(iterations, ROUGH / 3)

@@ -10,6 +10,7 @@ import numpy as np
 
 from memkern._checks import Array
 from memkern.ansatz.base import Family
+from memkern.ansatz.exponential import SystemFamily
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
 from memkern.learn.cautions import Caution
@@ -57,14 +58,6 @@ def information(squares: float, count: int, parameters: int) -> float:
     return float(count * np.log(max(squares / max(count, 1), EXACT**2)) + parameters * price)
 
 
-@dataclass(frozen=True)
-class Flaw:
-    """Why a trial should lose though it scores best, and by what lead it wins all the same."""
-
-    text: str
-    handicap: float
-
-
 @dataclass(eq=False)
 class Trial:
     """An objective and a point on the way to its minimum.
@@ -80,8 +73,6 @@ class Trial:
         Its name in the table of candidates.
     prior_penalty : float
         −2 ln of this model's prior odds. The score is the Bayesian information criterion plus this.
-    slack : float
-        By how much more than usual its χ² may trail a good model's, and still count as adequate.
     assumed : (S, d², d²) array or None
         A basis of the structure that the user imposed. A structure chosen from the data vouches
         for no direction that the data did not visit, so it does not belong here.
@@ -100,8 +91,6 @@ class Trial:
     settings: Settings = field(default_factory=lambda: Settings())
     status: Status = _NOT_STARTED
     prior_penalty: float = 0.0
-    slack: float = 0.0
-    flaw: Flaw | None = None
     cautions: tuple[Caution, ...] = ()
     assumed: Array | None = None
     truncated: bool = False
@@ -138,6 +127,11 @@ class Trial:
     def weighted_residuals(self) -> Array:
         """The residuals of :attr:`misfit`."""
         return self.misfit.residuals(self.x)
+
+    @property
+    def data_residuals(self) -> Array:
+        """Those of the :attr:`weighted_residuals` that belong to measured values."""
+        return self.weighted_residuals[: -len(self.x) - 1]
 
     @cached_property
     def squares(self) -> float:
@@ -178,10 +172,17 @@ class Trial:
     def score(self) -> float:
         return information(self.squares, self.count, self.freedom) + self.prior_penalty
 
+    @cached_property
+    def work(self) -> float:
+        """The work of one iteration, in about seconds. It follows from sizes, not from a clock."""
+        family = self.family
+        rows = len(family.system(self.x[: family.size])) if isinstance(family, SystemFamily) else 0
+        return self.observations.iteration_work(rows, family.size)
+
     def distance(self, other: "Trial") -> float:
         """The rms difference between two trials' fitted values."""
         with np.errstate(all="ignore"):
-            length = np.linalg.norm(other.weighted_residuals - self.weighted_residuals)
+            length = np.linalg.norm(other.data_residuals - self.data_residuals)
         return float(np.nan_to_num(length, nan=np.inf) / np.sqrt(self.count))
 
     def trajectories(self, times: Array) -> Array:

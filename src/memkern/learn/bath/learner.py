@@ -1,36 +1,30 @@
-"""The bath learner: one term first, then more terms, baths or damping for as long as they pay."""
+"""The bath learner: one term first, then more terms or damping while the score improves."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from memkern.ansatz.bath.family import Shape, Sketch
 from memkern.ansatz.bath.model import Baths
-from memkern.ansatz.exponential import Exponential
+from memkern.ansatz.structure import Structure, as_structure, usual_structures
 from memkern.errors import AccuracyWarning, FitError, InputError
 from memkern.learn.bath import starts
-from memkern.learn.bath.fitting import Fitter, family_of, sketch_of
-from memkern.learn.bath.ladder import Ladder
+from memkern.learn.bath.fitting import at_depth, bath_trial, converge_in_depth, family_of, sketch_of
 from memkern.learn.cautions import Caution, Code
-from memkern.learn.exponential.learner import ExponentialLearner
 from memkern.learn.optimise import BREAKDOWNS
-from memkern.learn.search import Learner, Search
+from memkern.learn.search import Learner, Search, by_score
 from memkern.learn.thresholds import SMALL, STRONG
 from memkern.learn.trial import Trial
 
 _MOST_LEVELS = 4  # the rows of a hierarchy grow as the square of this
-# The most rows, where baths compete with other models and where they were asked for. An iteration
-# then takes a quarter of a second, or a second.
-_CONTESTED_ROWS, _MOST_ROWS = 300, 500
-_CONTESTED_VALUES = 100_000  # so many fix free exponentials as well as a bath's constraints would
-_CONTESTED_TERMS, _MOST_TERMS = 2, 4
-_CONTESTED_BUDGET, _BUDGET = 700.0, 6000.0  # about two seconds, and twenty
+_MANY_VALUES = 100_000  # so many determine unconstrained exponentials as well as they do a bath
 
-# Errors of truncation, as a share of the residuals. The first moves the winner's parameters by less
-# than their standard errors, and the second earns a caution.
-_HARMLESS, _HARMFUL = 0.07, 0.5
-_JUST_TOO_FAST = 3.0  # a decay this many times faster than the system is nearly white to it
+# Errors of truncation, as fractions of the residuals. The first still ranks models rightly, and the
+# second moves the winner's parameters by less than their standard errors.
+_TO_COMPARE = 0.2
+_TO_FINISH = 0.07
 
 
 @dataclass(frozen=True)
@@ -40,9 +34,7 @@ class BathLearner(Learner):
     ansatz: Baths
 
     takes_pulses = True
-
-    def guides(self) -> Sequence[Learner]:
-        return [ExponentialLearner(Exponential(None, self.ansatz.structure))]
+    needs_guide = True
 
     def check(self, dimension: int) -> None:
         if dimension > _MOST_LEVELS:
@@ -51,98 +43,212 @@ class BathLearner(Learner):
                 f"{dimension}. Use ansatz='exponential'."
             )
 
-    def trials(self, search: Search) -> list[Trial]:
-        d = search.observations.dimension
-        # A bath of one term may still beat an ancilla that fits, having fewer parameters.
-        rival = any(trial.settings.get("ansatz") == "cp" for trial in search.trials)
-        if search.contested and ((search.settled() and not rival) or d > _MOST_LEVELS):
-            return []
-        large = d == _MOST_LEVELS or search.observations.count > _CONTESTED_VALUES
-        if search.contested and search.hints.guide and large:
+    def worth_trying(self, search: Search) -> bool:
+        observations = search.observations
+        if search.settled() or observations.dimension > _MOST_LEVELS:
+            return False
+        large = observations.dimension == _MOST_LEVELS or observations.count > _MANY_VALUES
+        if large and search.hints.guide is not None:
             search.remarks.append("A bath was not tried, to save time. Ask for ansatz='bath'.")
-            return []
-        most = _CONTESTED_TERMS + (search.hints.guide is None) if search.contested else _MOST_TERMS
-        most = self.ansatz.terms or max(most, self.ansatz.baths or 1)
-        found = Ladder(_fitter(search), self.ansatz, most).trials()
-        if not found:
+            return False
+        return True
+
+    def trials(self, search: Search) -> list[Trial]:
+        """Enlarge a bath step by step, and return the fits that have the size that was asked for.
+
+        The search imposes no symmetry unless the user does, because a bath needs few parameters to
+        show that one is broken. Symmetries are tried on the best bath at the end.
+        """
+        structure = as_structure(self.ansatz.structure or "general", search.observations.dimension)
+        trials = self._first_baths(search, structure)
+        best = min(trials, key=by_score)
+        # The guide may have missed a weak second term, so one step is tried even if the bath fits.
+        while not self._has_size(best) or (search.budget > 0 and best.rms > SMALL):
+            finalists = _best_of(search, self._enlarged(search, best, structure), structure, best)
+            trials += finalists
+            gains = bool(finalists) and finalists[0].score < best.score - STRONG
+            if not finalists or (self._has_size(best) and not gains):
+                break
+            best = self._with_terms_refitted(search, finalists[0], structure)
+            trials += [best] if best not in trials else []
+            if self._has_size(best) and search.adequate(best):
+                break
+        trials = [trial for trial in trials if self._has_size(trial)]
+        if not trials:
             raise FitError("No model with so many baths and terms could be fitted. Ask for fewer.")
-        return found
+        if self.ansatz.structure is None:
+            trials.append(_most_symmetric(search, min(trials, key=by_score)))
+        return trials
+
+    def _has_size(self, trial: Trial) -> bool:
+        """Whether `trial` has the numbers of baths and of terms that the user asked for, if any."""
+        right_baths = self.ansatz.baths in (None, trial.settings["baths"])
+        return right_baths and self.ansatz.terms in (None, trial.settings["terms"])
+
+    def _first_baths(self, search: Search, structure: Structure) -> list[Trial]:
+        """The best baths of one term. Wider starts follow if those near the guide are far off."""
+        guide = search.hints.guide or search.hints.lindblad
+        assert guide is not None
+        hamiltonian, operator = starts.early_dynamics(guide.model, search.hints.rate)
+        trials: list[Trial] = []
+        for scatters in [(0.0,), (0.5,)] if search.contested else [(0.0, 0.5), (1.0,) * 4]:
+            sketches = [
+                sketch
+                for scatter in scatters
+                for sketch in starts.first_baths(hamiltonian, operator, scatter, search.rng)
+            ]
+            trials += _best_of(search, sketches, structure, guide, cold=True)
+            if min(trial.squares for trial in trials) < 2 * search.hints.squares:
+                break
+        return trials
+
+    def _with_terms_refitted(self, search: Search, trial: Trial, structure: Structure) -> Trial:
+        """The `trial`, with each term but the last taken out and sought afresh (backfitting).
+
+        A term that had to imitate two is often at a wrong frequency or on a wrong axis, and a
+        descent cannot leave those once the second term has been added.
+        """
+        for index in range(trial.settings["terms"] - 1):
+            if search.budget < 0:
+                break
+            smaller = starts.without_term(sketch_of(trial), index)
+            rivals = _best_of(search, self._with_further_term(search, smaller), structure, trial)
+            trial = min([trial, *rivals], key=by_score)
+        return trial
+
+    def _enlarged(self, search: Search, trial: Trial, structure: Structure) -> Iterator[Sketch]:
+        """Starts one step larger than `trial`: with damping, Matsubara terms, or a further term.
+
+        Damping is first relaxation and dephasing in the basis of the data, and then any jumps.
+        """
+        sketch = sketch_of(trial)
+        if self._has_size(trial):
+            damping = structure if sketch.damping else replace(structure, name="phase-covariant")
+            if damping != sketch.damping:
+                weak_rate = search.hints.decay / search.hints.rate / 30
+                yield starts.with_damping(sketch, damping, weak_rate, search.rng)
+            yield from starts.as_cold_drude(sketch)
+        most_terms = self.ansatz.terms or max(self.ansatz.baths or 0, 2 if search.contested else 4)
+        if len(sketch.terms) < most_terms:
+            yield from self._with_further_term(search, sketch)
+
+    def _with_further_term(self, search: Search, sketch: Sketch) -> Iterator[Sketch]:
+        """Starts with one more term: in a new bath or in an old one, as far as the user allows."""
+        baths = len(sketch.couplings)
+        wanted_baths = self.ansatz.baths
+        operators = []
+        if wanted_baths is None or baths < wanted_baths:
+            operators += [starts.unused_operator(sketch, search.rng) for _ in range(2)]
+        if wanted_baths is None or baths == wanted_baths:
+            operators += [bath.operator for bath in sketch.couplings]
+        return starts.further_terms(sketch, operators)
 
     def finish(self, trial: Trial, search: Search) -> Trial:
-        fitter = _fitter(search)
-        winner = _strongest_first(fitter.converge(trial, _HARMLESS, 60), fitter)
+        winner = _strongest_first(search, converge_in_depth(search, trial, _TO_FINISH))
         with suppress(*BREAKDOWNS):  # the bands can do without it
-            winner.variant = _with_white_resolved(winner, fitter)
-        winner.cautions = tuple(_cautions(winner, fitter))
+            winner.variant = _with_white_resolved(search, winner)
+        winner.cautions = _truncation_cautions(search, winner)
         if self.ansatz.structure is not None:
             winner.assumed = family_of(winner).structure.basis
         return winner
 
 
-def _strongest_first(trial: Trial, fitter: Fitter) -> Trial:
-    """The same model, with the strongest bath first."""
-    family, sketch = family_of(trial), sketch_of(trial)
+def _best_of(
+    search: Search,
+    sketches: Iterable[Sketch],
+    structure: Structure,
+    like: Trial,
+    cold: bool = False,
+) -> list[Trial]:
+    """Race baths that start at `sketches`, and converge the two best. The better comes first.
+
+    A shallow hierarchy can flatter the best and wrong the runner-up, so both are deepened before
+    they are compared, unless their misfits differ by over a fifth. The starts take their prepared states from `like`, and `cold` is as for
+    :meth:`Search.race`.
+    """
+    candidates = [bath_trial(search, sketch, structure, like) for sketch in sketches]
+    if not candidates:
+        return []
+    if not cold and len(like.x) < len(candidates[-1].x) and search.adequate(like):
+        # Any further term must be weak, so one Gauss–Newton step shows what it can gain.
+        finalists = search.race(candidates, 2, iterations=1)
+    else:
+        finalists = search.race(candidates, 2, cold)
+    close = [trial for trial in finalists if trial.squares < 1.2 * finalists[0].squares]
+    converged = [converge_in_depth(search, trial, _TO_COMPARE) for trial in close]
+    return sorted(converged, key=by_score)
+
+
+def _most_symmetric(search: Search, best: Trial) -> Trial:
+    """The `best` bath, refitted under whichever symmetry then scores best."""
+    sketch = sketch_of(best)
+    candidates = []
+    for structure in usual_structures(search.observations.dimension)[:-1]:
+        if sketch.damping is not None and sketch.damping.name == "general":
+            sketch = replace(sketch, damping=structure)
+        candidates.append(bath_trial(search, sketch, structure, best))
+    (leader,) = search.race(candidates)
+    if leader.squares > 2 * best.squares:  # no depth of hierarchy makes up for that
+        return leader
+    return search.converge(at_depth(search, leader, family_of(best).depth))
+
+
+def _strongest_first(search: Search, trial: Trial) -> Trial:
+    """The same model, with its baths in order of falling strength."""
+    family = family_of(trial)
+    sketch = sketch_of(trial)
     baths = family.baths(trial.point.parameters)
     order = np.argsort([-np.abs([bath.emission, bath.absorption]).sum() for bath in baths])
-    if np.all(np.diff(order) > 0):
-        return trial
-    sketch = replace(sketch, couplings=tuple(sketch.couplings[i] for i in order))
-    return replace(fitter.trial(sketch, family.structure, trial, family.depth), status=trial.status)
+    sketch = replace(sketch, couplings=tuple(sketch.couplings[index] for index in order))
+    reordered = bath_trial(search, sketch, family.structure, trial, family.depth)
+    return replace(reordered, status=trial.status)
 
 
-def _with_white_resolved(trial: Trial, fitter: Fitter) -> Trial | None:
-    """A refit in which the largest white noise is a fast decay, if the data allow that.
+def _with_white_resolved(search: Search, trial: Trial) -> Trial | None:
+    """A refit in which the largest white noise is a fast decay instead, if the data allow that.
 
-    White noise acts through A. But no real bath is white, and its fast part is in the kernel.
-    The data cannot tell the two apart, so the bands must cover both.
+    White noise acts through A. But no real bath is white, and its fast part belongs to the kernel.
+    The data cannot tell the two apart, so the confidence bands must cover both. The decay has the
+    same power at ω = 0, and is four times faster than anything else in the model.
     """
-    family, sketch = family_of(trial), sketch_of(trial)
+    family = family_of(trial)
+    sketch = sketch_of(trial)
     whites = [bath.white / family.rate for bath in family.baths(trial.point.parameters)]
     index = int(np.argmax(whites))
     if not whites[index] or trial.noise < SMALL:
         return None
-    slow = [np.exp(values[0]) for _, values in sketch.couplings[index].terms]
-    rate = _JUST_TOO_FAST * max(*slow, np.ptp(np.linalg.eigvalsh(sketch.hamiltonian)))
-    for _ in range(2):
-        resolved = starts.with_white_resolved(sketch, index, rate, whites[index])
-        start = fitter.trial(resolved, family.structure, trial, family.depth)
-        # The new term is held as it is, and the old ones make room for it.
-        before = sum(len(one.terms) for one in sketch.couplings[: index + 1])
-        new = np.flatnonzero(family_of(start).names == "log_decay")[before]
-        lower, upper = (np.array(limit) for limit in start.objective.limits)
-        lower[new : new + 4] = upper[new : new + 4] = start.x[new : new + 4]
-        start.objective = replace(start.objective, limits=(lower, upper))
-        variant = start.descend(3, 1 / trial.count)
-        if variant.squares < trial.squares + 2 * STRONG * trial.noise**2:
-            return variant
-        rate *= 2
-    return None
+    decays = [np.exp(values[0]) for _, values in sketch.couplings[index].terms]
+    rate = 4 * max(*decays, np.ptp(np.linalg.eigvalsh(sketch.hamiltonian)))
+    values = np.array([np.log(rate), np.sqrt(whites[index] * rate / 2), 0.0, -whites[index]])
+    resolved = starts.with_shape(sketch, sketch.couplings[index].operator, (Shape.DECAY, values))
+    start = bath_trial(search, resolved, family.structure, trial, family.depth)
+
+    # Hold the new term as it is, so that the old ones make room for it.
+    terms_before = sum(len(bath.terms) for bath in sketch.couplings[: index + 1])
+    first = np.flatnonzero(family_of(start).names == "log_decay")[terms_before]
+    lower, upper = np.array(start.objective.limits)
+    lower[first : first + len(values)] = upper[first : first + len(values)] = values
+    start.objective = replace(start.objective, limits=(lower, upper))
+    variant = start.descend(3, 1 / trial.count)
+    return variant if variant.squares < trial.squares + 2 * STRONG * trial.noise**2 else None
 
 
-def _cautions(trial: Trial, fitter: Fitter) -> list[Caution]:
-    """One if the truncation still matters, which only the limit on size can have caused."""
-    family = family_of(trial)
-    other = fitter.deeper(trial) or fitter.trial(
-        sketch_of(trial), family.structure, trial, max(family.depth - 1, 1)
-    )
-    # The step from a shallower hierarchy is several times the error that is left.
-    change = trial.distance(other) / (1 if family_of(other).depth > family.depth else 4)
-    if change <= _HARMFUL * max(trial.rms, SMALL):
-        return []
-    text = (
-        f"The bath's hierarchy is cut at depth {family.depth}, which still moves the fitted values "
-        f"by about {change:.1g}. The model fits as it stands, but its baths are not reliable. "
-    )
-    text += (
-        "Fit with ansatz='bath', which goes deeper."
-        if fitter.search.contested
+def _truncation_cautions(search: Search, trial: Trial) -> tuple[Caution, ...]:
+    """A caution if the truncation still matters, which only a limit on size or work can cause.
+
+    The step from a hierarchy one level shallower is about four times the error that is left.
+    """
+    depth = family_of(trial).depth
+    error = trial.distance(at_depth(search, trial, max(depth - 1, 1))) / 4
+    if error <= max(trial.rms, SMALL) / 2:
+        return ()
+    remedy = (
+        "Fit with ansatz='bath', which searches longer."
+        if search.contested
         else "Ask for fewer terms."
     )
-    return [Caution(Code.UNRESOLVED, text, None if fitter.search.contested else AccuracyWarning)]
-
-
-def _fitter(search: Search) -> Fitter:
-    if not search.contested:
-        return Fitter(search, _MOST_ROWS, _BUDGET)
-    # Without a guide nothing else is likely to fit, so the baths get more time.
-    return Fitter(search, _CONTESTED_ROWS, _CONTESTED_BUDGET * (1 if search.hints.guide else 2))
+    text = (
+        f"The bath's hierarchy is cut at depth {depth}, which still moves the fitted values by "
+        f"about {error:.1g}. The model fits as it stands, but its baths are not reliable. {remedy}"
+    )
+    return (Caution(Code.UNRESOLVED, text, None if search.contested else AccuracyWarning),)

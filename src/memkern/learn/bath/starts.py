@@ -1,4 +1,4 @@
-"""Proposals for a first bath, and for ways to enlarge one.
+"""Starting points for a first bath, and for a bath that is one step larger.
 
 Rates are in units of the typical rate of the data. The sizes used here are arbitrary: they only
 have to put a term where the optimiser can feel it.
@@ -6,45 +6,64 @@ have to put a term where the optimiser can feel it.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import cycle
 
 import numpy as np
+from scipy.linalg import null_space
 
 from memkern._checks import Array
 from memkern.ansatz.bath.family import Coupling, Shape, Sketch
 from memkern.ansatz.structure import Structure
 from memkern.model import Model
-from memkern.quantum import from_coordinates, from_real, hermitian_basis
+from memkern.quantum import from_coordinates, from_real, to_coordinates
 from memkern.quantum.lindblad import nearest_lindblad
 
+_WIDTH = 0.3  # of a new line, relative to the level splitting; neighbouring starts then overlap
+_STRENGTH = 0.15  # of a further term: weak enough to leave the fit nearly as it is
 
-def first_guess(guide: Model, rate: float) -> tuple[Sketch, list[Array]]:
-    """A Hamiltonian, and operators through which a bath seems to act, the strongest first.
 
-    Over a short time t, a bath of strength g² acts like a jump through its own operator at the
-    rate g²t. The guide's early map shows that, even where its kernel is far from right. Each
-    operator has the size of its g.
+def early_dynamics(guide: Model, rate: float) -> tuple[Array, Array]:
+    """The Hamiltonian (d, d) of the model `guide`, and the operator through which a bath acts.
+
+    At a short time t, a bath of strength g² that couples through S acts as a Lindblad term with the
+    jump operator S and the rate g²t. So we take the logarithm of the guide's map at t ≈ 1/`rate`,
+    and its strongest jump. That is reliable even where the guide's kernel is far from right.
+
+    Returns
+    -------
+    hamiltonian, operator : (d, d) Hermitian arrays
+        H and g·S, in units of `rate`.
     """
-    turning = np.linalg.norm(guide.real_generator - guide.real_generator.T, 2) / 2
-    time = 1 / max(rate, turning)  # a radian at most, so that the logarithm is plain
-    values, vectors = np.linalg.eig(guide.real_maps(np.array([time]))[0])
-    logarithm = vectors * np.log(values.astype(complex) + 1e-9) @ np.linalg.pinv(vectors)
+    frequency = np.linalg.norm(guide.real_generator - guide.real_generator.T, 2) / 2
+    time = 1 / max(rate, frequency)  # a rotation by a radian at most has a unique logarithm
+    eigenvalues, vectors = np.linalg.eig(guide.real_maps(np.array([time]))[0])
+    logarithm = vectors * np.log(eigenvalues + 1e-9j) @ np.linalg.pinv(vectors)
     hamiltonian, jumps = nearest_lindblad(from_real(logarithm.real / (time * rate)))
-    operators = []
-    for jump in jumps[::-1]:
-        turned = jump * np.exp(-0.5j * np.angle(np.trace(jump @ jump)))  # as Hermitian as it gets
-        operators.append((turned + turned.conj().T) / (2 * np.sqrt(time * rate)))
-    return Sketch(hamiltonian), operators
+    # A jump has an arbitrary phase. Choose the one that makes it most nearly Hermitian.
+    jump = jumps[-1] * np.exp(-0.5j * np.angle(np.trace(jumps[-1] @ jumps[-1])))
+    return hamiltonian, (jump + jump.conj().T) / (2 * np.sqrt(time * rate))
 
 
-def _term(shape: Shape, frequency: float, strength: float, width: float) -> tuple[Shape, Array]:
-    if shape is Shape.DECAY:
-        return shape, np.array([np.log(width), strength, 0.0, 0.0])
-    values = [np.log(width), frequency, strength, 0.6, 0.0]  # neither cold nor classical
-    return shape, np.array(values[: len(shape.value)])
+def with_term(
+    sketch: Sketch, operator: Array, frequency: float, width: float, strength: float
+) -> Sketch:
+    """The sketch with one more term in a correlation function: g² exp(−width·t − i·frequency·t).
+
+    The term joins the bath that has this very `operator` (d, d), or else makes a new bath. An
+    operator that is not Hermitian gives a rotating-wave coupling. `strength` is g.
+    """
+    asymmetry = 0.6  # between emission and absorption: the bath is neither cold nor classical
+    if not np.allclose(operator, operator.conj().T):
+        term = Shape.MODE, np.array([np.log(width), frequency, strength, asymmetry])
+    elif frequency:
+        term = Shape.LINE, np.array([np.log(width), frequency, strength, asymmetry, 0.0])
+    else:
+        term = Shape.DECAY, np.array([np.log(width), strength, 0.0, 0.0])
+    return with_shape(sketch, operator, term)
 
 
-def _added(sketch: Sketch, operator: Array, term: tuple[Shape, Array]) -> Sketch:
-    """The sketch with the term in the bath that has this very operator, or else in a new bath."""
+def with_shape(sketch: Sketch, operator: Array, term: tuple[Shape, Array]) -> Sketch:
+    """The sketch with `term` in the bath that has this very `operator`, or else in a new bath."""
     couplings = list(sketch.couplings)
     for index, coupling in enumerate(couplings):
         if coupling.operator is operator:
@@ -53,104 +72,103 @@ def _added(sketch: Sketch, operator: Array, term: tuple[Shape, Array]) -> Sketch
     return replace(sketch, couplings=(*couplings, Coupling(operator, (term,))))
 
 
-def with_line(
-    sketch: Sketch, operator: Array, frequency: float, width: float, strength: float
-) -> Sketch:
-    """The sketch with a line added, under rotating-wave coupling if `operator` is not Hermitian."""
-    shape = Shape.LINE if np.allclose(operator, operator.conj().T) else Shape.MODE
-    return _added(sketch, operator, _term(shape, frequency, strength, width))
-
-
-def with_decay(sketch: Sketch, operator: Array, rate: float, strength: float) -> Sketch:
-    """The sketch with a plain decay added."""
-    return _added(sketch, operator, _term(Shape.DECAY, 0.0, strength, rate))
-
-
-def with_classical_line(sketch: Sketch, frequency: float, width: float, weight: float) -> Sketch:
-    """The sketch with noise along z of correlation weight·exp(−width·t) cos(frequency·t)."""
-    term = Shape.LINE, np.array([np.log(width), frequency, np.sqrt(weight), 0.0, 0.0])
-    return _added(sketch, np.diag(np.linspace(1, -1, len(sketch.hamiltonian))) + 0j, term)
-
-
-def as_drude(sketch: Sketch) -> list[Sketch]:
-    """A lone decay as a cold Drude bath: at its own temperature, and at two lower ones.
-
-    Matsubara terms have poles at θ = π and 2π, which a descent seldom crosses.
-    """
-    (coupling,), (shape, values) = sketch.couplings[:1], sketch.terms[0]
-    if len(sketch.terms) > 1 or shape is not Shape.DECAY or values[2] <= 0:
-        return []
-    strength = abs(values[1]) * np.sqrt(abs(np.sin(values[2])))
-    thetas = [min(values[2], 2.8), *([4.5, 7.5] if values[2] > 2 else [])]
-    terms = [(Shape.DRUDE, np.array([values[0], strength, np.log(theta), 0.0])) for theta in thetas]
-    return [replace(sketch, couplings=(replace(coupling, terms=(term,)),)) for term in terms]
-
-
-def far_afield(empty: Sketch, rng: np.random.Generator) -> Iterator[Sketch]:
-    """Decays through each axis in turn, from weak to strong, with H changed at random.
-
-    One trajectory says little about H, and a strong bath hides it even at early times.
-    """
-    d = len(empty.hamiltonian)
-    for strength, rate in ((1.0, 1.0), (3.0, 3.0), (1.5, 5.0), (3.0, 1.5)):
-        for operator in hermitian_basis(d)[1:][-3:]:
-            change = from_coordinates(np.append(0, rng.normal(size=d * d - 1))) / d
-            turned = replace(empty, hamiltonian=empty.hamiltonian + change)
-            yield with_decay(turned, operator.copy(), rate, strength)
-
-
-def with_white_resolved(sketch: Sketch, index: int, rate: float, white: float) -> Sketch:
-    """The sketch with one bath's `white` noise replaced by a decay at `rate` of the same power."""
-    term = Shape.DECAY, np.array([np.log(rate), np.sqrt(white * rate / 2), 0.0, -white])
-    return _added(sketch, sketch.couplings[index].operator, term)
-
-
-def lowering(d: int) -> Array:
-    """A ladder down the levels."""
-    return np.diag(np.sqrt(np.arange(1, d)), 1).astype(complex)
+def _random_hermitian(dimension: int, rng: np.random.Generator) -> Array:
+    """A traceless Hermitian matrix whose norm is about one."""
+    return from_coordinates(np.append(0, rng.normal(size=dimension**2 - 1))) / dimension
 
 
 def first_baths(
-    empty: Sketch, operator: Array, scatter: float, rng: np.random.Generator
+    hamiltonian: Array, operator: Array, scatter: float, rng: np.random.Generator
 ) -> list[Sketch]:
-    """Baths of one term through `operator`: a line, a decay, a rotating-wave mode, a broad line.
+    """Four baths of one term: a resonant line, a decay, a rotating-wave mode and a broad line.
 
-    `scatter` is the relative size of random changes to the operator and to the rates.
+    Parameters
+    ----------
+    hamiltonian, operator : (d, d) arrays
+        As given by :func:`early_dynamics`.
+    scatter : float
+        The relative size of random changes to those, and to the rates and strengths.
     """
-    d = len(operator)
-    strength = float(np.clip(np.linalg.norm(operator) / np.sqrt(d), 0.08, 1.5))
-    noise = from_coordinates(np.append(0, rng.normal(size=d * d - 1))) / d
-    turned = operator / strength + (0.05 + scatter) * noise
-    # A bath has most effect near the splitting of two neighbouring levels.
-    gap = max(float(rng.choice(np.diff(np.linalg.eigvalsh(empty.hamiltonian)))), 0.5)
-    resonance = np.diff(empty.hamiltonian.diagonal().real).mean() + rng.normal(0, 0.1 + scatter)
-    a, b, c = np.exp(scatter * rng.normal(size=3))
-    return [
-        with_line(empty, turned, a * gap, max(0.25, 0.15 * gap), strength),
-        with_decay(empty, turned, b * max(0.6, 0.4 * gap), strength),
-        with_line(empty, lowering(d), resonance, 0.3, 1.5 * strength),
-        with_line(empty, turned, 1.3 * c * gap, 0.5 * gap, 1.3 * strength),
+    dimension = len(operator)
+    strength = np.linalg.norm(operator) / np.sqrt(dimension) + _STRENGTH / 2
+    operator = operator / strength + (0.05 + scatter) * _random_hermitian(dimension, rng)
+    empty = Sketch(hamiltonian + scatter / 2 * _random_hermitian(dimension, rng))
+    # A bath has most effect at the splitting of two neighbouring levels.
+    splitting = max(rng.choice(np.diff(np.linalg.eigvalsh(hamiltonian))), 0.5)
+    resonance = np.diff(hamiltonian.diagonal().real).mean()
+    lowering = np.diag(np.sqrt(np.arange(1, dimension)), 1) + 0j
+    shapes = [
+        (operator, splitting, _WIDTH),
+        (operator, 0.0, 2 * _WIDTH),
+        (lowering, resonance, _WIDTH),
+        (operator, 1.5 * splitting, 2 * _WIDTH),
     ]
+    sketches = []
+    for coupling, frequency, width in shapes:
+        factors = np.exp(scatter * rng.normal(size=3))
+        scaled = factors * (frequency, width * splitting, strength)
+        sketches.append(with_term(empty, coupling, *scaled))
+    return sketches
 
 
-def unused_operators(sketch: Sketch, candidates: Sequence[Array]) -> list[Array]:
-    """Hermitian operators, at right angles to the sketch's and to each other."""
-    taken = [one.operator for one in sketch.couplings if not one.rotating]
-    found: list[Array] = []
-    for operator in candidates:
-        left = operator / (np.linalg.norm(operator) + 1e-300)
-        for used in taken + found:
-            left = left - used * np.vdot(used, left) / np.vdot(used, used)
-        if np.linalg.norm(left) > 0.4:  # mostly new, so that its direction is no accident
-            found.append(left)
-    return found[: 3 - min(len(taken), 1)]
+def further_terms(sketch: Sketch, operators: Sequence[Array]) -> Iterator[Sketch]:
+    """The sketch with one more weak term through one of `operators`: a decay, or a line.
+
+    The lines take the operators in turn, on a grid of frequencies up to 2.4 times the level
+    splitting. A line further out is too far from resonance to show.
+    """
+    scale = max(np.ptp(np.linalg.eigvalsh(sketch.hamiltonian)), 1.0)
+    for operator in operators[-2:]:
+        yield with_term(sketch, operator, 0.0, scale, _STRENGTH)
+    frequencies = np.linspace(0, 2.4 * scale, 4 * len(operators) + 1)[1:]
+    for frequency, operator in zip(frequencies, cycle(operators)):
+        yield with_term(sketch, operator, frequency, _WIDTH * scale / 2, _STRENGTH)
+
+
+def without_term(sketch: Sketch, index: int) -> Sketch:
+    """The sketch without ``sketch.terms[index]``, and without a bath that this leaves empty."""
+    left_out = sketch.terms[index]
+    couplings = [
+        replace(bath, terms=tuple(term for term in bath.terms if term is not left_out))
+        for bath in sketch.couplings
+    ]
+    return replace(sketch, couplings=tuple(bath for bath in couplings if bath.terms))
+
+
+def unused_operator(sketch: Sketch, rng: np.random.Generator) -> Array:
+    """A random traceless Hermitian operator, orthogonal to those of the sketch's baths.
+
+    If they leave no direction unused, it is orthogonal to the first two.
+    """
+    identity = np.eye(len(sketch.hamiltonian))
+    used = [identity, *(bath.operator for bath in sketch.couplings[:2] if not bath.rotating)]
+    directions = null_space(to_coordinates(used))
+    return from_coordinates(directions @ rng.normal(size=directions.shape[1]))
+
+
+def as_cold_drude(sketch: Sketch) -> Iterator[Sketch]:
+    """A bath of one decay, g² exp(−γt − iθ), recast as Drude baths with their Matsubara terms.
+
+    For a Drude bath θ = γ/2T. The Matsubara terms have poles at θ = π and 2π, which a descent
+    seldom crosses, so there is a start on each side of them. Other sketches give nothing.
+    """
+    shape, values = sketch.terms[0]
+    if len(sketch.terms) > 1 or shape is not Shape.DECAY:
+        return
+    log_decay, size, theta, _ = values
+    strength = size * np.sqrt(abs(np.sin(theta)))
+    for start in np.pi * np.array([0.5, 1.5, 2.5]):
+        term = Shape.DRUDE, np.array([log_decay, strength, np.log(start), 0.0])
+        yield replace(sketch, couplings=(replace(sketch.couplings[0], terms=(term,)),))
 
 
 def with_damping(
     sketch: Sketch, structure: Structure, rate: float, rng: np.random.Generator
 ) -> Sketch:
-    """The sketch with Lindblad terms of this symmetry, at about `rate`, added to any it has."""
-    d = structure.dimension
-    noise = rng.normal(size=(d * d, d, d, 2)) @ [1, 1j] * np.sqrt(rate) / d**2
-    jumps = noise if sketch.jumps is None else np.concatenate([sketch.jumps, noise])
+    """The sketch with more Lindblad jumps, random ones of this symmetry at about `rate`."""
+    dimension = structure.dimension
+    entries = rng.normal(size=(dimension**2, dimension, dimension, 2)) @ [1, 1j]
+    jumps = entries * np.sqrt(rate) / dimension**2
+    if sketch.jumps is not None:
+        jumps = np.concatenate([sketch.jumps, jumps])
     return replace(sketch, jumps=jumps, damping=structure)

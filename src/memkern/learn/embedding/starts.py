@@ -1,97 +1,151 @@
-"""Starting points for a Lindblad embedding.
+"""The prior and the starting points of a Lindblad equation with an ancilla.
 
-The factors in these random draws are arbitrary. They only have to spread the starts over the right
+The factors in the random draws are arbitrary. They only have to spread the starts over the right
 order of magnitude, in units of the family's rate.
 """
 
 import numpy as np
 
 from memkern._checks import Array
+from memkern.ansatz.base import Family
 from memkern.ansatz.embedding import EmbeddingFamily
 from memkern.ansatz.exponential import ExponentialModel
 from memkern.ansatz.structure import Structure
+from memkern.learn.objective import Objective
+from memkern.learn.search import Search
 from memkern.model import Model
 from memkern.quantum.lindblad import nearest_lindblad, partial_trace
 
+_FIRST_NOISE = 1e-3  # a rough start needs firm priors, however exact the data are
+_WEAK = 0.2  # the relative size of random terms, which let the optimiser leave a saddle point
+
+
+def lindblad_objective(search: Search, family: Family, is_jump: Array) -> Objective:
+    """The misfit of a family of Lindblad equations, with Gaussian priors on its parameters.
+
+    The priors pin the redundant parameters. On the amplitudes of the jumps, which `is_jump` (P,)
+    marks, they amount to an exponential prior on the total rate, whose mean is four times the decay
+    seen in the data. That switches off the jumps that the data do not ask for.
+    """
+    hints = search.hints
+    widths = np.where(is_jump, np.sqrt(2 * hints.decay / hints.rate), 2.0)
+    noise = max(hints.noise, _FIRST_NOISE)
+    return Objective(family, search.observations, noise, widths, curved=True)
+
 
 def ancilla_charges(structure: Structure, levels: int) -> list[tuple[int, ...]]:
-    """Charges worth trying for the ancilla: a ladder like a mode's, then more neutral levels."""
+    """The ways to assign the symmetry's conserved charge to the `levels` of an ancilla.
+
+    They are a ladder 0, 1, 2, … like a mode's, all levels neutral like a classical fluctuator's,
+    and ladders that start with several neutral levels. Those that the symmetry cannot tell apart
+    are listed once.
+    """
     ladders = [np.maximum(np.arange(levels) - neutral, 0) for neutral in range(levels)]
-    found = [ladders[0], ladders[-1], *ladders[1:-1]]
-    return list(dict.fromkeys(tuple(int(q) for q in structure.reduce(one)) for one in found))
+    ordered = [ladders[0], ladders[-1], *ladders[1:-1]]
+    return list(dict.fromkeys(tuple(structure.reduce(charges).tolist()) for charges in ordered))
 
 
 def _random(rng: np.random.Generator, *shape: int) -> Array:
+    """Complex Gaussian matrices of this shape, whose norm is about one."""
     return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2 * shape[-1])
+
+
+def _draw_kernel_term(
+    guide: Model, rate: float, window: float, rng: np.random.Generator
+) -> tuple[float, float, float]:
+    """The strength g, frequency ω and decay γ of one term g² exp((iω − γ)t) of the guide's kernel.
+
+    They are in units of `rate`. Terms are drawn by their effect on the states, which is about
+    g²/γ². A guide without memory gives a narrow term at a random frequency.
+    """
+    if not (isinstance(guide, ExponentialModel) and guide.order):
+        return 0.5, rng.uniform(), 0.1
+    sizes = np.linalg.norm(guide.amplitudes, axis=(1, 2)) + np.finfo(float).tiny
+    decays = np.maximum(guide.rates, 1 / window)
+    effects = sizes / (decays / rate + 1 / 4) ** 2
+    term = rng.choice(guide.order, p=effects / effects.sum())
+    strength = min(np.sqrt(sizes[term]) / rate, 1.0)
+    return strength, guide.frequencies[term] / rate, min(decays[term] / rate, 2.0)
 
 
 def coupled(
     family: EmbeddingFamily, guide: Model, window: float, rng: np.random.Generator
 ) -> Array:
-    """The local part of `guide`, coupled at random to an ancilla that mimics a mode of its kernel.
+    """Parameters of `family` for the guide's time-local part, coupled at random to an ancilla.
 
-    A kernel term of size g² that turns at ω and decays at γ is what an ancilla of that frequency,
-    damped at 2γ and coupled at g, gives to second order. Terms are drawn by their weight.
+    The ancilla imitates one term g² exp((iω − γ)t) of the guide's kernel. To second order, that is
+    what a mode gives if it has the frequency ω, is damped at 2γ and is coupled at g. `window` is
+    the last time in the data.
     """
-    d, m = family.dimension, family.levels
+    dimension = family.dimension
+    levels = family.levels
+    size = dimension * levels
     hamiltonian, jumps = nearest_lindblad(guide.generator / family.rate)
-    strength, frequency, decay = 0.5, rng.uniform(0, 1), 0.1
-    if isinstance(guide, ExponentialModel) and guide.order:
-        sizes = np.linalg.norm(guide.amplitudes, axis=(1, 2))
-        rates = np.maximum(guide.rates, 1 / window)
-        weights = sizes / (rates + family.rate / 4) ** 2 + 1e-300
-        j = rng.choice(guide.order, p=weights / weights.sum())
-        strength = min(np.sqrt(sizes[j]) / family.rate, 1.0)
-        frequency, decay = guide.frequencies[j] / family.rate, min(rates[j] / family.rate, 2.0)
+    strength, frequency, decay = _draw_kernel_term(guide, family.rate, window, rng)
     if not any(family.charges) and family.structure.name != "general":
-        # A neutral ancilla leaves the system's own frequency in the kernel's.
+        # An ancilla that takes no energy leaves the system's own frequency in the kernel's.
         frequency = (abs(frequency) - np.ptp(np.linalg.eigvalsh(hamiltonian))) * rng.integers(2)
-    ladder = np.kron(np.eye(d), np.diag(np.sqrt(np.arange(1, m)), 1))
-    coupling = _random(rng, d * m, d * m)
-    # Keep the part that the symmetry allows and that acts on the ancilla.
-    coupling = family.unpack(family.pack(coupling + coupling.conj().T, ladder[None], np.ones(m)))[0]
-    coupling -= np.kron(partial_trace(coupling, d) / m, np.eye(m))
-    coupling *= rng.uniform(0.5, 1.2) * strength / (np.linalg.norm(coupling, 2) + 1e-9)
-    joint = np.kron(hamiltonian, np.eye(m)) + coupling + frequency * ladder.T @ ladder
+
+    # A random coupling, of which we keep the part that the symmetry allows and the ancilla feels.
+    lowering = np.kron(np.eye(dimension), np.diag(np.sqrt(np.arange(1, levels)), 1))
+    coupling = _random(rng, size, size)
+    packed = family.pack(coupling + coupling.conj().T, lowering[None], np.ones(levels))
+    coupling = family.unpack(packed)[0]
+    coupling -= np.kron(partial_trace(coupling, dimension) / levels, np.eye(levels))
+    coupling *= rng.uniform(0.5, 1) * strength / (np.linalg.norm(coupling, 2) or 1)
+    joint = np.kron(hamiltonian, np.eye(levels)) + coupling + frequency * lowering.T @ lowering
+
     damping = np.sqrt(decay * rng.uniform(0.5, 2))
-    others = 0.2 * damping * _random(rng, 6, d * m, d * m)
-    operators = np.concatenate([[damping * ladder], np.kron(jumps, np.eye(m)) / 2, others])
+    own_jumps = np.kron(jumps, np.eye(levels)) / 2
+    weak_jumps = _WEAK * damping * _random(rng, 2 * size, size, size)
+    all_jumps = np.concatenate([[damping * lowering], own_jumps, weak_jumps])
     # The ancilla starts mixed, as a classical fluctuator would, or nearly in its lowest level.
-    amplitudes = rng.uniform(0.5, 1, m) if rng.random() < 0.4 else 0.15 + np.eye(m)[0]
-    return family.pack(joint, operators, amplitudes)
+    mixed = rng.integers(2)
+    amplitudes = rng.uniform(0.5, 1, levels) if mixed else _WEAK + np.eye(levels)[0]
+    return family.pack(joint, all_jumps, amplitudes)
 
 
 def enlarged(
     family: EmbeddingFamily, smaller: EmbeddingFamily, parameters: Array, rng: np.random.Generator
 ) -> Array:
-    """A smaller embedding with empty levels added, weakly coupled and decaying downwards."""
+    """Parameters of `family` for the model that has one ancilla level less, with that level added.
+
+    The new level is nearly empty. It continues the ladder of a mode: it couples to the level below
+    as that does to the one below it. `parameters` are those of the `smaller` family.
+    """
     hamiltonian, jumps, amplitudes = smaller.unpack(parameters)
-    d, m, old = family.dimension, family.levels, smaller.levels
-    pad = np.kron(np.eye(d), np.eye(m, old))
-    # The new levels continue the ladder: each copies the last level's couplings, one rung up.
-    rung = np.kron(np.eye(d), np.eye(m, old, old - m))
-    new = np.tile(np.arange(m) >= old, d)
-    touches = new[:, None] | new
-    step = np.kron(np.eye(d), np.eye(m, k=1) * (np.arange(m) >= old))
-    noise = _random(rng, d * m, d * m)
-    joint = pad @ hamiltonian @ pad.T + touches * (
-        rng.uniform(0, 1.4) * rung @ hamiltonian @ rung.T + 0.2 * (noise + noise.conj().T)
-    )
-    operators = pad @ jumps @ pad.T + touches * (rung @ jumps @ rung.T)
-    operators = np.concatenate([operators, [0.3 * step], 0.03 * _random(rng, 6, d * m, d * m)])
-    return family.pack(
-        joint, operators, np.append(amplitudes, [0.1 * abs(amplitudes).max()] * (m - old))
-    )
+    identity = np.eye(family.dimension)
+    levels = family.levels
+    size = family.dimension * levels
+    embed = np.kron(identity, np.eye(levels, levels - 1))  # leaves each level where it is
+    shift = np.kron(identity, np.eye(levels, levels - 1, -1))  # moves each level up by one
+    is_new = np.tile(np.arange(levels) == levels - 1, family.dimension)
+    involves_new = is_new[:, None] | is_new
+
+    random = _random(rng, size, size)
+    new_couplings = rng.uniform(0, 2) * shift @ hamiltonian @ shift.T
+    new_couplings += _WEAK * (random + random.conj().T)
+    joint = embed @ hamiltonian @ embed.T + involves_new * new_couplings
+    old_jumps = embed @ jumps @ embed.T + involves_new * (shift @ jumps @ shift.T)
+    decay = _WEAK * involves_new * (embed @ shift.T)
+    all_jumps = np.concatenate([old_jumps, [decay], _WEAK**2 * _random(rng, size, size, size)])
+    return family.pack(joint, all_jumps, np.append(amplitudes, _WEAK * abs(amplitudes).max() / 2))
 
 
 def perturbed(
-    family: EmbeddingFamily, hamiltonian: Array, jumps: Array, turn: float, rng: np.random.Generator
+    family: EmbeddingFamily,
+    hamiltonian: Array,
+    jumps: Array,
+    rotation_rate: float,
+    rng: np.random.Generator,
 ) -> Array:
-    """A plain Lindblad equation, with a random rotation at the rate `turn` added.
+    """Parameters for a Lindblad equation without an ancilla, with a random rotation added.
 
-    Every jump gets a little too, since a jump that starts at zero stays there.
+    `hamiltonian` (d, d) and `jumps` (R, d, d) are in units of the family's rate. Every possible
+    jump also gets a small amplitude, because one that starts at zero stays there.
     """
-    extra = _random(rng, family.dimension**2, *hamiltonian.shape)
-    rotation = extra[0] + extra[0].conj().T
-    rotation *= turn / np.ptp(np.linalg.eigvalsh(rotation))
-    return family.pack(hamiltonian + rotation, np.concatenate([jumps, 0.02 * extra]), np.ones(1))
+    random = _random(rng, family.dimension**2, *hamiltonian.shape)
+    rotation = random[0] + random[0].conj().T
+    rotation *= rotation_rate / np.ptp(np.linalg.eigvalsh(rotation))
+    all_jumps = np.concatenate([jumps, _WEAK**2 / 2 * random])
+    return family.pack(hamiltonian + rotation, all_jumps, np.ones(1))

@@ -3,8 +3,6 @@
 import numpy as np
 
 from memkern._checks import Array
-from memkern.ansatz.bath.family import BathFamily
-from memkern.ansatz.spins import SpinFamily
 from memkern.data.runs import Runs
 from memkern.data.units import time_text
 from memkern.learn.residuals import ResidualCheck, significant, verdict_on
@@ -26,26 +24,6 @@ def runs_text(runs: Runs) -> str:
     elif runs.sigma is not None:
         parts.append("with errors")
     return ", ".join(parts)
-
-
-def add_prior_penalties(trials: list[Trial]) -> None:
-    """Charge each trial for freedom that the count of its parameters misses.
-
-    A frequency that a scan picked from many can match noise, so it costs as much as three
-    parameters. Drift makes neighbouring runs err alike, so they count
-    for fewer independent values. That at most doubles the price of a parameter, since a stronger
-    correlation is a misfit that a larger model should be allowed to mend.
-    """
-    best = min(trials, key=lambda trial: trial.squares)
-    correlation = float(np.clip(best.correlation - 2 / np.sqrt(best.count), 0, 1 / 3))
-    for trial in trials:
-        family = trial.family
-        frequencies = family.count if isinstance(family, SpinFamily) else 0
-        if isinstance(family, BathFamily):
-            frequencies = int(np.sum(family.names == "frequency"))
-        extra = 2 * frequencies + 2 * correlation / (1 - correlation) * trial.freedom
-        # A term that does nothing has no freedom, but it makes the hierarchy shallower.
-        trial.prior_penalty = extra * np.log(trial.count) + 2 * trial.settings.get("terms", 0)
 
 
 def check_runs(trial: Trial, residuals: Array) -> ResidualCheck:

@@ -10,6 +10,7 @@ from memkern._checks import Array
 from memkern.ansatz.base import Family
 from memkern.ansatz.exponential import SystemFamily
 from memkern.ansatz.settings import Settings, coordinates
+from memkern.data.noise import noise_level
 from memkern.data.runs import Runs
 from memkern.data.sequence import shape
 from memkern.learn.observations import Observations, Point
@@ -87,8 +88,6 @@ class RunObservations(Observations):
         The coordinates of the distinct initial states.
     """
 
-    effort = 4.0
-
     def __init__(self, runs: Runs) -> None:
         self.runs = runs = _pooled(runs)
         assert runs.values is not None
@@ -122,6 +121,19 @@ class RunObservations(Observations):
         self._groups = groups[rows]
         self._places = np.arange(len(rows)) - np.searchsorted(self._groups, self._groups)
         self._early: dict[int, Self] = {}
+
+    @cached_property
+    def noise(self) -> float:
+        """The size of a residual that noise explains, from the stated errors or from neighbours."""
+        if self.error is not None:
+            return self.error
+        assert self.runs.values is not None
+        # One long curve with the sweeps far apart would mix them, so each is a row of its own.
+        levels = []
+        for sweep in np.unique(self._sweeps):
+            rows = self._rows[self._sweeps[self._rows] == sweep]
+            levels += [noise_level(self._durations[rows], self.runs.values[rows])] * len(rows)
+        return float(np.median(levels) / np.sqrt(2))
 
     def _padded(self, values: Array) -> Array:
         """Values (..., count) as (..., K, M), with a row for each preparation."""
@@ -176,6 +188,9 @@ class RunObservations(Observations):
         )
         weights, free = self._weighed(means)[1], self.preparation_widths.shape[1]
         return self._padded(shared * weights), self._padded(local[:free] * weights).swapaxes(0, 1)
+
+    def iteration_work(self, rows: int, parameters: int) -> float:
+        return 4 * super().iteration_work(rows, parameters)
 
     def until(self, time: float) -> Self:
         durations = self._durations[self._rows]

@@ -16,9 +16,8 @@ from memkern.ansatz.bath.family import BathFamily, Coupling, Shape, Sketch
 from memkern.ansatz.bath.model import BathModel
 from memkern.ansatz.structure import Structure
 from memkern.ansatz.trains import GaussianDephasing
-from memkern.learn.bath.fitting import Fitter, family_of, sketch_of
+from memkern.learn.bath.fitting import bath_trial, family_of, sketch_of
 from memkern.learn.cautions import Caution, Code
-from memkern.learn.runs.diagnostics import add_prior_penalties
 from memkern.learn.runs.lines import lines_left_by
 from memkern.learn.runs.observations import RunObservations
 from memkern.learn.search import Learner, Search, Start
@@ -49,7 +48,7 @@ class TrainFamily(BathFamily):
 
 def _trial(search: Search, sketch: Sketch, like: Trial, depth: int = 1) -> Trial:
     """A bath's trial, with its priors, on the closed form and with no error in the angles."""
-    usual = Fitter(search, _MOST_ROWS, np.inf).trial(sketch, _STRUCTURE, like, depth)
+    usual = bath_trial(search, sketch, _STRUCTURE, like, depth)
     family = TrainFamily(_STRUCTURE, sketch, search.hints.rate, family_of(usual).depth)
     x = usual.x.copy()
     x[family.size : family.size + 2] = 0
@@ -71,6 +70,15 @@ class TrainLearner(Learner):
     """Adds one term after another to the noise: a line that a scan finds, or a plain decay."""
 
     takes_pulses = True
+    needs_guide = True
+
+    def worth_trying(self, search: Search) -> bool:
+        seen = search.observations
+        return (
+            isinstance(seen, RunObservations)
+            and bool(seen.settings.trains)
+            and not search.settled()
+        )
 
     def trials(self, search: Search) -> list[Trial]:
         best = search.hints.lindblad
@@ -82,7 +90,6 @@ class TrainLearner(Learner):
             ends = search.multistart(starts, len(starts))
             # Rivals at other frequencies stay in the running, so that the bands know of them.
             found += [search.converge(end, 25) for end in ends[:2]]
-            add_prior_penalties([*search.trials, *found])
             leader = min(found, key=lambda trial: trial.score)
             if leader.score > best.score - STRONG or search.adequate(leader):
                 break
