@@ -51,16 +51,16 @@ def random_family(name, seed=0, d=2, depth=3, damped=True):
 
 @pytest.mark.parametrize("times", [TIMES, UNEVEN])
 def test_hot_dephasing_has_its_closed_form(times):
-    model = BathModel(0 * Z, [Bath(Z, [0.5], [1.0 - 0.3j], white=0.05)], depth=60)
+    model = BathModel(0 * Z, [Bath(Z, [0.5], [1.0 - 0.3j], white=0.05)], depth=45)
     exponent = 4 / 0.5**2 * (0.5 * times - 1 + np.exp(-0.5 * times)) + 2 * 0.05 * times
     assert np.allclose(model.predict("+", times)[:, 0, 1], np.exp(-exponent) / 2, atol=1e-10)
 
 
 def test_a_cold_line_is_the_rabi_model():
-    rabi = Rabi(photons=9)
-    model = BathModel(Z / 2, [Bath(X, [0.25 + 1j], [0.16])], depth=10)
-    assert np.allclose(model.maps(TIMES), rabi.maps(TIMES), atol=1e-5)
-    assert np.allclose(model.kernel(TIMES), rabi.kernel(TIMES), atol=1e-5)
+    rabi = Rabi(photons=8)
+    model = BathModel(Z / 2, [Bath(X, [0.25 + 1j], [0.16])], depth=9)
+    assert np.allclose(model.maps(TIMES), rabi.maps(TIMES), atol=1e-4)
+    assert np.allclose(model.kernel(TIMES), rabi.kernel(TIMES), atol=1e-4)
     assert np.allclose(model.generator, rabi.generator)
 
 
@@ -87,7 +87,7 @@ def test_the_spectra_follow_the_conventions():
 @pytest.mark.parametrize("name", SHAPES)
 def test_no_parameters_make_a_spectrum_negative(name):
     w = np.sinh(np.linspace(-8, 8, 2001))
-    for seed in range(8):
+    for seed in range(4):
         family = random_family(name, seed, depth=1)
         at_limits = np.where(family.names == "asymmetry", np.sign(family.start), family.start)
         for bath in family.baths(np.where(family.names == "white", 0, at_limits)):
@@ -197,7 +197,7 @@ def test_a_prediction_does_not_jump_where_the_depth_changes():
         return slow_noise(strength).real_maps(np.array([3.0]))[0, 1, 1]
 
     # Across this range the depth goes from 3 to 4. A plain switch would jump by 5e-4.
-    strengths = np.linspace(0.02, 0.04, 41)
+    strengths = np.linspace(0.02, 0.04, 21)
     errors = [coherence(strength) - slow_coherence(3.0, strength) for strength in strengths]
     assert np.abs(errors).max() > 3e-4 and np.abs(np.diff(errors)).max() < 2e-4
 

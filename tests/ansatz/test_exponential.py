@@ -93,8 +93,10 @@ def test_embeddings_are_completely_positive_symmetric_and_differentiable(structu
 
 
 def test_exponential_family_has_exact_derivatives():
-    fit = memkern.fit(JaynesCummings().trajectories())
-    check_derivatives(fit.family, fit.parameters)
+    # Each member of this basis has two entries.
+    basis = sparse.kron(sparse.eye_array(32), [[0.6, 0.8]], format="csr")
+    family = ExponentialFamily(2, sparse.csr_array(basis), 1.5)
+    check_derivatives(family, 0.3 * np.random.default_rng(1).normal(size=family.size))
 
 
 def test_derivatives_are_exact_at_critical_damping():
