@@ -1,16 +1,17 @@
-"""An estimate with its limits."""
+"""Confidence bands: an estimate with its limits."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from memkern._checks import Array
 from memkern.data.runs import Runs
 from memkern.data.sequence import Steps
-from memkern.errors import InputError
+
+LEVEL = 0.95
+"""The confidence level of a band, unless the user asks for another."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,13 +52,13 @@ class Bands(Protocol):
     The bands are pointwise, for an exact preparation, ideal pulses and an ideal readout.
     """
 
-    def predict(self, rho0: ArrayLike | str, times: ArrayLike, level: float = 0.95) -> Band:
+    def predict(self, rho0: ArrayLike | str, times: ArrayLike, level: float = LEVEL) -> Band:
         """A band on ``model.predict(rho0, times)``, for one initial state."""
 
-    def after(self, rho0: ArrayLike | str, sequence: str, level: float = 0.95) -> Band:
+    def after(self, rho0: ArrayLike | str, sequence: str, level: float = LEVEL) -> Band:
         """A band on ``model.after(rho0, sequence)``, for one initial state."""
 
-    def runs(self, plan: Runs, level: float = 0.95) -> Band:
+    def runs(self, plan: Runs, level: float = LEVEL) -> Band:
         """A band on the expectation value (M,) of each run in `plan`."""
 
     def suggest(self, plan: Runs, count: int = 5) -> Runs:
@@ -68,9 +69,3 @@ class Bands(Protocol):
 
     def document(self) -> dict[str, object]:
         """The part of a model file that holds this."""
-
-
-def check_level(level: float) -> float:
-    if not (isinstance(level, float | np.floating) and 0 < level < 1):
-        raise InputError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}.")
-    return float(level)

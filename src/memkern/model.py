@@ -37,8 +37,8 @@ NO_PULSES = (
 )
 
 FREE_ONLY = (
-    "The data hold free evolution only, and environments that agree on that can answer a pulse "
-    "very differently."
+    "The data hold free evolution only, and environments that agree on that can respond to a "
+    "pulse very differently."
 )
 
 OUTSIDE_SPAN = 0.1
@@ -74,46 +74,57 @@ class Scope:
     driven: bool = False
 
     def distance(self, coordinates: Array) -> Array:
-        """How far each state (..., d²) lies from the span."""
+        """How far each state, given by its coordinates (..., d²), lies from the span."""
         if self.span is None:
             return np.zeros(coordinates.shape[:-1])
-        return np.linalg.norm(coordinates - coordinates @ self.span.T @ self.span, axis=-1)
+        projection = coordinates @ self.span.T @ self.span
+        return np.linalg.norm(coordinates - projection, axis=-1)
 
     def checked(self, states: Array, times: ArrayLike) -> Array:
-        """Return the states (..., N, d, d), with a warning if they run wild beyond the window."""
+        """Return the states (..., N, d, d), with a warning if they turn unphysical.
+
+        Only those of the N `times` that lie beyond the window are checked.
+        """
         times = as_times(times)
-        if self.window is not None and (later := times > self.window).any():
-            least = least_eigenvalue(states[..., later, :, :]).reshape(-1, later.sum()).min(axis=0)
-            if (wild := times[later][least < -_UNPHYSICAL]).size:
-                warn(
-                    f"The forecast is no longer a state by t = {wild.min():g} "
-                    f"(eigenvalues down to {least.min():.2g}). Stop earlier, or fit with "
-                    "ansatz='cp', which stays physical at all times.",
-                    FitWarning,
-                )
+        if self.window is None or times.max() <= self.window:
+            return states
+        later = times > self.window
+        eigenvalues = least_eigenvalue(states[..., later, :, :])
+        least = eigenvalues.reshape(-1, later.sum()).min(axis=0)
+        unphysical_times = times[later][least < -_UNPHYSICAL]
+        if unphysical_times.size:
+            warn(
+                f"The forecast is no longer a state by t = {unphysical_times.min():g} "
+                f"(eigenvalues down to {least.min():.2g}). Stop earlier, or fit with "
+                "ansatz='cp', which stays physical at all times.",
+                FitWarning,
+            )
         return states
 
     def states_to_add(self) -> list[str]:
         """Names of the fewest standard initial states that would complete the span."""
         if self.span is None:
             return []
-        n = self.span.shape[1]
+        rank, n = self.span.shape
         d = round(n**0.5)
-        rest = to_coordinates(complete_states(d)) @ (np.eye(n) - self.span.T @ self.span)
+        # Gram–Schmidt with pivoting, on the parts of the standard states outside the span.
+        standard = to_coordinates(complete_states(d))
+        outside = standard - standard @ self.span.T @ self.span
         chosen = []
-        for _ in range(n - len(self.span)):
-            lengths = np.linalg.norm(rest, axis=1)
+        for _ in range(n - rank):
+            lengths = np.linalg.norm(outside, axis=1)
+            # Of nearly equal lengths take the first, so that noise does not decide.
             best = int(np.argmax(lengths > 0.8 * lengths.max()))
             chosen.append(best)
-            rest = rest - np.outer(rest @ rest[best], rest[best]) / lengths[best] ** 2
-        return [complete_names(d)[k] for k in sorted(chosen)]
+            direction = outside[best] / lengths[best]
+            outside = outside - np.outer(outside @ direction, direction)
+        return [complete_names(d)[index] for index in sorted(chosen)]
 
     def remedy(self) -> str:
         """A sentence that names the initial states to add."""
         names = [f"|{name}>" for name in self.states_to_add()]
-        return (
-            f"Add {'a trajectory' if len(names) == 1 else 'trajectories'} from {', '.join(names)}."
-        )
+        noun = "a trajectory" if len(names) == 1 else "trajectories"
+        return f"Add {noun} from {', '.join(names)}."
 
 
 class Model(ABC):
@@ -192,14 +203,14 @@ class Model(ABC):
         matrices gives (K, N, d, d). If the data did not determine how `rho0` evolves, an
         :class:`~memkern.errors.UndeterminedWarning` names the initial states to add.
         """
-        start, times = self._start(rho0), as_times(times)
-        maps = self.real_maps(times)
+        start = self._start(rho0)
+        times = as_times(times)
+        states = from_coordinates(np.inner(start, self.real_maps(times)))
         if self.scope.driven:  # runs need not hold free evolution at all
-            waits = np.sort(times)[:: -(len(times) // _CHECKED_TIMES + 1)]
+            stride = len(times) // _CHECKED_TIMES + 1
+            waits = np.sort(times)[::-stride]
             self._check_determined(start, [(Segment(wait),) for wait in waits])
-        return self.scope.checked(
-            from_coordinates(np.einsum("nij,...j->...ni", maps, start)), times
-        )
+        return self.scope.checked(states, times)
 
     def after(self, rho0: ArrayLike | str, sequence: str) -> Array:
         """The state (d, d) that a pulse sequence, such as ``"(2us X180 2us)^8"``, makes of `rho0`.
@@ -208,19 +219,23 @@ class Model(ABC):
         embedding or bath says what a pulse does; other models accept nothing but waits. If the data
         leave the answer open, an :class:`~memkern.errors.UndeterminedWarning` names runs to add.
         """
-        start, steps = self._start(rho0), parse(sequence, self.scope.time_unit)
-        starts = start.reshape(-1, start.shape[-1])
+        start = self._start(rho0)
+        steps = parse(sequence, self.scope.time_unit)
+        starts = np.atleast_2d(start)
         states = self.real_after(starts, [steps] * len(starts))
         if self.scope.driven or interrupts(steps):
             self._check_determined(start, [steps])
         return from_coordinates(states.reshape(start.shape))
 
     def _check_determined(self, start: Array, sequences: list[Steps]) -> None:
-        starts = start.reshape(-1, start.shape[-1])
+        """Warn if the data leave open where any of the sequences takes any initial state.
+
+        `start` holds the coordinates of one state (d²,), or of several (K, d²).
+        """
+        starts = np.atleast_2d(start)
         if self.uncertainty is not None:
-            self.uncertainty.check(
-                np.repeat(starts, len(sequences), axis=0), sequences * len(starts)
-            )
+            every_start = np.repeat(starts, len(sequences), axis=0)
+            self.uncertainty.check(every_start, sequences * len(starts))
         elif self.scope.window is not None and not self.scope.driven:
             warn(f"{FREE_ONLY} Measure an echo and this sequence too.", UndeterminedWarning)
 
@@ -241,22 +256,31 @@ class Model(ABC):
         return from_real(self.real_driven_kernel(steps, as_times(times, increasing=True)))
 
     def real_driven_kernel(self, steps: Steps, times: Array) -> Array:
-        """B(t, s) in the real basis."""
+        """B(t, s) in the real basis, (N, N, d², d²), for t and s among the N `times`."""
         if has_pulses(steps):
             raise self._no_pulses()
         lags = times[:, None] - times
         kernel = self.real_kernel(np.abs(lags).ravel())
-        return kernel.reshape(*lags.shape, *kernel.shape[1:]) * (lags >= 0)[..., None, None]
+        kernel = kernel.reshape(*lags.shape, *kernel.shape[1:])
+        causal = lags >= 0
+        return kernel * causal[..., None, None]
+
+    @property
+    def _follows_pulses(self) -> bool:
+        """Whether :meth:`real_after` accepts sequences with pulses."""
+        return self.controllable and self.dimension == 2
 
     def _no_pulses(self) -> InputError:
+        """The error to raise when this model is asked about pulses that it cannot follow."""
         if self.dimension != 2:
-            return InputError(f"Pulses turn a qubit, but this model has {self.dimension} levels.")
+            return InputError(f"Pulses act on a qubit, but this model has {self.dimension} levels.")
         return InputError(f"This model ({self.describe()}) cannot follow pulses. {NO_PULSES}")
 
     def _start(self, rho0: ArrayLike | str) -> Array:
         """The coordinates of `rho0`, with a warning if the data did not cover it."""
         start = to_coordinates(as_states(rho0, self.dimension))
-        if (distance := self.scope.distance(start).max()) > OUTSIDE_SPAN:
+        distance = self.scope.distance(start).max()
+        if distance > OUTSIDE_SPAN:
             warn(
                 f"rho0 lies {distance:.2f} outside the span of the initial states in the data, so "
                 f"they leave this prediction undetermined. {self.scope.remedy()}",
@@ -278,5 +302,5 @@ def model_text(model: Model) -> str:
         raise InputError(
             f"Only memkern's own models can be saved, such as fit.model, not {model!r}."
         )
-    spread = None if model.uncertainty is None else model.uncertainty.document()
-    return document_text(model.kind, model.describe(), vars(model.scope), model.fields(), spread)
+    bands = None if model.uncertainty is None else model.uncertainty.document()
+    return document_text(model.kind, model.describe(), vars(model.scope), model.fields(), bands)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from memkern._checks import Array
+from memkern.ansatz.ensemble import Estimate
 from memkern.ansatz.exponential import ExponentialModel, SystemFamily
 from memkern.learn.observations import TrajectoryObservations
 from memkern.learn.result import Fit
@@ -38,10 +39,13 @@ def _eigenvalue_errors(fit: Fit, left: Array, right: Array) -> Array:
     """
     if not isinstance(fit.family, SystemFamily):
         return np.full((len(left), 2), np.nan)
-    derivatives = fit.family.pairing(fit.parameters, left, right).T
-    posterior = fit._uncertainty.members[0][1]
-    deviations = posterior.from_noise(np.stack([derivatives.real, derivatives.imag], axis=2))
-    return np.linalg.norm(deviations, axis=0)
+
+    def eigenvalues(estimate: Estimate) -> Array:
+        assert isinstance(estimate.model, ExponentialModel)
+        values = np.sum(left @ estimate.model.system * right, axis=1)
+        return np.column_stack([values.real, values.imag])
+
+    return fit._ensemble.without_rivals().standard_error(eigenvalues)
 
 
 def _modes(fit: Fit, system: Array, first: int, outputs: Array, inputs: Array) -> list[Mode]:

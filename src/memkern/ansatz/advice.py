@@ -1,9 +1,10 @@
 """Which runs to measure next, and the warning that names them.
 
-Both work on deviations: rows of independent one-sigma changes, with a column for each prediction.
+Both work on deviations (D, M): D independent changes of one standard deviation in M predictions.
+The covariance of the predictions is ``deviations.T @ deviations``.
 """
 
-from typing import Protocol
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -15,109 +16,133 @@ from memkern.errors import UndeterminedWarning, warn
 from memkern.model import FREE_ONLY, Scope
 from memkern.quantum import named_state, to_bloch
 
+STANDARD_ERRORS_95 = 1.96
+"""The half-width of a 95% interval of a normal distribution, in standard deviations."""
 
-class Deviations(Protocol):
-    def __call__(self, plan: Runs, rough: bool = False) -> Array:
-        """The deviations (D, M) of the predictions for M runs. Rough ones serve to rank runs."""
-
-
-MINOR_SHARE = 0.2
-"""Rough deviations leave out the noise of a rival model with less than this share."""
-
-UNDETERMINED = 0.2
-"""A prediction whose 95% band reaches further than this cannot rank sequences, so it warns."""
-
+_UNDETERMINED = 0.2  # a prediction with a wider 95% half-width is too vague to rank sequences
 _MOST_TARGETS = 90  # an even selection of this many predictions stands for a longer plan
 _DIGITS = 6  # of the times and angles in a suggestion
-_NAMED = 3  # runs in a warning
+_LONGEST_TEXT = 70  # characters of a sequence in a warning: about one line
+
+
+def tomography(sequences: Sequence[str], states: Array, time_unit: str | None) -> Runs:
+    """The 3M runs that measure X, Y and Z after each of M sequences, from `states` (M, 2, 2)."""
+    return Runs(
+        np.repeat(sequences, len(BASES)),
+        np.repeat(states, len(BASES), axis=0),
+        list(BASES) * len(sequences),
+        time_unit=time_unit,
+    )
 
 
 def _standard_sequences(window: float) -> list[Steps]:
-    """Free decay, an echo, trains, a quarter turn half way, and drives, at three lengths."""
-    half_turn = Segment(0.0, (np.pi, 0.0, 0.0))
-    found: list[Steps] = []
-    window = float(f"{window:.1g}")
-    rates = 2 * np.pi * np.array([1, 3]) / window  # each costs an exponential, so there are few
-    for share in (0.25, 0.5, 1.0):
-        total = share * window
-        wait = Segment(total / 2)
-        found += [(Segment(total),), (wait, half_turn, wait)]
-        found += [
-            (wait, Segment(0.0, turn), wait) for turn in ((np.pi / 2, 0, 0), (0, np.pi / 2, 0))
-        ]
-        for count in (2, 5):
-            gap = Segment(total / (2 * count))
-            found.append((Repeat((gap, half_turn, gap), count),))
-        found += [(Segment(total, (rate * total, 0.0, 0.0)),) for rate in rates]
-    return found
+    """Free decay, echoes, π/2 pulses half way and Rabi drives, lasting up to about `window`."""
+    window = float(f"{window:.1g}")  # round times are easier to read and to set
+    x180 = Segment(0.0, (np.pi, 0.0, 0.0))
+    x90 = Segment(0.0, (np.pi / 2, 0.0, 0.0))
+    y90 = Segment(0.0, (0.0, np.pi / 2, 0.0))
+    sequences: list[Steps] = []
+    for duration in (window / 4, window / 2, window):
+        sequences.append((Segment(duration),))
+        half_wait = Segment(duration / 2)
+        sequences += [(half_wait, pulse, half_wait) for pulse in (x180, x90, y90)]
+        for pulses in (2, 5):
+            gap = Segment(duration / (2 * pulses))
+            sequences.append((Repeat((gap, x180, gap), pulses),))
+        for cycles_per_window in (1, 3):
+            angle = 2 * np.pi * cycles_per_window * duration / window
+            sequences.append((Segment(duration, (angle, 0.0, 0.0)),))
+    return sequences
 
 
-def suggest(deviations: Deviations, plan: Runs, scope: Scope, noise: float, count: int) -> Runs:
+def _candidate_runs(targets: Runs, scope: Scope) -> Runs:
+    """The runs to choose from: tomography after the targets' sequences, and after standard ones."""
+    unit = scope.time_unit
+    standard = _standard_sequences(scope.window or targets.durations.max())
+    if scope.driven and Trains.of(targets.steps):
+        # Trains of π pulses are best learnt from other trains, which may also have a closed form.
+        standard = [steps for steps in standard if Trains.of([steps])]
+    experiments = list(zip(targets.steps_in(unit), targets.initial, strict=True))
+    experiments += [(steps, named_state(name)) for steps in standard for name in ("+", "+i", "0")]
+    distinct = {}
+    for steps, state in experiments:
+        text = to_text(steps, unit, _DIGITS)
+        distinct[text, state.round(_DIGITS).tobytes()] = state
+    return tomography([text for text, _ in distinct], np.array(list(distinct.values())), unit)
+
+
+def suggest(
+    deviations_of: Callable[[Runs], Array], plan: Runs, scope: Scope, noise: float, count: int
+) -> Runs:
     """The `count` runs that would most lower the summed variance of the predictions for `plan`.
 
-    They are chosen one by one, each given those before it, from the plan's own settings and some
-    standard ones. `noise` is the standard error that each would be measured with.
+    Measuring a candidate c lowers the variance of a target t by cov(t, c)² / (var(c) + noise²).
+    The runs are chosen greedily by this gain, each given those before it.
+
+    Parameters
+    ----------
+    deviations_of : callable
+        Gives the deviations (D, M) of the predictions for any M runs.
+    scope : Scope
+        What the data behind the model covered.
+    noise : float
+        The standard error with which each run would be measured.
     """
     targets = plan.select(slice(None, None, len(plan) // _MOST_TARGETS + 1))
-    unit = scope.time_unit
-    texts_of_targets = [to_text(steps, unit, _DIGITS) for steps in targets.steps_in(unit)]
-    pairs = list(zip(texts_of_targets, targets.initial, strict=True))
-    standard = _standard_sequences(scope.window or plan.durations.max())
-    if scope.driven and Trains.of(targets.steps):
-        # Trains are best learnt from trains, which may also have a closed form.
-        standard = [steps for steps in standard if Trains.of([steps])]
-    for steps in standard:
-        pairs += [(to_text(steps, unit), named_state(k)) for k in ("+", "+i", "0")]
-    distinct = {(text, state.round(12).tobytes()): (text, state) for text, state in pairs}
-    texts, states = zip(*distinct.values(), strict=True)
-    pool = Runs(
-        np.repeat(texts, 3),
-        np.repeat(states, 3, axis=0),
-        list(BASES) * len(texts),
-        time_unit=unit,
-    )
-    together = deviations(
-        Runs.join(pool, Runs(texts_of_targets, targets.initial, targets.basis, time_unit=unit)),
-        rough=True,
-    )
-    offered, wanted = np.split(together, [len(pool)], axis=1)
+    candidates = _candidate_runs(targets, scope)
+    texts = [to_text(steps, scope.time_unit) for steps in targets.steps_in(scope.time_unit)]
+    targets = Runs(texts, targets.initial, targets.basis, time_unit=scope.time_unit)
+    deviations = deviations_of(Runs.join(candidates, targets))
     chosen: list[int] = []
-    for _ in range(min(count, len(pool))):
-        variances = np.sum(offered**2, axis=0) + noise**2
-        gains = np.sum((wanted.T @ offered) ** 2, axis=0) / variances
+    for _ in range(min(count, len(candidates))):
+        of_candidates, of_targets = np.split(deviations, [len(candidates)], axis=1)
+        variances = np.sum(of_candidates**2, axis=0) + noise**2
+        gains = np.sum((of_targets.T @ of_candidates) ** 2, axis=0) / variances
         gains[chosen] = -1
-        chosen.append(best := int(gains.argmax()))
-        # The measurement shrinks one direction of the deviations (Potter's square-root update).
-        direction = offered[:, best].copy()
-        shrink = 1 / (variances[best] + noise * np.sqrt(variances[best]))
-        wanted, offered = (
-            one - shrink * np.outer(direction, direction @ one) for one in (wanted, offered)
-        )
-    return pool.select(chosen)
+        best = int(gains.argmax())
+        chosen.append(best)
+        # Condition the deviations on that measurement, by Potter's square-root update.
+        direction = of_candidates[:, best]
+        denominator = variances[best] + noise * np.sqrt(variances[best])
+        deviations = deviations - np.outer(direction, direction @ deviations) / denominator
+    return candidates.select(chosen)
 
 
-def run_text(plan: Runs, row: int) -> str:
-    """One setting in words."""
-    text = to_text(plan.steps[row], plan.time_unit, _DIGITS)
+def _run_text(plan: Runs, row: int) -> str:
+    """One run in words, such as: X after "2 X180 2" from |+>."""
+    sequence = to_text(plan.steps[row], plan.time_unit, _DIGITS)
+    if len(sequence) > _LONGEST_TEXT:
+        sequence = sequence[:_LONGEST_TEXT] + "…"
     state = state_label(to_bloch(plan.initial[row]))
-    return f'{plan.basis[row]} after "{text[:70]}{"…" * (len(text) > 70)}" from |{state}>'
+    return f'{plan.basis[row]} after "{sequence}" from |{state}>'
 
 
 def warn_if_undetermined(
-    deviations: Deviations, found: Array, plan: Runs, scope: Scope, noise: float
+    plan: Runs, deviations: Array, scope: Scope, suggest_runs: Callable[[Runs, int], Runs]
 ) -> None:
-    """Warn if the data leave any prediction for `plan` open. `found` are its deviations."""
-    reach = 1.96 * np.linalg.norm(found, axis=0)
-    unseen = np.array([not scope.driven and interrupts(steps) for steps in plan.steps])
-    if not (doubtful := unseen | (reach > UNDETERMINED)).any():
+    """Warn if the data leave any prediction for `plan` open, and name three runs to measure.
+
+    A prediction is open if its band is wide, or if it has pulses and the data had none.
+
+    Parameters
+    ----------
+    deviations : (D, M) array
+        Those of the predictions for the M runs of `plan`.
+    suggest_runs : callable
+        Takes a plan and a count, and gives that many runs which would narrow its predictions.
+    """
+    half_widths = STANDARD_ERRORS_95 * np.linalg.norm(deviations, axis=0)
+    untested = np.array([not scope.driven and interrupts(steps) for steps in plan.steps])
+    undetermined = untested | (half_widths > _UNDETERMINED)
+    if not undetermined.any():
         return
-    advice = suggest(deviations, plan.select(doubtful), scope, noise, _NAMED)
-    worst = int(np.argmax(reach * doubtful))
-    size = f"±{reach[worst]:.2g}" if reach[worst] < 1 else "its whole range"
-    cause = f"{FREE_ONLY} At the least, " if unseen.any() else "At 95%, "
+    suggested = suggest_runs(plan.select(undetermined), 3)
+    remedy = "; ".join(_run_text(suggested, row) for row in range(len(suggested)))
+    worst = int(np.argmax(half_widths * undetermined))
+    size = f"±{half_widths[worst]:.2g}" if half_widths[worst] < 1 else "its whole range"
+    opening = f"{FREE_ONLY} At the least," if untested.any() else "At 95%,"
     warn(
-        f"The data do not determine {doubtful.sum()} of these {len(plan)} values. {cause}"
-        f"{run_text(plan, worst)} is uncertain by {size}. To narrow them most, measure "
-        f"{'; '.join(run_text(advice, row) for row in range(len(advice)))}.",
+        f"The data do not determine {undetermined.sum()} of these {len(plan)} values. {opening} "
+        f"{_run_text(plan, worst)} is uncertain by {size}. To narrow them most, measure {remedy}.",
         UndeterminedWarning,
     )

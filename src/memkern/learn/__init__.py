@@ -10,8 +10,7 @@ from memkern.learn.pade.seeds import transfer_tensor_kernel
 from memkern.learn.ranking import Candidate
 from memkern.learn.residuals import ResidualCheck
 from memkern.learn.result import Fit
-from memkern.learn.runs.apparatus import Apparatus, FittedError
-from memkern.learn.runs.result import RunFit
+from memkern.learn.runs.result import Apparatus, FittedError, RunFit
 from memkern.learn.sweeps import Sweep, sweep
 
 __all__ = [

@@ -10,7 +10,7 @@ from memkern.ansatz import Exponential, Pade
 from memkern.data.runs import Runs
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
-from memkern.learn.conclude import conclude, conclude_runs
+from memkern.learn.conclude import conclude
 from memkern.learn.contest import Contest
 from memkern.learn.faults.excluded import record, without
 from memkern.learn.faults.screening import fit_screened
@@ -92,7 +92,7 @@ def fit(
         seen = RunObservations(data)
         contest = Contest(learners_for(ansatz, options, pulses=True), seed, executor, progress)
         with one_thread():
-            return conclude_runs(seen, contest.hold(seen), quiet)
+            return conclude(seen.runs, contest.hold(seen), quiet)
 
     _check(data)
     contest = Contest(_learners(data, ansatz, options), seed, executor, progress)

@@ -1,224 +1,231 @@
-"""The one posterior: the Gaussian approximation to the objective around a trial's minimum."""
+"""From a ranking to the ensemble of models that represents its uncertainty.
 
-from collections.abc import Callable
+The posterior is a mixture over the plausible trials. Each contributes the Gaussian approximation to
+its objective at the minimum, with the covariance σ² (JᵀJ)⁻¹ for the Jacobian J and the noise σ.
+"""
+
+import pickle
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import solve_triangular
 
 from memkern._checks import Array
-from memkern.ansatz.base import Family
-from memkern.ansatz.exponential import ExponentialFamily, ExponentialModel, SystemFamily
+from memkern._parallel import one_thread
+from memkern.ansatz.ensemble import Ensemble, Estimate, Member
 from memkern.learn.cost import FEWER_LEVELS, Cost
 from memkern.learn.objective import Objective
-from memkern.learn.observations import Observations, Point, TrajectoryObservations
-from memkern.learn.thresholds import SMALL
+from memkern.learn.observations import TrajectoryObservations
+from memkern.learn.ranking import Ranking
+from memkern.learn.thresholds import EXACT, SMALL
 from memkern.learn.trial import Trial
-from memkern.learn.truncation import Extended, Extension
+from memkern.model import Model
 
-# The largest Jacobian that is factorised itself: in a tenth of a second, or for exact data in a few
-# seconds and a gigabyte. Their normal equations have a condition number beyond 1e16.
-_MOST_ENTRIES, _MOST_EXACT_ENTRIES = 1e6, 4e7
-
-Factors = tuple[Array, Array, Array]
-"""The triangular factor of JᵀJ, with the preparations first: the block (C, C) of the other
-columns, the block (K, m, m) of each preparation, and those between them (K, m, C)."""
-
-# Linearising, and choosing a model by the same data, make error bars a little too short. This is
-# the factor that they lacked on simulated environments of eleven kinds.
+# Linearising, and choosing a model by the same data, make error bars a little too short. Without
+# this factor, 95% bands on the forecasts of simulated environments hold 93% of the true values.
 _MARGIN = 1.08
+# The largest change of an unknown in a nudge. The finite difference then has a relative error of
+# about this size from curvature, and of 1e-13 divided by it from round-off.
+_NUDGE = 3e-7
+_LEAST_ODDS = 0.02  # a rival less likely than this cannot move a 95% band
+_MOST_MODELS = 6  # each costs a Jacobian, and further ones hardly change the coverage
+_AFFORDABLE = 3e6  # entries of a Jacobian, beyond which the rivals would add several seconds
+_MOST_DIRECTIONS = 200  # in all; so many random directions give the width of a band to 5%
+_FEWEST_DIRECTIONS = 12  # of one model; fewer would misjudge its part of a band by over a fifth
+_MOST_BYTES = 2.4e6  # of all the nudged models in memory, which makes a file of about 6 MB
+# The recurrence rate per window, for a backtest error of one. It was set on simulated spins.
+_RECURRENCE_SPEED = 32
+
+
+def has_ensemble(winner: Trial) -> bool:
+    """Whether the posterior of a fit can be computed within the limits on time and memory."""
+    return _cost(winner).within()
+
+
+def ensemble_of(ranking: Ranking) -> Ensemble:
+    """The uncertainty of the winner: the plausible trials, each with its nudged copies."""
+    winner = ranking.winner
+    _cost(winner).require("The uncertainty of this fit", FEWER_LEVELS)
+    with one_thread():
+        members = [_member(trial, weight) for trial, weight in model_weights(ranking).items()]
+        recurrence_rate = _recurrence_rate(winner)
+    if winner.variant is not None:
+        members.append(Member(1.0, estimate_of(winner.variant)))
+    spare = max(winner.count - winner.freedom, 1)
+    # An expectation value is √2 times a coordinate.
+    noise = float(np.sqrt(2)) * effective_noise(winner)
+    return Ensemble(estimate_of(winner), members, spare, noise, recurrence_rate)
+
+
+def ensemble_to_save(ranking: Ranking) -> Ensemble | None:
+    """The ensemble that the winner's model carries, or None if it is too large for a file."""
+    winner = ranking.winner
+    # Even the fewest copies of a model this large take twice the usual room.
+    too_large = _FEWEST_DIRECTIONS * _bytes(winner.model) > 2 * _MOST_BYTES
+    if has_ensemble(winner) and not too_large:
+        return ensemble_of(ranking)
+    return None
+
+
+def estimate_of(trial: Trial) -> Estimate:
+    """The fitted model, apparatus and prepared states of a trial."""
+    return Estimate(trial.model, trial.point.apparatus, trial.point.initial)
+
+
+def model_weights(ranking: Ranking) -> dict[Trial, float]:
+    """The winner and its plausible rivals, with probabilities that sum to one.
+
+    The criterion that chose the winner penalises parameters heavily, to keep noise out of it. As a
+    probability that a dropped term is absent, it is overconfident. So the odds of a rival are
+    Akaike's, exp(−(Δχ² + 2 Δk)/2) for Δk more parameters, but never above the winner's.
+    """
+    winner = ranking.winner
+    # The residuals of exact data come from truncation and not from noise, so χ² gives no odds.
+    if winner.noise < SMALL or winner.family.size * winner.count > _AFFORDABLE:
+        return {winner: 1.0}
+    odds = {winner: 1.0}
+    for trial in ranking.rivals:
+        if any(_same_fit(trial, other) for other in odds):
+            continue
+        excess = (trial.squares - winner.squares) / winner.noise**2
+        excess += 2 * (trial.freedom - winner.freedom)
+        odds[trial] = float(np.exp(-max(excess, 0.0) / 2))
+    likeliest = sorted(odds, key=lambda trial: -odds[trial])[:_MOST_MODELS]
+    kept = [trial for trial in likeliest if odds[trial] > _LEAST_ODDS]
+    total = sum(odds[trial] for trial in kept)
+    return {trial: odds[trial] / total for trial in kept}
+
+
+def _same_fit(first: Trial, second: Trial) -> bool:
+    """Whether two trials have reached the same model, to judge by their sizes and their χ²."""
+    chi2_difference = abs(first.squares - second.squares) / first.noise**2
+    return first.freedom == second.freedom and chi2_difference < 0.01
 
 
 def effective_noise(trial: Trial) -> float:
     """The standard deviation of a residual, for the purpose of error bars.
 
-    It is never taken below the stated errors, and is raised if neighbouring residuals are
-    correlated, since they then carry less information than their number suggests.
+    It is never taken below the stated errors. If neighbouring residuals have the correlation r,
+    they carry less information than their number suggests, and it is raised by √((1 + r)/(1 − r)).
     """
-    noise = max(trial.noise, trial.observations.error or 0.0, 1e-14)  # the last is round-off
+    noise = max(trial.noise, trial.observations.error or 0.0, EXACT)
     # Two standard errors of the correlation are put down to chance. The cap keeps this finite.
     correlation = np.clip(trial.correlation - 2 / np.sqrt(trial.count), 0, 0.95)
     return float(_MARGIN * noise * np.sqrt((1 + correlation) / (1 - correlation)))
 
 
-def _by_qr(
-    seen: Observations, family: Family, point: Point, columns: Array, priors: Array, holds: Array
-) -> Factors:
-    """From the Jacobian, with the negative residuals as one more column.
+def posterior_directions(trial: Trial, most: int) -> tuple[Array, Array]:
+    """Independent changes of one standard deviation in the unknowns of a trial.
 
-    `columns` picks from those. `priors` are further rows, and `holds` (K, m) the stiffness of the
-    prior on the preparations. Each of those is eliminated by a small QR of its own.
-    """
-    shared, local = seen.slopes(family, point)
-    shared = np.concatenate([shared, [-seen.residuals(family, point)]])[columns]
-    count, free, rows = local.shape
-    held = holds[:count, :, None] * np.eye(free)
-    basis, own = np.linalg.qr(np.concatenate([local.mT, held], axis=1))
-    shared = np.pad(shared.transpose(1, 2, 0), ((0, 0), (0, free), (0, 0)))
-    coupling = basis.mT @ shared
-    shared -= basis @ coupling
-    matrix = np.vstack([shared.reshape(count * (rows + free), -1), priors])
-    return np.asarray(np.linalg.qr(matrix, mode="r")), own, coupling
+    The variance of a quantity is the sum of the squares of its changes along these directions.
+    The last m directions move each of the m free coordinates of all K prepared states at once. So
+    the sum is right for a quantity of any one trajectory, but not for a sum over trajectories.
 
-
-def _by_cholesky(
-    seen: Observations, family: Family, point: Point, columns: Array, priors: Array, holds: Array
-) -> Factors:
-    """The same from the normal equations, in a fraction of the time and memory."""
-    residuals = seen.residuals(family, point).ravel()
-    equations = seen.normal_equations(family, point, residuals)
-    count, size, free = equations.cross.shape
-    head, groups = np.split(-equations.gradient, [size])
-    # The last diagonal entry is never used, and is doubled to keep the matrix definite.
-    gram = np.block([[equations.shared, head[:, None]], [head, 2 * residuals @ residuals + 1]])
-    gram = gram[np.ix_(columns, columns)] + priors.T @ priors
-    cross = np.concatenate([equations.cross.mT, groups.reshape(count, free, 1)], axis=2)
-    own = np.linalg.cholesky(equations.local + holds[:count, :, None] ** 2 * np.eye(free))
-    coupling = np.linalg.solve(own, cross[..., columns])
-    flat = coupling.reshape(count * free, len(columns))
-    round_off = 1e-15 * len(columns) * np.diag(gram.diagonal())
-    return np.linalg.cholesky(gram - flat.T @ flat + round_off).T, own.mT, coupling
-
-
-class _Along(SystemFamily):
-    """The members of a family that lie along `directions` (D, P) from the `centre`.
-
-    Its derivatives mix the directions before they are spread over many times, and not after.
-    """
-
-    def __init__(self, family: SystemFamily, centre: Array, directions: Array) -> None:
-        self.family, self.centre, self.directions = family, centre, directions
-        self.dimension, self.size = family.dimension, len(directions)
-
-    def system(self, parameters: Array) -> Array:
-        return self.family.system(self.centre + parameters @ self.directions)
-
-    def pairing(self, parameters: Array, left: Array, right: Array) -> Array:
-        own = self.family.pairing(self.centre + parameters @ self.directions, left, right)
-        mixed = np.tensordot(own.real, self.directions, (-1, 1))
-        if np.isrealobj(own):
-            return mixed
-        return mixed + 1j * np.tensordot(own.imag, self.directions, (-1, 1))
-
-
-def cost_of(trial: Trial) -> Cost:
-    """That of a trial's posterior. An extension has at most d⁴ parameters."""
-    extra = trial.family.dimension**4 if trial.truncated else 0
-    return Cost(trial.observations.load, trial.family.size + extra)
-
-
-class Posterior:
-    """Independent one-sigma changes of a trial's unknowns, D in all.
-
-    The variance of any quantity is the sum of the squares of its D changes. The preparations share
-    their rows, so that holds for one trajectory at a time, and not for sums over them.
-
-    Attributes
+    Parameters
     ----------
+    most : int
+        If the model and the apparatus have more unknowns than this, they get this many random
+        combinations of their directions, which have the same covariance on average.
+
+    Returns
+    -------
     shared : (D, P + R) array
-        Changes of the family's parameters and of the apparatus.
-    initial : (D, K, d²) array
-        Changes of the prepared states.
-    extension : Extension or None
-        If there is one, the last change is not noise. It is how the fit moves when a term that
-        was too weak to be selected is let in, with the amplitudes `amounts`.
+        The changes of the family's parameters and of the apparatus.
+    local : (D, K, m) array
+        The changes of the free coordinates of the prepared states.
     """
+    noise = effective_noise(trial)
+    precision, local_inverses, couplings = _reduced_normal_equations(trial, noise)
+    size = len(precision)
+    # With precision = L Lᵀ, the rows of L⁻¹ have the covariance precision⁻¹.
+    shared = noise * solve_triangular(np.linalg.cholesky(precision), np.eye(size), lower=True)
+    if size > most:
+        gaussian = np.random.default_rng(0).standard_normal((size, most))
+        orthonormal = np.linalg.qr(gaussian)[0]
+        shared = np.sqrt(size / most) * orthonormal.T @ shared
+    # Each prepared state follows the shared unknowns, and has an uncertainty of its own besides.
+    following = -np.tensordot(shared, couplings, (1, 1))
+    own = noise * np.linalg.cholesky(local_inverses).transpose(2, 0, 1)
+    return np.pad(shared, ((0, len(own)), (0, 0))), np.concatenate([following, own])
 
-    def __init__(self, trial: Trial) -> None:
-        cost_of(trial).require("The uncertainty of this fit", FEWER_LEVELS)
-        self.trial, self.noise = trial, effective_noise(trial)
-        point, seen, used = trial.point, trial.observations, trial.objective
-        # A broad prior keeps what the data leave open finite, and visibly wide.
-        widths = 1 / np.hypot(1 / used.widths, 1 / (2 + 2 * np.abs(point.parameters)))
-        stiffness = Objective(trial.family, seen, self.noise, widths).stiffness
-        size, free = trial.family.size + len(point.apparatus), seen.preparation_widths.shape[1]
-        priors = np.vstack(
-            [np.diag(stiffness[:size]), used.penalty_jacobian(point) / used.observations.emphasis]
+
+def _reduced_normal_equations(trial: Trial, noise: float) -> tuple[Array, Array, Array]:
+    """JᵀJ of the residuals and the priors, with the prepared states eliminated.
+
+    The results are those of :meth:`~memkern.learn.normal.NormalEquations.eliminated`.
+    """
+    fitted = trial.objective
+    # A broad prior keeps the variance finite, and visibly large, where the data determine nothing.
+    broad_widths = 2 + 2 * np.abs(trial.point.parameters)
+    widths = 1 / np.hypot(1 / fitted.widths, 1 / broad_widths)
+    objective = Objective(trial.family, trial.observations, noise, widths)
+    equations = objective.normal_equations(trial.x, objective.residuals(trial.x))
+    # Round-off in JᵀJ must not leave it with a negative eigenvalue.
+    ridge = np.finfo(float).eps * 4 * len(equations.shared) * equations.diagonal
+    precision, local_inverses, couplings = equations.eliminated(ridge)
+    penalty = fitted.penalty_jacobian(trial.point) / fitted.observations.emphasis
+    return precision + penalty.T @ penalty, local_inverses, couplings
+
+
+def _member(trial: Trial, weight: float) -> Member:
+    """A trial as a member of an ensemble, with one nudged copy for each posterior direction."""
+    family = trial.family
+    point = trial.point
+    # A model need not be smooth across a bound, so the nudges start a little inside.
+    lower, upper = trial.objective.limits
+    parameters = np.clip(point.parameters, lower + 2 * _NUDGE, upper - 2 * _NUDGE)
+    model = family.model(parameters)
+
+    affordable = min(_MOST_DIRECTIONS, _MOST_BYTES / _bytes(model))
+    most = max(int(weight * affordable), _FEWEST_DIRECTIONS)
+    nudged = []
+    for shared, local in zip(*posterior_directions(trial, most), strict=True):
+        step = float(_NUDGE / np.abs(np.append(shared, local)).max())
+        model_change, apparatus_change = np.split(step * shared, [family.size])
+        fixed_coordinates = point.initial.shape[1] - local.shape[1]
+        initial_change = np.pad(step * local, ((0, 0), (fixed_coordinates, 0)))
+        estimate = Estimate(
+            family.model(parameters + model_change) if model_change.any() else model,
+            point.apparatus + apparatus_change,
+            point.initial + initial_change,
         )
-        self.extension = self._extension()
-        family, columns = trial.family, np.arange(size)
-        if self.extension is not None:
-            extra, own = self.extension.size, family.size
-            family = Extended(family, self.extension)
-            point = replace(point, parameters=np.pad(point.parameters, (0, extra)))
-            # The extension follows the apparatus, and the last column is the misfit it may remove.
-            columns = np.r_[:own, own + extra : size + extra, own : own + extra, size + extra]
-            ridge = self.noise * np.eye(extra, len(columns), size)
-            priors = np.vstack([np.pad(priors, ((0, 0), (0, extra + 1))), ridge])
-        holds = stiffness[size:].reshape(len(point.initial), free)
-        entries = trial.weighted_residuals.size * len(columns)
-        by_qr = entries < (_MOST_EXACT_ENTRIES if self.noise < SMALL else _MOST_ENTRIES)
-        factor = _by_qr if by_qr else _by_cholesky
-        upper, local, coupling = factor(seen, family, point, columns, priors, holds)
+        nudged.append((estimate, step))
+    return Member(weight, Estimate(model, point.apparatus, point.initial), nudged)
 
-        changes = np.zeros((size + free, upper.shape[1]))
-        changes[:size, :size] = self.noise * lapack.dtrtri(upper[:size, :size])[0].T
-        if self.extension is not None:
-            self.amounts = solve_triangular(upper[size:-1, size:-1], upper[size:-1, -1])
-            absorbed = solve_triangular(upper[:size, :size], upper[:size, size:-1] @ self.amounts)
-            changes = np.vstack([changes, np.concatenate([-absorbed, self.amounts, [0]])])
-        inverse = np.linalg.inv(local)
-        moved = -np.tensordot(changes, inverse @ coupling, (1, 2))
-        moved[size : size + free] = self.noise * inverse.transpose(2, 0, 1)
-        self.shared = changes[:, :size]
-        self.initial = np.zeros((len(changes), *point.initial.shape))
-        if free:
-            self.initial[..., -free:] = moved
 
-    @cached_property
-    def _along(self) -> _Along | None:
-        family, parameters = self.trial.family, self.trial.point.parameters
-        if not isinstance(family, ExponentialFamily):
-            return None
-        return _Along(family, parameters, self.shared[:, : family.size])
+def _recurrence_rate(winner: Trial) -> float:
+    """How fast the truth may leave the forecast beyond the window, in the inverse unit of time.
 
-    @cached_property
-    def _beyond(self) -> Extension:
-        assert self.extension is not None
-        return self.extension.along(self.amounts)
+    This is a backtest. With the normal matrices H of all the data and H₁ of the first half of the
+    window, that half alone would predict the N₂ later values with a mean variance of
 
-    def _extension(self) -> Extension | None:
-        trial, model = self.trial, self.trial.model
-        if not (trial.truncated and isinstance(trial.observations, TrajectoryObservations)):
-            return None
-        if not (isinstance(model, ExponentialModel) and model.order):
-            return None
-        return Extension(model, trial.family.generator_jacobian(trial.point.parameters))
+        σ² tr(H₁⁻¹ (H − H₁)) / N₂.
 
-    def from_noise(self, derivatives: Array) -> Array:
-        """Changes, through noise alone, of a quantity with these derivatives (P, ...)."""
-        return np.tensordot(self.shared[: self.shared.shape[1], : len(derivatives)], derivatives, 1)
+    If that is below the noise σ², the model was settled early and the later data confirmed it, so
+    the rate is zero. Otherwise the fit was still finding new features when the data ended, and more
+    are to be expected. The rate is then proportional to the root of the excess.
+    """
+    observations = winner.observations
+    window = observations.times[-1]
+    if not isinstance(observations, TrajectoryObservations):
+        return 0.0
+    first_half = observations.until(window / 2)
+    early = replace(winner, objective=replace(winner.objective, observations=first_half))
+    noise = effective_noise(winner)
+    precision, _, _ = _reduced_normal_equations(winner, noise)
+    early_precision, _, _ = _reduced_normal_equations(early, noise)
+    information = np.trace(np.linalg.solve(early_precision, precision - early_precision))
+    later_values = max(observations.count - first_half.count, 1)
+    excess = noise * np.sqrt(max(information / later_values - 1, 0))
+    # A coordinate varies by about 1/4 over the window, so a larger error means no more than that.
+    return float(_RECURRENCE_SPEED * min(excess, 1 / 4) / window)
 
-    def of_model(self, derivatives: Callable[[Family, Array], Array]) -> Array:
-        """Changes (D, ...) of a quantity, given its `derivatives` for a family and parameters."""
-        family = self.trial.family
-        if self._along is not None:
-            changes = derivatives(self._along, np.zeros(self._along.size))
-        else:
-            own = derivatives(family, self.trial.point.parameters)
-            changes = np.tensordot(self.shared[:, : family.size], own, axes=1)
-        if self.extension is not None:
-            extra = derivatives(self._beyond, np.zeros(1))
-            changes[-1] += extra[0]
-        return changes
 
-    def kernel(self, lags: Array) -> Array:
-        """Changes of the kernel, (D, N, d², d²)."""
-        return self.of_model(lambda family, at: family.kernel_jacobian(at, lags))
+def _cost(trial: Trial) -> Cost:
+    """The cost of a trial's posterior, which is that of one iteration of its fit."""
+    return Cost(trial.observations.load, trial.family.size)
 
-    def states(self, initial: Array, times: Array) -> Array:
-        """Changes (D, K, N, d²) of the states that follow from exactly known starts (K, d²)."""
-        return self.of_model(lambda family, at: family.states_jacobian(at, times, initial))
 
-    def trajectories(self, times: Array) -> Array:
-        """Changes (D, K, N, d²) of the fitted trajectories, as the detector reports them."""
-        trial, seen, point = self.trial, self.trial.observations, self.trial.point
-        assert isinstance(seen, TrajectoryObservations)
-        maps = trial.model.real_maps(times)
-        changes = self.states(point.initial, times) + np.tensordot(self.initial, maps, (2, 2))
-        if len(point.apparatus):
-            skews = np.tensordot(self.shared[:, trial.family.size :], seen.readout.errors, axes=1)
-            changes = changes @ seen.readout.matrix(point.apparatus).T
-            changes += np.einsum("dij,njl,kl->dkni", skews, maps, point.initial, optimize=True)
-        return seen.data.to_frame(changes)
+def _bytes(model: Model) -> int:
+    """The size of the values that define a model."""
+    return len(pickle.dumps(model.fields()))

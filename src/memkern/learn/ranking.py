@@ -1,21 +1,15 @@
-"""The one ranking: which trial wins, why, and how much doubt the others leave."""
+"""The one ranking: which trial wins, and why."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from memkern.learn.posterior import Posterior
-from memkern.learn.thresholds import SMALL, STRONG
+from memkern.learn.thresholds import STRONG
 from memkern.learn.trial import Trial
 
 _AS_GOOD = 2.0  # a lead below this is "not worth more than a bare mention" (Kass and Raftery)
 _SAME_MISFIT = 1.1  # sums of squares within this factor look the same in a plot
-_DOUBT_PRICE = 2.0  # of a parameter, in units of χ²
-_MOST_AVERAGED = 4  # each costs a Jacobian
-_AFFORDABLE = 3e6  # entries of one, beyond which the rivals would add several seconds
-_LEAST_ODDS = 0.02  # a rival less likely than this cannot move a 95% band
 
 
 @dataclass(frozen=True)
@@ -52,39 +46,6 @@ class Ranking:
     rivals: tuple[Trial, ...] = ()
     candidates: tuple[Candidate, ...] = ()
     reason: str = ""
-
-    @cached_property
-    def plausible(self) -> list[tuple[float, Trial]]:
-        """The winner and the rivals that fit about as well, each with its share of the belief.
-
-        The criterion picks one model, and so prices a parameter high enough to keep out noise.
-        Asked whether a dropped term may be real, it is overconfident. The shares are therefore
-        Akaike's weights, with no rival counted above the winner.
-        """
-        winner = self.winner
-        if winner.noise < SMALL:  # the misfit is truncation, and says nothing about odds
-            return [(1.0, winner)]
-        odds = {winner: 1.0}
-        for trial in self.rivals:
-            lag = (trial.squares - winner.squares) / winner.noise**2
-            if any(_same_fit(trial, other) for other in odds):
-                continue
-            lag += _DOUBT_PRICE * (trial.freedom - winner.freedom)
-            odds[trial] = float(np.exp(-max(lag, 0.0) / 2))
-        most = _MOST_AVERAGED if winner.family.size * winner.count < _AFFORDABLE else 1
-        kept = sorted(odds, key=lambda trial: -odds[trial])[:most]
-        kept = [trial for trial in kept if odds[trial] > _LEAST_ODDS]
-        return [(odds[trial] / sum(map(odds.__getitem__, kept)), trial) for trial in kept]
-
-    @cached_property
-    def posteriors(self) -> list[tuple[float, Posterior]]:
-        """Those of the :attr:`plausible` trials, with their shares."""
-        return [(share, Posterior(trial)) for share, trial in self.plausible]
-
-
-def _same_fit(one: Trial, other: Trial) -> bool:
-    """Whether two starts, or two learners, have reached the same model."""
-    return one.freedom == other.freedom and abs(one.squares - other.squares) < 0.01 * one.noise**2
 
 
 def _remark(trial: Trial, winner: Trial) -> str:

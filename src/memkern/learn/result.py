@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,19 +10,26 @@ from numpy.typing import ArrayLike
 from memkern._checks import Array, as_times
 from memkern._parallel import one_thread
 from memkern.ansatz.base import Family
-from memkern.band import Bands
+from memkern.ansatz.ensemble import Ensemble, Estimate
+from memkern.band import LEVEL, Band
 from memkern.data.runs import Runs
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError, UndeterminedWarning
-from memkern.learn import kernel_error, summary
-from memkern.learn.bands import Band, Linearised
+from memkern.learn import summary
+from memkern.learn.bands import Uncertainty
 from memkern.learn.bath.findings import findings_of
 from memkern.learn.cautions import Caution
 from memkern.learn.faults.excluded import Excluded
 from memkern.learn.faults.verdict import Memory, Verdict, judge
-from memkern.learn.observations import first_states, starts_known, trapezoid_weights
+from memkern.learn.observations import (
+    Point,
+    TrajectoryObservations,
+    first_states,
+    starts_known,
+    trapezoid_weights,
+)
 from memkern.learn.optimise import Status
-from memkern.learn.posterior import cost_of
+from memkern.learn.posterior import ensemble_of, has_ensemble
 from memkern.learn.ranking import Candidate, Ranking
 from memkern.learn.residuals import ResidualCheck, check_residuals, times_between
 from memkern.learn.summary import Facts
@@ -64,7 +72,7 @@ class Fit:
     """
 
     model: Model
-    data: Trajectories
+    data: Any  # Trajectories, or Runs in a RunFit
     initial: Array
     status: Status
     family: Family
@@ -80,21 +88,26 @@ class Fit:
     @property
     def cautions(self) -> tuple[Caution, ...]:
         """Every reason not to take the fit at face value, each with a code and a sentence."""
-        # With states or components missing, or a misfit, more shots are not the remedy.
-        if self.undetermined or not self.check.fits or not cost_of(self._ranking.winner).within():
+        winner = self._ranking.winner
+        # The caution on the kernel asks for more shots. They cannot make up for missing states or
+        # components, or for a model that does not fit.
+        if self.undetermined or not self.check.fits or not has_ensemble(winner):
             return tuple(self._cautions)
-        kernel = kernel_error.caution_on(self.kernel_uncertainty, self._ranking.winner.noise)
-        return (*self._cautions, *kernel)
+        return (*self._cautions, *summary.kernel_cautions(self.kernel_uncertainty, winner.noise))
 
     @property
     def undetermined(self) -> tuple[str, ...]:
         """What the data do not determine, in sentences."""
-        return tuple(one.text for one in self._cautions if one.category is UndeterminedWarning)
+        return tuple(
+            caution.text for caution in self._cautions if caution.category is UndeterminedWarning
+        )
 
     @property
     def notes(self) -> tuple[str, ...]:
         """The other cautions, such as a poor fit or a pole, in sentences."""
-        return tuple(one.text for one in self.cautions if one.category is not UndeterminedWarning)
+        return tuple(
+            caution.text for caution in self.cautions if caution.category is not UndeterminedWarning
+        )
 
     @property
     def converged(self) -> bool:
@@ -103,9 +116,19 @@ class Fit:
 
     def forecast(self, times: ArrayLike) -> Array:
         """The fitted trajectories at any times, (K, N, d, d)."""
-        fitted = self._ranking.winner.trajectories(as_times(times))
-        states = from_coordinates(self.data.from_frame(fitted))
-        return self.model.scope.checked(states, times)
+        trajectories = self._ranking.winner.trajectories(as_times(times))
+        return self.model.scope.checked(self._as_states(trajectories), times)
+
+    def _trajectories(self, times: Array, estimate: Estimate) -> Array:
+        """The coordinates (K, N, d²) that the detector would report, if `estimate` were true."""
+        observations = self._ranking.winner.observations
+        assert isinstance(observations, TrajectoryObservations)
+        point = Point(self.parameters, estimate.apparatus, estimate.initial)
+        return observations.predict(estimate.model.real_maps(times), point)
+
+    def _as_states(self, trajectories: Array) -> Array:
+        """Density matrices (..., d, d), from coordinates (..., d²) along the data's own axes."""
+        return from_coordinates(self.data.from_frame(trajectories))
 
     @cached_property
     def residuals(self) -> Array:
@@ -132,12 +155,13 @@ class Fit:
     @property
     def loss(self) -> float:
         """The paper's loss: ∫ ‖data − fit‖² dt, averaged over the trajectories."""
-        return _loss(self.data.times, self.residuals)
+        return _integrated_squares(self.data.times, self.residuals)
 
-    def risk(self, held_out: Trajectories) -> float:
+    def risk(self, held_out: Trajectories | Runs) -> float:
         """The loss on other trajectories, each started from its state at t = 0."""
-        predicted = self._predicted(held_out)
-        return _loss(held_out.times, held_out.coordinates - held_out.to_frame(predicted))
+        held_out = self._checked_trajectories(held_out)
+        predicted = held_out.to_frame(self._evolve_starts_of(held_out))
+        return _integrated_squares(held_out.times, held_out.coordinates - predicted)
 
     def least_eigenvalue(self, held_out: Trajectories | None = None) -> float:
         """The least eigenvalue of ρ along the fitted trajectories, or those predicted for others.
@@ -146,23 +170,30 @@ class Fit:
         complete positivity.
         """
         if held_out is None:
-            return float(least_eigenvalue(self.forecast(self.data.times)).min())
-        return float(least_eigenvalue(from_coordinates(self._predicted(held_out))).min())
+            states = self.forecast(self.data.times)
+        else:
+            states = from_coordinates(self._evolve_starts_of(self._checked_trajectories(held_out)))
+        return float(least_eigenvalue(states).min())
 
     def least_choi_eigenvalue(self, times: ArrayLike | None = None) -> float:
         """The least Choi eigenvalue of the maps at `times` (the data's by default)."""
-        maps = self.model.maps(self.data.times if times is None else times)
-        return float(least_choi_eigenvalue(maps).min())
+        if times is None:
+            times = self._ranking.winner.observations.times
+        return float(least_choi_eigenvalue(self.model.maps(times)).min())
 
-    def _predicted(self, data: Trajectories) -> Array:
-        """The coordinates that the model gives for other trajectories, from their own starts."""
-        if not isinstance(data, Trajectories) or data.dimension != self.data.dimension:
-            raise InputError(f"held_out must be Trajectories of {self.data.dimension} levels.")
-        if not starts_known(data):
+    def _checked_trajectories(self, held_out: object) -> Trajectories:
+        """Return `held_out` if it is trajectories of this system with known initial states."""
+        if not isinstance(held_out, Trajectories) or held_out.dimension != self.model.dimension:
+            raise InputError(f"held_out must be Trajectories of {self.model.dimension} levels.")
+        if not starts_known(held_out):
             raise InputError(
                 "held_out has no complete sample at t = 0 to start from. "
                 "Give its initial states with Trajectories(..., initial=...)."
             )
+        return held_out
+
+    def _evolve_starts_of(self, data: Trajectories) -> Array:
+        """The coordinates (K, N, d²) that the model predicts from the initial states of `data`."""
         initial = first_states(data) if data.initial is None else to_coordinates(data.initial)
         return np.inner(initial, self.model.real_maps(data.times))
 
@@ -174,25 +205,19 @@ class Fit:
         """
         return self.predict_band(plan).centre
 
-    def predict_band(self, plan: Runs, level: float = 0.95) -> Band:
+    def predict_band(self, plan: Runs, level: float = LEVEL) -> Band:
         """A band on :meth:`predict`. It leaves out the noise of new data."""
-        return self._bands.runs(plan, level)
+        return self._ensemble.runs(plan, level)
 
     def suggest(self, plan: Runs, count: int = 5) -> Runs:
         """The `count` runs whose measurement would most narrow the predictions for `plan`."""
-        return self._bands.suggest(plan, count)
+        return self._ensemble.suggest(plan, count)
 
-    @property
-    def _bands(self) -> Bands:
-        if self.model.uncertainty is None:  # a model too large for that is no qubit's
-            raise self.model._no_pulses()
-        return self.model.uncertainty
-
-    def forecast_band(self, times: ArrayLike, level: float = 0.95) -> Band:
+    def forecast_band(self, times: ArrayLike, level: float = LEVEL) -> Band:
         """A pointwise band on the forecast; see :class:`memkern.analysis.Uncertainty`."""
         return self._uncertainty.forecast(times, level)
 
-    def kernel_band(self, lags: ArrayLike, level: float = 0.95) -> Band:
+    def kernel_band(self, lags: ArrayLike, level: float = LEVEL) -> Band:
         """A pointwise band on the kernel; see :class:`memkern.analysis.Uncertainty`."""
         return self._uncertainty.kernel(lags, level)
 
@@ -202,33 +227,44 @@ class Fit:
 
         It is one standard deviation of :meth:`kernel_band`, and zero for a model without memory.
         """
-        return self._uncertainty.kernel_error
+        return self._uncertainty._relative_kernel_error
+
+    @cached_property
+    def _uncertainty(self) -> Uncertainty:
+        return Uncertainty(self)
+
+    @cached_property
+    def _ensemble(self) -> Ensemble:
+        """The models from which every band is computed."""
+        saved = self.model.uncertainty
+        return saved if isinstance(saved, Ensemble) else ensemble_of(self._ranking)
 
     @cached_property
     def _kernel_facts(self) -> Facts:
-        """How well the kernel is known, and what the baths are, if it has any."""
-        if not cost_of(self._ranking.winner).within():
+        """The lines of a summary on the error of the kernel, and on each bath."""
+        if not has_ensemble(self._ranking.winner):
             return [("Kernel", "too large for its error to be estimated")]
-        baths = [str(one) for one in findings_of(self._uncertainty)]
-        rows = [(f"Bath {i}" if baths[1:] else "Bath", text) for i, text in enumerate(baths, 1)]
-        if self.undetermined or not self.kernel_uncertainty:
-            return rows
-        error = kernel_error.percent(self.kernel_uncertainty)
-        doubt = "" if self.check.fits else " from noise, and more from the misfit"
-        return [("Kernel", f"expected relative error {error}{doubt}"), *rows]
-
-    @cached_property
-    def _uncertainty(self) -> Linearised:
-        return Linearised(self, self._ranking)
+        facts = []
+        if not self.undetermined and self.kernel_uncertainty:
+            text = f"expected relative error {summary.percent(self.kernel_uncertainty)}"
+            if not self.check.fits:
+                text += " from noise, and more from the misfit"
+            facts.append(("Kernel", text))
+        baths = findings_of(self._uncertainty)
+        for number, bath in enumerate(baths, start=1):
+            facts.append((f"Bath {number}" if len(baths) > 1 else "Bath", str(bath)))
+        return facts
 
     def _data_text(self) -> str:
         return summary.data_text(self.data)
 
     def _findings(self) -> Facts:
+        """The lines of a summary on what was learned."""
         return self._kernel_facts
 
     def _facts(self) -> Facts:
-        rows = [
+        """The heading and the text of each line of the summary."""
+        facts = [
             ("Data", self._data_text()),
             ("Model", summary.model_line(self._ranking.winner)),
             ("Residuals", summary.residual_line(self.check)),
@@ -237,9 +273,10 @@ class Fit:
             ("Optimiser", "converged" if self.converged else "did not converge"),
         ]
         if self.reason:
-            rows.append(("Choice", self.reason))
-        rows += [("Undetermined", text) for text in self.undetermined]
-        return rows + [("Caution", text) for text in self.notes]
+            facts.append(("Choice", self.reason))
+        facts += [("Undetermined", text) for text in self.undetermined]
+        facts += [("Caution", text) for text in self.notes]
+        return facts
 
     def summary(self) -> str:
         """A few lines on the model, the quality of the fit and the cautions."""
@@ -255,5 +292,10 @@ class Fit:
         return f"<Fit: {self.model.describe()}, rms residual {self.check.rms:.2g}>"
 
 
-def _loss(times: Array, residuals: Array) -> float:
-    return float(np.mean(np.nansum(residuals**2, axis=-1) @ trapezoid_weights(times)))
+def _integrated_squares(times: Array, residuals: Array) -> float:
+    """∫ ‖r(t)‖² dt by the trapezoidal rule, averaged over the K trajectories of `residuals`.
+
+    `residuals` is (K, N, d²) for N `times`. A NaN is a value that was not measured.
+    """
+    squared_norms = np.nansum(residuals**2, axis=-1)
+    return float(np.mean(squared_norms @ trapezoid_weights(times)))

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from memkern._checks import Array, as_count, as_times
 from memkern.analysis.basics import check_fit
-from memkern.ansatz.spread import as_plan
+from memkern.ansatz.ensemble import as_plan
 from memkern.data.runs import BASES, Runs, state_label
 from memkern.data.sequence import duration, parse, shape
 from memkern.data.units import display_unit, inverse_unit

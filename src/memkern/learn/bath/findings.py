@@ -1,27 +1,25 @@
 """What a fit says about each of its baths, with errors, and what it leaves open."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
 
-from memkern._checks import Array, as_array
+from memkern._checks import Array
 from memkern._markup import with_error
-from memkern.ansatz.bath.family import BathFamily
 from memkern.ansatz.bath.model import Bath, BathModel
-from memkern.band import Band, check_level
+from memkern.ansatz.ensemble import Estimate, Quantity
+from memkern.band import LEVEL, Band
 from memkern.data.units import display_unit, frequency_text, inverse_unit
-from memkern.learn.bands import Linearised
-from memkern.learn.posterior import Posterior
-from memkern.learn.trial import Trial
+from memkern.learn.bands import Uncertainty
+from memkern.model import Model
 from memkern.quantum import to_coordinates
 
-_STEP = 1e-6  # for central differences of closed forms, in parameters of order one
 _SIGNIFICANT = 3.0  # standard errors
-_FIXED = 0.5  # a curve whose relative error is larger than this is not called determined
+_DETERMINED = 0.5  # a quantity whose relative error is larger than this is not called determined
 _SAME_BATH = 0.8  # the least overlap of two operators (37° for a qubit) that count as one bath
 
 
@@ -48,14 +46,16 @@ class Peak:
 
 
 def _peak_values(bath: Bath) -> Array:
+    """The frequencies, widths and couplings of a bath's T terms, (3, T)."""
     frequencies = bath.rates.imag if bath.rotating else np.abs(bath.rates.imag)
     couplings = np.sqrt(np.abs((bath.emission + bath.absorption).real))
     return np.array([frequencies, bath.rates.real, couplings])
 
 
-def _overlap(one: Bath, other: Bath) -> float:
-    norms = np.linalg.norm(one.operator) * np.linalg.norm(other.operator)
-    return float(abs(np.vdot(one.operator, other.operator)) / norms)
+def _overlap(first: Bath, second: Bath) -> float:
+    """|cos| of the angle between the coupling operators of two baths: 1 if they are parallel."""
+    norms = np.linalg.norm(first.operator) * np.linalg.norm(second.operator)
+    return abs(np.vdot(first.operator, second.operator)) / norms
 
 
 class BathFindings:
@@ -66,101 +66,93 @@ class BathFindings:
     bath : :class:`~memkern.ansatz.Bath`
     """
 
-    def __init__(self, uncertainty: Linearised, index: int) -> None:
-        model = uncertainty.winner.model
+    def __init__(self, uncertainty: Uncertainty, index: int) -> None:
+        model = uncertainty._ensemble.best.model
         assert isinstance(model, BathModel)
-        self._uncertainty, self._index, self._model = uncertainty, index, model
         self.bath = model.baths[index]
+        self._index = index
+        self._scope = model.scope
+        self._ensemble = uncertainty._ensemble.restricted(
+            lambda model: self._counterpart(model) is not None
+        )
 
-    def _counterpart(self, trial: Trial) -> int | None:
-        """Which of another trial's baths is this one, if any."""
-        if trial.model is self._model:
-            return self._index
-        if not isinstance(trial.model, BathModel):
+    def _counterpart(self, model: Model) -> Bath | None:
+        """The bath of another model that couples like this one, or None if it has none."""
+        if not isinstance(model, BathModel):
             return None
-        overlaps = [_overlap(self.bath, other) for other in trial.model.baths]
-        return int(np.argmax(overlaps)) if max(overlaps) > _SAME_BATH else None
+        # Several baths may couple alike, so the one at the same index is tried first.
+        baths = model.baths[self._index :] + model.baths[: self._index]
+        return next((bath for bath in baths if _overlap(self.bath, bath) > _SAME_BATH), None)
 
-    def _from_noise(self, posterior: Posterior, value: Callable[[Bath], Array]) -> Array:
-        trial, index = posterior.trial, self._counterpart(posterior.trial)
-        family, at = trial.family, trial.point.parameters
-        if index is None or not isinstance(family, BathFamily):
-            return 0 * value(self.bath)[None]
-        slopes = [
-            value(family.baths(at + step)[index]) - value(family.baths(at - step)[index])
-            for step in _STEP * np.eye(family.size)
-        ]
-        return posterior.from_noise(np.array(slopes) / (2 * _STEP))
+    def _quantity(self, function: Callable[[Bath], Array]) -> Quantity:
+        """A function of this bath, as a quantity that the ensemble can evaluate."""
 
-    def _error(self, value: Callable[[Bath], Array]) -> Array:
-        """The standard error of a real quantity, over all the plausible models with this bath."""
+        def quantity(estimate: Estimate) -> Array:
+            return function(self._counterpart(estimate.model) or self.bath)
 
-        def of_trial(trial: Trial) -> Array:
-            index, model = self._counterpart(trial), trial.model
-            known = index is not None and isinstance(model, BathModel)
-            return value(model.baths[index] if known else self.bath)  # type: ignore[attr-defined]
+        return quantity
 
-        rows = self._uncertainty.deviations(of_trial, lambda one: self._from_noise(one, value))
-        return np.asarray(np.linalg.norm(rows, axis=0))
+    def _value_and_error(self, function: Callable[[Bath], Array]) -> tuple[float, float]:
+        """A real number that depends on this bath, and its standard error."""
+        error = self._ensemble.standard_error(self._quantity(function))
+        return float(function(self.bath)), float(error)
 
-    def _band(self, value: Callable[[Bath], Array], level: float) -> Band:
-        centre, factor = value(self.bath), ndtri((1 + check_level(level)) / 2)
-        real, imaginary = factor * self._error(lambda b: np.array([value(b).real, value(b).imag]))
-        half = real + 1j * imaginary if np.iscomplexobj(centre) else real
-        limits = centre, centre - half, centre + half
-        return Band(*limits, limits[0].real, limits[1].real, limits[2].real, level)
-
-    def correlation(self, lags: ArrayLike, level: float = 0.95) -> Band:
+    def correlation(self, lags: ArrayLike, level: float = LEVEL) -> Band:
         """A pointwise band on C(t)."""
-        lags = as_array(lags, "lags", real=True)
-        return self._band(lambda bath: bath.correlation(lags), level)
+        return self._ensemble.band(self._quantity(lambda bath: bath.correlation(lags)), level)
 
-    def power_spectrum(self, w: ArrayLike, level: float = 0.95) -> Band:
+    def power_spectrum(self, w: ArrayLike, level: float = LEVEL) -> Band:
         """A pointwise band on the noise spectrum P(ω)."""
-        w = as_array(w, "w", real=True)
-        return self._band(lambda bath: bath.power_spectrum(w), level)
+        return self._ensemble.band(self._quantity(lambda bath: bath.power_spectrum(w)), level)
 
-    def spectral_density(self, w: ArrayLike, level: float = 0.95) -> Band:
+    def spectral_density(self, w: ArrayLike, level: float = LEVEL) -> Band:
         """A pointwise band on J(ω)."""
-        w = as_array(w, "w", real=True)
-        return self._band(lambda bath: bath.spectral_density(w), level)
+        return self._ensemble.band(self._quantity(lambda bath: bath.spectral_density(w)), level)
 
     @cached_property
     def peaks(self) -> tuple[Peak, ...]:
         """The bath's terms, the strongest first."""
-        changes = self._from_noise(self._uncertainty.members[0][1], _peak_values)
-        table = np.vstack([_peak_values(self.bath), np.linalg.norm(changes, axis=0)])
-        return tuple(sorted((Peak(*row) for row in table.T.tolist()), key=lambda p: -p.coupling))
+        errors = self._ensemble.without_rivals().standard_error(self._quantity(_peak_values))
+        table = np.vstack([_peak_values(self.bath), errors])
+        peaks = [Peak(*column) for column in table.T.tolist()]
+        return tuple(sorted(peaks, key=lambda peak: peak.coupling, reverse=True))
 
     @cached_property
-    def _centre(self) -> float:
-        """The frequency at which the strongest term is best seen."""
-        return max(abs(self.peaks[0].frequency), self.peaks[0].width)
+    def _main_frequency(self) -> float:
+        """The frequency of the strongest peak, or its width if that is larger."""
+        strongest = self.peaks[0]
+        return max(abs(strongest.frequency), strongest.width)
 
     @cached_property
     def _asymmetry(self) -> tuple[float, float]:
-        """(P(ω) − P(−ω))/(P(ω) + P(−ω)) at the centre, and its error. It is tanh(ω/2T)."""
+        """(P(ω) − P(−ω))/(P(ω) + P(−ω)) at the main frequency, and its standard error.
 
-        def share(bath: Bath) -> Array:
-            up, down = bath.power_spectrum([self._centre, -self._centre])
+        For a bath at the temperature T, detailed balance makes it tanh(ω/2T).
+        """
+
+        def asymmetry(bath: Bath) -> Array:
             if bath.rotating:  # its frequency may be a mere detuning, so compare the two weights
-                up, down = bath.emission.real.sum(), bath.absorption.real.sum()
-            return np.array((up - down) / (up + down + 1e-300))
+                emission = bath.emission.real.sum()
+                absorption = bath.absorption.real.sum()
+            else:
+                emission = bath.power_spectrum(self._main_frequency)
+                absorption = bath.power_spectrum(-self._main_frequency)
+            return (emission - absorption) / (emission + absorption or 1.0)
 
-        return float(share(self.bath)), float(self._error(share))
+        return self._value_and_error(asymmetry)
 
     @property
     def spectrum_fixed(self) -> bool:
         """Whether the data determine the symmetric part of the spectrum at its strongest peak."""
-        w = [self.peaks[0].frequency, -self.peaks[0].frequency]
-        error = self._error(lambda bath: np.array(bath.power_spectrum(w).sum()))
-        return bool(error < _FIXED * self.bath.power_spectrum(w).sum())
+        w = self.peaks[0].frequency
+        power, error = self._value_and_error(lambda bath: bath.power_spectrum([w, -w]).sum())
+        return error < _DETERMINED * power
 
     @property
     def density_fixed(self) -> bool:
         """Whether they determine J(ω) there. Free dephasing, for one, does not show it at all."""
-        share, error = self._asymmetry
-        return self.spectrum_fixed and error < _FIXED * abs(share)
+        asymmetry, error = self._asymmetry
+        return self.spectrum_fixed and error < _DETERMINED * abs(asymmetry)
 
     @property
     def temperature(self) -> tuple[float, float] | None:
@@ -169,58 +161,69 @@ class BathFindings:
         It is None if the data cannot tell the bath from a cold one or from classical noise, and
         for rotating-wave coupling, whose frequencies depend on the frame.
         """
-        share, error = self._asymmetry
-        if self.bath.rotating or min(abs(share), 1 - abs(share)) < _SIGNIFICANT * error + 1e-9:
+        asymmetry, error = self._asymmetry
+        # The asymmetry is 0 for classical noise, and ±1 for a cold bath.
+        distance_from_limits = min(abs(asymmetry), 1 - abs(asymmetry))
+        if self.bath.rotating or distance_from_limits <= _SIGNIFICANT * error:
             return None
-        half_beta = np.arctanh(share)
-        temperature = self._centre / (2 * half_beta)
-        return float(temperature), float(abs(temperature / half_beta) * error / (1 - share**2))
+        w = self._main_frequency
+        temperature = w / (2 * math.atanh(asymmetry))
+        slope = 2 * temperature**2 / (w * (1 - asymmetry**2))  # |dT/d(asymmetry)|
+        return temperature, slope * error
 
-    def _warmth(self, size: float, unit: str) -> str:
-        share, error = self._asymmetry
-        if found := self.temperature:
-            return f"Its temperature is {with_error(found[0] * size, found[1] * size)}{unit}."
-        if error > _FIXED / 2:
-            return "The data fix neither its temperature nor J(ω), only the symmetric spectrum."
-        if abs(share) < _SIGNIFICANT * error:
-            return (
-                "It cannot be told from classical noise, so J(ω) and a temperature are not fixed."
-            )
-        if self.bath.rotating:
-            occupation = with_error((1 / abs(share) - 1) / 2, error / (2 * share**2))
+    def _temperature_sentence(self, scale: float, unit: str) -> str:
+        """What the data say of the temperature. Frequencies are shown times `scale`, in `unit`."""
+        asymmetry, error = self._asymmetry
+        asymmetry = abs(asymmetry)
+        if self.temperature is not None:
+            return f"Its temperature is {with_error(*np.multiply(self.temperature, scale))}{unit}."
+        if error > _DETERMINED / 2:
+            return "The data determine only the symmetric spectrum, not J(ω) or a temperature."
+        if asymmetry <= _SIGNIFICANT * error:
+            return "It cannot be told from classical noise, so J(ω) and a temperature are unknown."
+        if self.bath.rotating:  # the asymmetry is 1/(2n + 1) for the occupation n
+            occupation = with_error((1 / asymmetry - 1) / 2, error / (2 * asymmetry**2))
             return f"Its occupation is {occupation}."
-        warmest = self._centre / (2 * np.arctanh(max(abs(share) - 2 * error, 1e-9) * (1 - 1e-12)))
-        return f"It may be cold: its temperature is below {warmest * size:.2g}{unit}."
+        least_asymmetry = min(asymmetry - 2 * error, math.nextafter(1, 0))
+        warmest = self._main_frequency / (2 * math.atanh(least_asymmetry))
+        return f"It may be cold: its temperature is below {warmest * scale:.2g}{unit}."
+
+    def _coupling_sentence(self) -> str:
+        """How the bath couples to the system: for a qubit, along which axis of the Bloch sphere."""
+        if self.bath.rotating:
+            return "Exchanges quanta with the system."
+        if len(self.bath.operator) > 2:
+            return "Couples through a Hermitian operator."
+        axis = to_coordinates(self.bath.operator)[1:] / np.sqrt(2)
+        axis *= np.sign(max(axis, key=abs))  # the sign is arbitrary
+        return "Couples along ({:zg}, {:zg}, {:zg}).".format(*axis.round(2))
 
     def __str__(self) -> str:
-        scope, bath = self._model.scope, self.bath
-        size, name = display_unit(scope.window or 1.0, scope.time_unit)
-        unit = f" {inverse_unit(name).replace('1/', 'rad/', 1)}" if name else ""
-        if bath.rotating:
-            coupling = "Exchanges quanta with the system"
-        elif len(bath.operator) == 2:
-            axis = to_coordinates(bath.operator)[1:] / np.sqrt(2)
-            axis = axis.round(2) * np.sign(axis[np.argmax(np.abs(axis))]) + 0.0
-            coupling = "Couples along ({:g}, {:g}, {:g})".format(*axis)
-        else:
-            coupling = "Couples through a Hermitian operator"
-        sentences = [coupling + "."]
+        scale, time_unit = display_unit(self._scope.window or 1.0, self._scope.time_unit)
+        rate_unit = f" {inverse_unit(time_unit)}" if time_unit else ""
+        angular_unit = rate_unit.replace("1/", "rad/", 1)
+        sentences = [self._coupling_sentence()]
         for peak in self.peaks:
-            g = with_error(peak.coupling * size, peak.coupling_error * size)
-            width = with_error(peak.width * size, peak.width_error * size)
+            coupling = with_error(peak.coupling * scale, peak.coupling_error * scale)
+            width = with_error(peak.width * scale, peak.width_error * scale)
             if not peak.frequency:
-                sentences.append(f"Noise of strength {g} that decays at {width}{unit}.")
+                sentences.append(
+                    f"Noise of strength {coupling} with decay rate {width}{rate_unit}."
+                )
                 continue
-            place = with_error(peak.frequency * size, peak.frequency_error * size) + unit
-            hertz = f" ({frequency_text(abs(peak.frequency), scope.time_unit)})" if name else ""
-            sentences.append(f"A peak at ω = {place}{hertz}, half-width {width}, coupling {g}.")
-        if not self.spectrum_fixed:
-            return " ".join([*sentences, "The data do not fix its spectrum."])
-        return " ".join([*sentences, self._warmth(size, unit)])
+            centre = with_error(peak.frequency * scale, peak.frequency_error * scale) + angular_unit
+            if time_unit:
+                centre += f" ({frequency_text(abs(peak.frequency), self._scope.time_unit)})"
+            sentences.append(f"A peak at ω = {centre}, half-width {width}, coupling {coupling}.")
+        if self.spectrum_fixed:
+            sentences.append(self._temperature_sentence(scale, angular_unit))
+        else:
+            sentences.append("The data do not determine its spectrum.")
+        return " ".join(sentences)
 
 
-def findings_of(uncertainty: Linearised) -> list[BathFindings]:
-    """One for each bath of the winner, and none if it is no bath model."""
-    model = uncertainty.winner.model
+def findings_of(uncertainty: Uncertainty) -> list[BathFindings]:
+    """The findings on each bath of the fitted model. There are none unless it is a bath model."""
+    model = uncertainty._ensemble.best.model
     count = len(model.baths) if isinstance(model, BathModel) else 0
     return [BathFindings(uncertainty, index) for index in range(count)]

@@ -3,27 +3,9 @@
 import numpy as np
 
 from memkern._checks import Array
-from memkern.data.runs import Runs
-from memkern.data.units import time_text
 from memkern.learn.residuals import ResidualCheck, significant, verdict_on
 from memkern.learn.runs.observations import RunObservations
 from memkern.learn.trial import Trial
-
-
-def runs_text(runs: Runs) -> str:
-    """The size and extent of the data, in one line."""
-    states, sequences = len(runs.preparations()[0]), len(set(runs.steps))
-    parts = [
-        f"{len(runs)} runs of {sequences} sequences from {states} state{'s' * (states > 1)}",
-        f"up to t = {time_text(runs.durations.max(), runs.time_unit)}",
-    ]
-    if len(bases := sorted(set(runs.basis))) < 3:
-        parts.append(f"only {' and '.join(bases)} measured")
-    if runs.counts is not None:
-        parts.append(f"{np.nansum(runs.counts):,.0f} shots")
-    elif runs.sigma is not None:
-        parts.append("with errors")
-    return ", ".join(parts)
 
 
 def check_runs(trial: Trial, residuals: Array) -> ResidualCheck:

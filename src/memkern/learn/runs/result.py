@@ -1,63 +1,133 @@
-"""The result of a fit to runs."""
+"""The result of a fit to runs, and the fitted errors of its apparatus."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from memkern._checks import Array, as_count, as_times
-from memkern._parallel import one_thread
-from memkern.ansatz import advice
-from memkern.ansatz.exponential import ExponentialModel
-from memkern.ansatz.settings import Settings, coordinates
-from memkern.ansatz.spread import as_plan, band_of_means, bounded, finite_means, noise_free_gap
-from memkern.band import Band
-from memkern.data.runs import Runs
+from memkern._checks import Array
+from memkern._markup import with_error
+from memkern.ansatz.ensemble import Ensemble, Estimate, expectation_values
+from memkern.ansatz.settings import Settings
+from memkern.data.runs import Runs, state_label
+from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
 from memkern.learn.faults.pulsed import judge_runs
 from memkern.learn.faults.verdict import Verdict
-from memkern.learn.observations import Point
-from memkern.learn.posterior import Posterior
+from memkern.learn.posterior import estimate_of
 from memkern.learn.residuals import ResidualCheck
 from memkern.learn.result import Fit
 from memkern.learn.runs import diagnostics
-from memkern.learn.runs.apparatus import Apparatus, apparatus_of
-from memkern.learn.runs.observations import RunObservations, reported, reported_slopes
+from memkern.learn.runs.observations import ANGLES, LOSS, OFFSET, RunObservations
 from memkern.learn.summary import Facts
-from memkern.learn.trial import Trial
-from memkern.quantum import from_coordinates
+from memkern.quantum import from_coordinates, least_eigenvalue, to_coordinates
+
+_SIGNIFICANT = 3.0  # standard errors, for a preparation to be named in a summary
 
 
-class _Plan:
-    """A plan as the fitted apparatus would carry it out.
+@dataclass(frozen=True)
+class FittedError:
+    """One error of the apparatus.
 
-    An initial state of the data is prepared with its fitted error, and any other exactly.
+    Attributes
+    ----------
+    value : float
+        The estimate.
+    error : float
+        Its standard error.
+    determined : bool
+        False if the data hardly bear on it. Both numbers then reflect the prior.
     """
 
-    def __init__(self, plan: Runs, seen: RunObservations) -> None:
-        bloch, starts = as_plan(plan).preparations()
-        self.settings = Settings(plan.steps_in(seen.runs.time_unit), starts, plan.axes)
-        self.intended = coordinates(bloch)
-        apart = np.abs(self.intended[:, None] - seen.preparations).max(axis=-1)
-        self.known = (apart < 1e-9) & seen.fits_preparations  # (the plan's, the data's)
+    value: float
+    error: float
+    determined: bool
 
-    def point(self, trial: Trial) -> Point:
-        errors = trial.point.initial - trial.observations.preparations
-        return Point(
-            trial.point.parameters, trial.point.apparatus, self.intended + self.known @ errors
-        )
+    def text(self, percent: bool = False) -> str:
+        """The estimate with its standard error, to the first two digits of that error."""
+        scale = 100 if percent else 1
+        return with_error(scale * self.value, scale * self.error) + ("%" if percent else "")
 
-    def means(self, trial: Trial) -> Array:
-        return reported(self.settings, trial.family, self.point(trial))
 
-    def changes(self, posterior: Posterior, rough: bool) -> Array:
-        trial = posterior.trial
-        _, shared, local = reported_slopes(
-            self.settings, trial.family, self.point(trial), np.float32 if rough else np.float64
-        )
-        moved = (self.known @ posterior.initial)[:, self.settings.starts, 1:]
-        return np.asarray(posterior.shared @ shared + np.einsum("dmi,im->dm", moved, local))
+@dataclass(frozen=True)
+class Apparatus:
+    """How the experiment departs from its description.
+
+    Attributes
+    ----------
+    over_rotation : FittedError
+        X and Y pulses rotate by (1 + this) times their angle.
+    z_over_rotation : FittedError
+        Likewise for Z pulses.
+    contrast : FittedError
+        A loss of purity that all preparations share cannot be told from a loss of contrast, and is
+        counted here.
+    offset : FittedError
+        The readout reports contrast · mean + offset.
+    preparations : dict
+        For each initial state, the errors of the x, y and z of its Bloch vector. It is empty if
+        there are too many states to fit them.
+    """
+
+    over_rotation: FittedError
+    z_over_rotation: FittedError
+    contrast: FittedError
+    offset: FittedError
+    preparations: dict[str, tuple[FittedError, ...]]
+
+    def rows(self) -> list[tuple[str, FittedError, bool]]:
+        """Each error of pulses and readout, with its name and whether it is shown in per cent."""
+        return [
+            ("over-rotation", self.over_rotation, True),
+            ("over-rotation of Z pulses", self.z_over_rotation, True),
+            ("readout contrast", self.contrast, False),
+            ("readout offset", self.offset, False),
+        ]
+
+    def __str__(self) -> str:
+        phrases = [
+            f"{name} {fitted.text(percent)}"
+            for name, fitted, percent in self.rows()
+            if fitted.determined
+        ]
+        for state, components in self.preparations.items():
+            for axis, fitted in zip("xyz", components, strict=True):
+                if abs(fitted.value) > _SIGNIFICANT * fitted.error:
+                    phrases.append(f"|{state}> off by {fitted.text()} in {axis}")
+        return ", ".join(phrases) or "its errors are not determined by these runs"
+
+
+def _fitted_errors(values: Array, errors: Array, prior_widths: Array) -> tuple[FittedError, ...]:
+    """Estimates with their standard errors, from three 1-D arrays of one length.
+
+    An unknown counts as determined if the data have at least halved the variance of its prior.
+    """
+    determined = errors**2 < prior_widths**2 / 2
+    return tuple(map(FittedError, values.tolist(), errors.tolist(), determined.tolist()))
+
+
+def _reported_means(
+    observations: RunObservations, settings: Settings, intended: Array, estimate: Estimate
+) -> Array:
+    """The expectation values (M,) that the apparatus would report, if `estimate` were true.
+
+    Parameters
+    ----------
+    observations : RunObservations
+        The data of the fit. A state that occurs in them is prepared with its fitted error, and any
+        other exactly.
+    settings : Settings
+        The M settings to measure.
+    intended : (K, 4) array
+        The coordinates of the initial states to which the settings refer.
+    """
+    in_data = np.isclose(intended[:, None], observations.preparations).all(axis=-1)
+    preparation_errors = estimate.initial - observations.preparations
+    initial = intended + in_data @ preparation_errors
+    means = expectation_values(settings, estimate.model, initial, estimate.apparatus[ANGLES])
+    contrast = 1 - estimate.apparatus[LOSS]
+    return contrast * means + estimate.apparatus[OFFSET]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,72 +137,55 @@ class RunFit(Fit):
     Its `initial` holds the prepared states in the order of ``data.preparations()``.
     """
 
-    data: Runs  # type: ignore[assignment]
+    data: Runs
 
     @property
-    def _seen(self) -> RunObservations:
-        seen = self._ranking.winner.observations
-        assert isinstance(seen, RunObservations)
-        return seen
+    def _observations(self) -> RunObservations:
+        observations = self._ranking.winner.observations
+        assert isinstance(observations, RunObservations)
+        return observations
 
-    def predict(self, plan: Runs) -> Array:
-        self._checked_deviations(plan)
-        return self._means(plan)
-
-    def predict_band(self, plan: Runs, level: float = 0.95) -> Band:
-        spare = max(self._seen.count - self.degrees_of_freedom, 1)
-        return band_of_means(self._means(plan), self._checked_deviations(plan), spare, level)
-
-    def suggest(self, plan: Runs, count: int = 5) -> Runs:
-        count = as_count(count, "count")
-        return advice.suggest(self._deviations, as_plan(plan), self.model.scope, self._noise, count)
+    @cached_property
+    def _ensemble(self) -> Ensemble:
+        """The model's ensemble, which here predicts runs with the errors of the apparatus."""
+        return replace(super()._ensemble, measure=partial(_reported_means, self._observations))
 
     def _means(self, plan: Runs) -> Array:
-        with one_thread():
-            return finite_means(_Plan(plan, self._seen).means(self._ranking.winner))
-
-    def _deviations(self, plan: Runs, rough: bool = False) -> Array:
-        planned, members = _Plan(plan, self._seen), self._uncertainty.members
-        minor = [one for share, one in members[1:] if rough and share < advice.MINOR_SHARE]
-
-        def changes(posterior: Posterior) -> Array:
-            return (
-                np.zeros((0, len(plan)))
-                if posterior in minor
-                else planned.changes(posterior, rough)
-            )
-
-        with one_thread(), np.errstate(over="ignore", invalid="ignore"):
-            rows = self._uncertainty.deviations(planned.means, changes)
-            if not self.model.scope.driven:
-                assert isinstance(self.model, ExponentialModel)
-                rows = np.vstack(
-                    [rows, noise_free_gap(self.model, planned.settings, planned.intended)]
-                )
-        return bounded(rows)
-
-    def _checked_deviations(self, plan: Runs) -> Array:
-        found = self._deviations(plan)
-        advice.warn_if_undetermined(self._deviations, found, plan, self.model.scope, self._noise)
-        return found
-
-    @property
-    def _posterior(self) -> Posterior:
-        return self._uncertainty.members[0][1]
-
-    @property
-    def _noise(self) -> float:
-        return float(np.sqrt(2) * self._posterior.noise)
+        """The values of :meth:`predict`, without the cost of their uncertainty."""
+        measure = partial(_reported_means, self._observations)
+        best = estimate_of(self._ranking.winner)
+        return Ensemble(best, members=(), spare=0, noise=0.0, measure=measure).means(plan)
 
     @cached_property
     def apparatus(self) -> Apparatus:
         """The fitted errors of preparation, readout and pulse angle."""
-        return apparatus_of(self._posterior)
+        observations = self._observations
+        ensemble = self._ensemble.without_rivals()
+        values = ensemble.best.apparatus.copy()
+        values[LOSS] = 1 - values[LOSS]  # the contrast
+        errors = ensemble.standard_error(lambda estimate: estimate.apparatus)
+        of_pulses_and_readout = _fitted_errors(values, errors, observations.apparatus_widths)
+
+        def bloch_errors(estimate: Estimate) -> Array:
+            return np.sqrt(2) * (estimate.initial - observations.preparations)[:, 1:]
+
+        preparations = {}
+        if observations.fits_preparations:
+            for state, *estimates in zip(
+                self.data.preparations()[0],
+                bloch_errors(ensemble.best),
+                ensemble.standard_error(bloch_errors),
+                np.sqrt(2) * observations.preparation_widths,
+                strict=True,
+            ):
+                preparations[state_label(state)] = _fitted_errors(*estimates)
+        over_rotation, z_over_rotation, contrast, offset = of_pulses_and_readout
+        return Apparatus(over_rotation, z_over_rotation, contrast, offset, preparations)
 
     @cached_property
     def residuals(self) -> Array:
         """Measured minus fitted expectation values, (M,)."""
-        return np.asarray(self.data.values - self._means(self.data))
+        return self.data.values - self._means(self.data)
 
     @cached_property
     def check(self) -> ResidualCheck:
@@ -146,34 +199,31 @@ class RunFit(Fit):
     @property
     def loss(self) -> float:
         """The mean squared residual."""
-        return float(np.mean(self.residuals**2))
+        return self.risk(self.data)
 
-    def risk(self, held_out: Runs) -> float:  # type: ignore[override]
+    def risk(self, held_out: Trajectories | Runs) -> float:
         """The mean squared error of the predictions for other runs."""
         if not isinstance(held_out, Runs) or held_out.values is None:
             raise InputError("held_out must be Runs with values or counts.")
         return float(np.mean((held_out.values - self._means(held_out)) ** 2))
 
     def forecast(self, times: ArrayLike) -> Array:
-        """Free evolution (K, N, d, d) from the prepared states."""
+        """Free evolution (K, N, d, d) from the prepared states, which its band takes as known."""
         return self.model.predict(self.initial, times)
 
-    def forecast_band(self, times: ArrayLike, level: float = 0.95) -> Band:
-        """A pointwise band on :meth:`forecast`, with the prepared states taken as known."""
-        return self._uncertainty.predict(self.initial, times, level)
+    def _trajectories(self, times: Array, estimate: Estimate) -> Array:
+        return np.inner(to_coordinates(self.initial), estimate.model.real_maps(times))
 
-    def least_eigenvalue(self, held_out: None = None) -> float:  # type: ignore[override]
-        """The least eigenvalue of ρ in free evolution from the prepared states."""
-        states = from_coordinates(
-            np.inner(self._seen.intended, self.model.real_maps(self._seen.times))
-        )
-        return float(np.linalg.eigvalsh(states).min())
+    def _as_states(self, trajectories: Array) -> Array:
+        return from_coordinates(trajectories)
 
-    def least_choi_eigenvalue(self, times: ArrayLike | None = None) -> float:
-        return super().least_choi_eigenvalue(self._seen.times if times is None else as_times(times))
-
-    def _data_text(self) -> str:
-        return diagnostics.runs_text(self.data)
+    def least_eigenvalue(self, held_out: Trajectories | None = None) -> float:
+        """The least eigenvalue of ρ in free evolution from the intended initial states."""
+        if held_out is not None:
+            return super().least_eigenvalue(held_out)
+        maps = self.model.real_maps(self._observations.times)
+        states = from_coordinates(np.inner(self._observations.intended, maps))
+        return float(least_eigenvalue(states).min())
 
     def _findings(self) -> Facts:
         return [*self._kernel_facts, ("Apparatus", str(self.apparatus))]
