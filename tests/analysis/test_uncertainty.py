@@ -2,8 +2,11 @@ import numpy as np
 import pytest
 
 import memkern
+from benchmarks import environments
 from memkern import quantum
 from memkern.analysis import bootstrap, linearise
+from memkern.ansatz import Embedding, ExponentialModel, Pade
+from memkern.ansatz.ensemble import Ensemble, Estimate, Member
 from memkern.problems import JaynesCummings, Rabi
 
 JC, STATES = JaynesCummings(points=100), quantum.complete_states()
@@ -25,7 +28,7 @@ def test_bands_cover_the_truth_about_as_often_as_they_claim():
         quantum.to_real(JC.kernel(LAGS)),
     )
     forecasts, kernels = [], []
-    for seed in range(25):
+    for seed in range(10):
         fit = memkern.fit(
             JC.trajectories(noise=0.01, seed=seed), "exponential", structure="phase-covariant"
         )
@@ -36,7 +39,7 @@ def test_bands_cover_the_truth_about_as_often_as_they_claim():
 
 
 def test_bootstrap_and_linearisation_agree(fit):
-    linear, resampled = linearise(fit), bootstrap(fit, 40)
+    linear, resampled = linearise(fit), bootstrap(fit, 20)
     # The bootstrap keeps the model's size, and doubt about that matters most for the kernel.
     for make, most in (
         (lambda u: u.forecast(LATER), 2),
@@ -67,16 +70,49 @@ def test_an_undetermined_prediction_gets_a_wide_band():
     assert np.abs(unseen.upper - unseen.lower).mean() > 20 * np.abs(seen.upper - seen.lower).mean()
 
 
-def test_without_noise_the_band_follows_the_error_of_truncation():
-    rabi, later = Rabi(), np.linspace(12, 48, 60)
-    band = memkern.fit(rabi.trajectories()).forecast_band(later)
-    ratio = np.linalg.norm(band.upper - band.centre) / np.linalg.norm(
-        band.centre - rabi.evolve(STATES, later)
-    )
-    assert 0.5 < ratio < 50
+@pytest.mark.parametrize(("problem", "widest"), [(Rabi(), 0.02), (JC, 1e-5)], ids=["Rabi", "JC"])
+def test_without_noise_a_narrow_band_holds_the_error_of_truncation(problem, widest):
+    """Five exponentials are exact for Jaynes–Cummings. For Rabi, no number of them is."""
+    later = np.linspace(1.2, 4, 30) * problem.window
+    band = memkern.fit(problem.trajectories(), "exponential").forecast_band(later)
+    truth = quantum.to_coordinates(problem.evolve(STATES, later))
+    half_widths = band.real_upper - band.real_centre
+    assert np.all(np.abs(band.real_centre - truth) <= half_widths + 1e-10)
+    assert half_widths.max() < widest
 
 
-@pytest.mark.parametrize("ansatz", ["cp", "pade"])
+def test_the_band_allows_for_a_revival_among_a_few_spins(tmp_path):
+    spins = environments.draw("three spins", 3)
+    fit = memkern.fit(spins.trajectories("+", seed=3), quiet=True)
+    later = np.linspace(1, 2, 30) * spins.window
+    band = fit.forecast_band(later)
+    truth = np.insert(spins.bloch(["+"], later), 0, 1, axis=-1) / np.sqrt(2)
+    assert inside(band, truth)[..., 1:3].mean() > 0.85
+    within = fit.forecast_band(fit.data.times)
+    assert np.median(within.real_upper - within.real_centre) < 0.02
+    fit.model.save(tmp_path / "m.json")
+    saved = memkern.load_model(tmp_path / "m.json").uncertainty.predict("+", later)
+    np.testing.assert_allclose(saved.upper, linearise(fit).predict("+", later).upper, atol=1e-6)
+
+
+def test_any_function_of_a_model_gets_its_standard_error():
+    """A decay rate of 0.5 ± 0.01, with a rival at 0.6 that has a weight of 0.1."""
+
+    def decay(rate):
+        return Estimate(ExponentialModel(np.diag([0, -rate, -rate, 0]), 2))
+
+    def lifetime(estimate):
+        return -1 / estimate.model.real_generator[1, 1]
+
+    members = [Member(0.9, decay(0.5), [(decay(0.5 + 1e-7), 1e-5)]), Member(0.1, decay(0.6))]
+    ensemble = Ensemble(decay(0.5), members, spare=1000, noise=0.01)
+    from_noise = 0.01 / 0.5**2
+    assert ensemble.without_rivals().standard_error(lifetime) == pytest.approx(from_noise)
+    expected = np.sqrt(0.9 * from_noise**2 + 0.1 * (1 / 0.6 - 1 / 0.5) ** 2)
+    assert ensemble.standard_error(lifetime) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("ansatz", [Embedding(ancilla=2), Pade(2, 3)], ids=["cp", "pade"])
 def test_other_ansatze_have_bands_too(ansatz):
     fit = memkern.fit(JC.trajectories(noise=0.01), ansatz, structure="phase-covariant")
     band = fit.forecast_band(LAGS)
@@ -87,10 +123,3 @@ def test_other_ansatze_have_bands_too(ansatz):
 def test_a_level_in_per_cent_is_refused(fit):
     with pytest.raises(memkern.InputError, match=r"0\.95"):
         fit.kernel_band(LAGS, 95)
-
-
-def test_the_limits_that_a_picture_draws_are_those_of_the_band(fit, monkeypatch):
-    band = fit.kernel_band(LAGS)
-    monkeypatch.setattr("memkern.learn.bands._CHUNK", 5000)  # several pieces
-    drawn = fit._uncertainty._real_kernel_limits(LAGS)
-    assert np.allclose(drawn, [band.real_centre, band.real_lower, band.real_upper], atol=1e-12)

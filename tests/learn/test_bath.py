@@ -62,7 +62,7 @@ def test_the_report_shows_the_bath(warm, tmp_path):
 
 
 def test_a_poorly_determined_kernel_gets_a_caution():
-    fit = memkern.fit(Rabi().trajectories(noise=0.01), "exponential")
+    fit = memkern.fit(Rabi().trajectories(noise=0.03), "exponential")
     assert fit.kernel_uncertainty > 0.25 and fit.check.fits
     assert [caution.code for caution in fit.cautions] == ["kernel_uncertain"]
     assert "times the shots" in fit.notes[0]

@@ -7,7 +7,6 @@ import memkern
 from memkern import Trajectories, quantum
 from memkern.ansatz import LindbladModel
 from memkern.learn.condense import Samples, over_times, over_trajectories
-from memkern.learn.posterior import Posterior
 
 TIMES = np.linspace(0, 10, 20_000)
 LOWER, ONE = np.array([[0.0, 1.0], [0.0, 0.0]]), np.eye(2)
@@ -99,13 +98,3 @@ def test_much_data_are_fitted_as_well_as_by_the_truth(shape):
     # Each unknown absorbs the variance of one value, and a dropped term costs a few dozen more.
     assert np.sum(misses**2) / 0.01**2 < 1.1 * fit.degrees_of_freedom + 60
     assert fit.check.fits and fit._ranking.winner.noise == pytest.approx(0.01, rel=0.02)
-
-
-def test_both_factorisations_give_the_same_bands(monkeypatch):
-    winner, bands = memkern.fit(measured(6, 40), "exponential")._ranking.winner, []
-    for entries in (0, np.inf):
-        monkeypatch.setattr("memkern.learn.posterior._MOST_ENTRIES", entries)
-        posterior = Posterior(winner)
-        assert posterior.extension is not None
-        bands.append(np.linalg.norm(posterior.trajectories(np.array([1.0, 12.0])), axis=0))
-    assert np.allclose(*bands, rtol=1e-4)

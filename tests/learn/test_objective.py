@@ -8,8 +8,9 @@ from memkern.ansatz import Structure
 from memkern.ansatz.embedding import EmbeddingFamily
 from memkern.learn.faults.drift import Drift, DriftingObservations, drift_shapes
 from memkern.learn.objective import Objective
-from memkern.learn.observations import Readout, TrajectoryObservations
-from memkern.learn.posterior import Posterior
+from memkern.learn.observations import Point, Readout, TrajectoryObservations
+from memkern.learn.posterior import effective_noise, ensemble_of
+from memkern.learn.ranking import Ranking
 from memkern.learn.trial import Trial
 from memkern.problems import JaynesCummings
 
@@ -59,13 +60,11 @@ def test_eliminating_the_preparations_changes_no_result(trial):
     assert equations.determined(0.01) == pytest.approx(np.sum(values / (values + 0.01)))
 
 
-@pytest.mark.parametrize("entries", [0, np.inf], ids=["Cholesky", "QR"])
-def test_the_posterior_has_the_textbook_variance(trial, entries, monkeypatch):
-    monkeypatch.setattr("memkern.learn.posterior._MOST_ENTRIES", entries)
-    posterior, x, times = Posterior(trial), trial.x, np.array([0.0, 2.0, 9.0])
+def test_the_posterior_has_the_textbook_variance(trial):
+    x, times, noise = trial.x, np.array([0.0, 2.0, 9.0]), effective_noise(trial)
     widths = 1 / np.hypot(1 / 2, 1 / (2 + 2 * np.abs(trial.point.parameters)))
-    jacobian = Objective(FAMILY, trial.observations, posterior.noise, widths).jacobian(x)
-    covariance = posterior.noise**2 * np.linalg.inv(jacobian.T @ jacobian)
+    jacobian = Objective(FAMILY, trial.observations, noise, widths).jacobian(x)
+    covariance = noise**2 * np.linalg.inv(jacobian.T @ jacobian)
     slopes = np.array(
         [
             Trial(trial.objective, x + h).trajectories(times) - trial.trajectories(times)
@@ -73,7 +72,13 @@ def test_the_posterior_has_the_textbook_variance(trial, entries, monkeypatch):
         ]
     )
     variance = np.einsum("pkni,pq,qkni->kni", slopes, covariance, slopes) / 1e-14
-    assert np.allclose(np.sum(posterior.trajectories(times) ** 2, axis=0), variance, rtol=1e-4)
+
+    def trajectories(estimate):
+        point = Point(trial.point.parameters, estimate.apparatus, estimate.initial)
+        return trial.observations.predict(estimate.model.real_maps(times), point)
+
+    errors = ensemble_of(Ranking(trial)).without_rivals().standard_error(trajectories)
+    assert np.allclose(errors**2, variance, rtol=1e-4)
 
 
 def test_a_drift_has_the_normal_equations_of_its_dense_jacobian():

@@ -48,7 +48,7 @@ def ensemble_of(ranking: Ranking) -> Ensemble:
     _cost(winner).require("The uncertainty of this fit", FEWER_LEVELS)
     with one_thread():
         members = [_member(trial, weight) for trial, weight in model_weights(ranking).items()]
-        recurrence_rate = _recurrence_rate(winner)
+        recurrence_rate = _recurrence_rate(winner) if _may_recur(ranking) else 0.0
     if winner.variant is not None:
         members.append(Member(1.0, estimate_of(winner.variant)))
     spare = max(winner.count - winner.freedom, 1)
@@ -182,15 +182,33 @@ def _member(trial: Trial, weight: float) -> Member:
     for shared, local in zip(*posterior_directions(trial, most), strict=True):
         step = float(_NUDGE / np.abs(np.append(shared, local)).max())
         model_change, apparatus_change = np.split(step * shared, [family.size])
-        fixed_coordinates = point.initial.shape[1] - local.shape[1]
-        initial_change = np.pad(step * local, ((0, 0), (fixed_coordinates, 0)))
+        initial = point.initial.copy()
+        if local.size:  # the trace, which is the first coordinate, is never free
+            initial[:, 1:] += step * local
         estimate = Estimate(
             family.model(parameters + model_change) if model_change.any() else model,
             point.apparatus + apparatus_change,
-            point.initial + initial_change,
+            initial,
         )
         nudged.append((estimate, step))
     return Member(weight, Estimate(model, point.apparatus, point.initial), nudged)
+
+
+def _may_recur(ranking: Ranking) -> bool:
+    """Whether a fit to trajectories gives reason to doubt that its damping is irreversible.
+
+    A Gaussian bath has infinitely many modes, and never returns what it has absorbed. If baths were
+    tried and lost, the environment may be small, and the winner's damping only an imitation of its
+    beats. The same holds for exact data, to which terms are added only until the window is matched.
+    """
+    winner = ranking.winner
+    if not isinstance(winner.observations, TrajectoryObservations) or _is_bath(winner):
+        return False
+    return winner.noise < SMALL or any(map(_is_bath, ranking.rivals))
+
+
+def _is_bath(trial: Trial) -> bool:
+    return trial.settings.get("ansatz") == "bath"
 
 
 def _recurrence_rate(winner: Trial) -> float:
@@ -207,8 +225,6 @@ def _recurrence_rate(winner: Trial) -> float:
     """
     observations = winner.observations
     window = observations.times[-1]
-    if not isinstance(observations, TrajectoryObservations):
-        return 0.0
     first_half = observations.until(window / 2)
     early = replace(winner, objective=replace(winner.objective, observations=first_half))
     noise = effective_noise(winner)

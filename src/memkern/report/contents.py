@@ -24,7 +24,7 @@ from memkern.io.options import printable
 from memkern.learn.faults.verdict import DECISIVE, Verdict
 from memkern.learn.residuals import Residuals
 from memkern.learn.result import Fit
-from memkern.learn.runs.apparatus import FittedError
+from memkern.learn.runs.result import FittedError
 from memkern.learn.summary import candidate_rows, model_line, score_text
 from memkern.learn.thresholds import STRONG
 from memkern.plot.states import verdict_comparison
