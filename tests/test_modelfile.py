@@ -148,9 +148,7 @@ def test_the_file_gives_the_bands_of_the_fit(tmp_path, ansatz):
     times = data.times[3::6]
     kept = memkern.load_model(tmp_path / "m.json").uncertainty.predict("+", times)
     own = analysis.linearise(fit).predict("+", times)
-    np.testing.assert_allclose(
-        kept.upper - kept.centre, own.upper - own.centre, atol=1e-7
-    )
+    np.testing.assert_allclose(kept.upper - kept.centre, own.upper - own.centre, atol=1e-7)
 
 
 def numbers_in(value, path=()):

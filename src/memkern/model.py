@@ -148,6 +148,9 @@ class Model(ABC):
     controllable: ClassVar[bool] = False
     """Whether the model says what a pulse does, which takes a physical picture of the memory."""
 
+    # Whether each prediction refines a truncation, such as the depth of a hierarchy, until it has
+    # converged. Confidence bands switch that off in their copies of a model.
+    _converges: bool = False
     _find_uncertainty: Callable[[], Bands | None] | None = None
 
     def __init_subclass__(cls) -> None:

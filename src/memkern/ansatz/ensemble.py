@@ -13,6 +13,7 @@ quantity, write it as a function of an :class:`Estimate`::
     ensemble.band(lambda estimate: estimate.model.real_kernel(lags))
 """
 
+import copy
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -103,14 +104,12 @@ def expectation_values(
     initial : (K, 4) array
         The coordinates of the initial states to which the settings refer.
     angle_errors : (2,) array, optional
-        The relative errors of the angles of X and Y pulses, and of Z pulses. Only a linear system
-        that is propagated step by step takes them into account.
+        The relative errors of the angles of X and Y pulses, and of Z pulses. Only a model that is
+        a linear system takes them into account.
     """
-    if isinstance(model, ExponentialModel) and model.controllable:
+    if isinstance(model, ExponentialModel) and model._follows_pulses:
         # The settings keep their schedule, which is slow to build, from one model to the next.
-        if model.dephasing and settings.trains:
-            return settings.of_model(model, initial)
-        return settings.means(model.system, initial, angle_errors)
+        return settings.of_model(model, initial, angle_errors)
     states = model.real_after(initial[settings.starts], settings.sequences)
     return np.sqrt(2) * states[np.arange(len(states)), 1 + settings.axes]
 
@@ -145,7 +144,7 @@ class Ensemble:
 
     def deviations(self, quantity: Quantity) -> Iterator[Array]:
         """Arrays shaped like the quantity, whose squares sum to its expected squared error."""
-        best_value = quantity(self.best)
+        best_value = quantity(_unrefined(self.best))
         for member in (*self._recurrences(), *self.members):
             scale = np.sqrt(member.weight)
             member_value = _evaluate(quantity, member.estimate, best_value.shape)
@@ -219,7 +218,7 @@ class Ensemble:
         members = []
         for member in kept:
             # In a model file, a nudged model may be of another kind than the one it came from.
-            nudged = [(copy, step) for copy, step in member.nudged if accepts(copy.model)]
+            nudged = [(moved, step) for moved, step in member.nudged if accepts(moved.model)]
             members.append(Member(member.weight / total_weight, member.estimate, nudged))
         return replace(self, members=members, recurrence_rate=0.0)
 
@@ -304,13 +303,15 @@ class Ensemble:
         alternatives = []
         for member in self.members:
             model = member.estimate.model
-            nudged = [(copy.model, step) for copy, step in member.nudged if copy.model is not model]
+            nudged = [
+                (moved.model, step) for moved, step in member.nudged if moved.model is not model
+            ]
             alternatives.append(
                 {
                     "share": member.weight,
                     "model": _encoded(model),
                     "steps": [step for _, step in nudged],
-                    "nudged": [_encoded(copy) for copy, _ in nudged],
+                    "nudged": [_encoded(moved) for moved, _ in nudged],
                 }
             )
         return {
@@ -322,7 +323,7 @@ class Ensemble:
 
     def _recurrences(self) -> list[Member]:
         """Members of total weight one, which return to states from all over the data's window."""
-        model = self.best.model
+        model = _unrefined(self.best).model
         if not (self.recurrence_rate and model.scope.window):
             return []
         times = np.linspace(0, model.scope.window, _RECURRENCES, endpoint=False)
@@ -424,12 +425,24 @@ class _NoiselessQubit(ExponentialModel):
     controllable = True
 
 
+def _unrefined(estimate: Estimate) -> Estimate:
+    """The estimate with a model that predicts at the truncation with which it was fitted.
+
+    Converging each prediction of each model in an ensemble would take many times as long.
+    """
+    if not estimate.model._converges:
+        return estimate
+    model = copy.copy(estimate.model)
+    model._converges = False
+    return replace(estimate, model=model)
+
+
 def _evaluate(quantity: Quantity, estimate: Estimate, shape: tuple[int, ...]) -> Array:
     """The quantity at one estimate of the ensemble, or infinities if that model overflows."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", PoleWarning)  # the best estimate has given it already
         try:
-            return quantity(estimate)
+            return quantity(_unrefined(estimate))
         except SolverError:
             return np.full(shape, np.inf)
 

@@ -188,10 +188,6 @@ class ExponentialModel(Model):
         fault = f"The solution grows and overflows by t = {times.max():g}. Stop earlier."
         return _finite(self._evaluate(maps), fault)
 
-    @property
-    def _follows_pulses(self) -> bool:
-        return self.controllable and self.dimension == 2
-
     def real_after(self, initial: Array, sequences: Sequence[Steps]) -> Array:
         if not self._follows_pulses:
             return super().real_after(initial, sequences)

@@ -192,6 +192,7 @@ class BathModel(ExponentialModel):
 
     kind = "bath"
     controllable = True
+    _converges = True
 
     def __init__(
         self,
@@ -245,6 +246,8 @@ class BathModel(ExponentialModel):
         return None
 
     def _evaluate(self, quantity: Callable[[Array], Array], is_kernel: bool = False) -> Array:
+        if not self._converges:
+            return super()._evaluate(quantity)
         value, _ = self._converge(quantity, is_kernel)
         return value
 
