@@ -18,7 +18,7 @@ MOST_ROWS = 300
 # Starts are compared on small hierarchies, whose iterations take milliseconds: for a qubit, a depth
 # of 6 for one decay, of 4 for one line, and of 2 for two lines.
 _FIRST_DEPTH = 6
-_FIRST_COPIES = 15
+_FIRST_ROWS = 30  # for each level of the system
 
 # The widths of the Gaussian priors, for parameters in units of the typical rate of the data. They
 # are broad, and matter only where the data say nothing. Those that are not listed are 3.
@@ -55,7 +55,7 @@ def bath_trial(
         Of the hierarchy. It is lowered if the limit on rows requires that. By default it is the
         small depth at which starts are compared.
     """
-    most_rows = MOST_ROWS if depth else _FIRST_COPIES * structure.dimension**2
+    most_rows = MOST_ROWS if depth else _FIRST_ROWS * structure.dimension
     family = _deepest_family(sketch, structure, search.hints.rate, depth or _FIRST_DEPTH, most_rows)
     objective = _objective(search, family, damped=sketch.damping is not None)
     shapes = [
@@ -81,13 +81,16 @@ def bath_trial(
 def _deepest_family(
     sketch: Sketch, structure: Structure, rate: float, depth: int, most_rows: int
 ) -> BathFamily:
-    """The family with the deepest hierarchy that passes neither `depth` nor `most_rows`."""
+    """The family with the deepest hierarchy that passes neither `depth` nor `most_rows`.
+
+    A depth of one is allowed up to the general limit on rows.
+    """
     for trial_depth in range(depth, 0, -1):
         try:
             family = BathFamily(structure, sketch, rate, trial_depth)
         except InputError:  # too large to be built at all
             continue
-        if family.rows <= most_rows:
+        if family.rows <= (most_rows if trial_depth > 1 else MOST_ROWS):
             return family
     raise FitError("These baths are too large to fit. Ask for fewer baths or terms.")
 

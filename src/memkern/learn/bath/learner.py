@@ -86,19 +86,23 @@ class BathLearner(Learner):
         return right_baths and self.ansatz.terms in (None, trial.settings["terms"])
 
     def _first_baths(self, search: Search, structure: Structure) -> list[Trial]:
-        """The best baths of one term. Wider starts follow if those near the guide are far off."""
+        """The best baths of one term, from starts of every shape at rising scatter.
+
+        The default fit races all shapes against each other, and tries the wider scatter only if it
+        is still far off. A strong bath can mislead that race, so when a bath was asked for by name
+        each shape has a race of its own.
+        """
         guide = search.hints.guide or search.hints.lindblad
         assert guide is not None
         hamiltonian, operator = starts.early_dynamics(guide.model, search.hints.rate)
+        scatters = (0, 0.5) if search.contested else (0, 0.5, 1, 1)
+        by_scatter = [
+            starts.first_baths(hamiltonian, operator, scatter, search.rng) for scatter in scatters
+        ]
         trials: list[Trial] = []
-        for scatters in [(0.0,), (0.5,)] if search.contested else [(0.0, 0.5), (1.0,) * 4]:
-            sketches = [
-                sketch
-                for scatter in scatters
-                for sketch in starts.first_baths(hamiltonian, operator, scatter, search.rng)
-            ]
+        for sketches in by_scatter if search.contested else zip(*by_scatter, strict=True):
             trials += _best_of(search, sketches, structure, guide, cold=True)
-            if min(trial.squares for trial in trials) < 2 * search.hints.squares:
+            if search.contested and trials[0].squares < 2 * search.hints.squares:
                 break
         return trials
 
