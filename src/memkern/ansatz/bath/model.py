@@ -259,9 +259,9 @@ class BathModel(ExponentialModel):
         `quantity` takes a block matrix to the prediction. Its error is the largest change from one
         depth to the next, measured against one, or against B(0) if it `is_kernel`.
 
-        Confidence bands are differences between models whose parameters differ by 3e-7, so the
-        prediction must not jump where one more depth becomes necessary. It therefore passes from
-        one depth to the next gradually, as the error grows from half the tolerance to all of it.
+        A jump in the prediction, where one more depth becomes necessary, would ruin any finite
+        difference by the parameters. So it passes from one depth to the next gradually, as the
+        error grows from half the tolerance to all of it.
         """
         scale = 1.0
         if is_kernel:
