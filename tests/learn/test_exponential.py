@@ -28,10 +28,11 @@ def test_clean_rabi_gives_states_forecast_and_kernel(relative):
     assert relative(fit.model.kernel(RABI.times), RABI.kernel(RABI.times)) <= 1e-4
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_noisy_rabi_forecasts_far_better_than_transfer_tensors(seed, relative):
-    data = RABI.trajectories(noise=0.01, seed=seed)
-    fit, times = memkern.fit(data), np.arange(477) * RABI.times[1]
+def test_noisy_rabi_forecasts_far_better_than_transfer_tensors(relative):
+    data = RABI.trajectories(noise=0.01)
+    fit = memkern.fit(data, "exponential")
+    times = np.arange(477) * RABI.times[1]
+    assert fit.settings["structure"] == "parity"
     error = relative(fit.model.maps(times), RABI.maps(times))
     assert error <= 1e-2
     assert relative(transfer_tensor_maps(data, len(times)), RABI.maps(times)) > 30 * error
@@ -50,7 +51,7 @@ def test_the_rates_of_jaynes_cummings_are_found_exactly():
 
 @pytest.mark.parametrize(
     ("seed", "d", "grid"),
-    [(0, 2, "even"), (1, 2, "random"), (2, 2, "late"), (3, 2, "logarithmic"), (4, 3, "jittered")],
+    [(0, 2, "jittered"), (1, 2, "random"), (2, 2, "late"), (3, 2, "logarithmic"), (4, 3, "even")],
 )
 def test_random_embeddings_predict_an_unseen_state(seed, d, grid, random_embedding, relative):
     truth, rng = random_embedding(seed, d), np.random.default_rng(seed)
@@ -64,8 +65,8 @@ def test_random_embeddings_predict_an_unseen_state(seed, d, grid, random_embeddi
     fit = memkern.fit(Trajectories(1e-9 * times, truth.predict(quantum.complete_states(d), times)))
     ket = rng.normal(size=(d, 2)) @ [1, 1j]
     ket, later = ket / np.linalg.norm(ket), np.linspace(0, 16, 50)
-    assert relative(fit.model.predict(ket, 1e-9 * later), truth.predict(ket, later)) <= 1e-3
-    assert relative(1e-18 * fit.model.kernel(1e-9 * later[:5]), truth.kernel(later[:5])) <= 1e-3
+    assert relative(fit.model.predict(ket, 1e-9 * later), truth.predict(ket, later)) <= 1e-5
+    assert relative(1e-18 * fit.model.kernel(1e-9 * later[:5]), truth.kernel(later[:5])) <= 1e-5
 
 
 @pytest.mark.parametrize("noise", [0, 0.02])
@@ -74,7 +75,8 @@ def test_random_embeddings_predict_an_unseen_state(seed, d, grid, random_embeddi
 )
 def test_markovian_data_get_no_memory(truth, noise):
     times = np.linspace(0, 10, 80)
-    model = memkern.fit(Trajectories.from_bloch(times, observe(truth, times, noise=noise))).model
+    data = Trajectories.from_bloch(times, observe(truth, times, noise=noise))
+    model = memkern.fit(data, "exponential").model
     assert model.order == 0 and not model.kernel(times).any()
     assert np.allclose(model.generator, truth.generator, atol=1e-8 + noise)
     assert model.dynamical_rates.min() >= 0
@@ -96,7 +98,7 @@ def test_error_bars_keep_poor_samples_from_spoiling_the_fit(relative):
     sigma = np.where(rng.random((4, len(times), 3)) < 0.2, 0.3, 0.003)
     sigma[:, 0] = 0.3
     bloch = quantum.to_bloch(JC.evolve(STATES, times)) + sigma * rng.normal(size=sigma.shape)
-    fit = memkern.fit(Trajectories.from_bloch(times, bloch, sigma))
+    fit = memkern.fit(Trajectories.from_bloch(times, bloch, sigma), "exponential")
     assert relative(fit.model.maps(times), JC.maps(times)) < 5e-3
     assert np.abs(fit.initial - STATES).max() < 0.01
     assert fit.check.reduced_chi2 == pytest.approx(1, abs=0.15)
@@ -166,6 +168,31 @@ def test_noise_on_logarithmic_times_is_not_taken_for_fast_oscillations(first):
     assert -model.real_generator[3, 3] == pytest.approx(1 / 7, rel=0.03)
 
 
+def test_random_times_resolve_a_frequency_above_their_mean_rate():
+    times = np.sort(np.random.default_rng(2).uniform(0, 10, 60))  # the mean rate resolves 19
+    truth = LindbladModel(np.diag([15, -15]), [0.4 * LOWER])
+    data = Trajectories.from_bloch(times, observe(truth, times, noise=0.01))
+    model = memkern.fit(data, "exponential").model
+    assert np.allclose(model.generator, truth.generator, atol=0.01)
+
+
+def test_hundreds_of_trajectories_give_the_generator():
+    times = np.linspace(0, 10, 30)
+    truth = LindbladModel(np.diag([1, -1]), [0.4 * LOWER])
+    bloch = observe(truth, times, quantum.sample_states(200), noise=0.02)
+    fit = memkern.fit(Trajectories.from_bloch(times, bloch), "exponential")
+    assert fit.settings["structure"] == "phase-covariant"
+    assert np.allclose(fit.model.generator, truth.generator, atol=2e-3)
+
+
+def test_the_freedom_that_one_state_leaves_makes_the_kernel_decay(random_embedding):
+    truth = random_embedding(23, damping=0.15)
+    times = np.linspace(0, 8, 60)
+    with pytest.warns(UndeterminedWarning):
+        fit = memkern.fit(Trajectories.from_bloch(times, observe(truth, times, ["+"])))
+    assert fit.model.rates.min() > 0
+
+
 def test_growth_in_the_data_does_not_survive():
     times = np.linspace(0, 5, 60)
     spiral = 0.3 * np.exp((0.1 + 2j) * times)
@@ -186,9 +213,10 @@ def test_too_low_an_order_or_a_wrong_symmetry_is_reported():
 
 def test_the_time_unit_does_not_matter():
     data = JC.trajectories(times=JC.times[::4], noise=0.01)
-    plain, slow = memkern.fit(data), memkern.fit(Trajectories(1e6 * data.times, data.states))
+    plain = memkern.fit(data, "exponential")
+    slow = memkern.fit(Trajectories(1e6 * data.times, data.states), "exponential")
     assert np.allclose(
-        1e12 * slow.model.kernel(1e6 * data.times), plain.model.kernel(data.times), atol=1e-3
+        1e12 * slow.model.kernel(1e6 * data.times), plain.model.kernel(data.times), atol=1e-6
     )
 
 

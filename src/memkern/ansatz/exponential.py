@@ -379,12 +379,6 @@ class ExponentialFamily(SystemFamily):
         products = left[..., rows] * right[..., columns] * (self._basis.data * self._rate)
         return np.add.reduceat(products, self._basis.indptr[:-1], axis=-1)
 
-    @property
-    def ceiling(self) -> Array:
-        """Upper bounds (P,) that keep the diagonal of F, its modes' growth rates, at most zero."""
-        diagonal_of_f = np.diag(np.arange(self._rows) >= self.dimension**2).astype(float)
-        return np.where(self.locate(diagonal_of_f) > 0, 0.0, np.inf)
-
     def locate(self, system: Array) -> Array:
         """The parameters of the member that is nearest to the matrix `system`."""
         return self._basis @ system.ravel() / self._rate

@@ -7,12 +7,11 @@ from memkern.ansatz.exponential import ExponentialModel
 from memkern.ansatz.structure import Structure
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
-from memkern.learn.exponential.choice import Choice
-from memkern.learn.exponential.modal import ModalFit
-from memkern.learn.exponential.seeds import Hankel
-from memkern.learn.exponential.signals import gather, with_rank
+from memkern.learn.exponential.modes import fit_outputs
+from memkern.learn.exponential.realise import assemble, realise
+from memkern.learn.exponential.signals import find_responses, sector_signals
+from memkern.learn.exponential.starts import Hankel, no_modes
 from memkern.learn.observations import TrajectoryObservations
-from memkern.learn.optimise import Status
 from memkern.quantum import from_real
 
 
@@ -37,14 +36,16 @@ def hankel_estimate(data: Trajectories, order: int) -> ExponentialModel:
     """
     _require_tomography(data)
     structure = Structure("general", data.dimension)
-    signals = gather(TrajectoryObservations(data), structure.sectors[0])
-    signals = with_rank(signals, 0.0)
+    signals = sector_signals(TrajectoryObservations(data), structure.sectors[0])
+    signals = find_responses(signals, 0.0)
     size = as_count(order, "order", 0) + data.dimension**2 - 1
-    hankel = Hankel(signals, size)
+    hankel = Hankel(fit_outputs(signals, no_modes(signals), 0.0), size)
     if hankel.largest < size:
         raise InputError(f"{len(data.times)} times are too few for order {order}. Lower it.")
-    fit = ModalFit(signals, hankel.modes(size, stable=False), Status(True, 0, 0.0, "Not refined."))
-    return Choice(structure, (fit,)).model(data.times[-1])[0]
+    fit = fit_outputs(signals, hankel.modes(size, stable=False), 0.0)
+    sector_model = realise(fit, data.dimension)
+    family, parameters, _ = assemble([sector_model], data.dimension, data.times[-1])
+    return family.model(parameters)
 
 
 def transfer_tensor_maps(data: Trajectories, count: int, memory: int | None = None) -> Array:

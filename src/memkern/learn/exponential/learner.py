@@ -1,25 +1,26 @@
 """The learner of damped exponentials, with order and structure chosen from the data."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from memkern._checks import Array
+from memkern._parallel import run_jobs
 from memkern.ansatz.exponential import Exponential
-from memkern.ansatz.structure import as_structure
+from memkern.ansatz.structure import NAMES, Sector, Structure, as_structure, usual_structures
 from memkern.data.trajectories import Trajectories
 from memkern.errors import FitWarning
 from memkern.learn.cautions import Caution, Code
 from memkern.learn.cost import Cost
 from memkern.learn.diagnostics import determined_span
-from memkern.learn.exponential.choice import Choice, Tables, within_order
-from memkern.learn.exponential.modal import refine
-from memkern.learn.exponential.positivity import kernel_grows, refit_with_cp_penalty
-from memkern.learn.exponential.realise import assemble
-from memkern.learn.exponential.signals import gather
-from memkern.learn.exponential.sizes import polish
-from memkern.learn.exponential.structures import best_of_each_structure
+from memkern.learn.exponential.modes import fit_outputs, refine
+from memkern.learn.exponential.realise import SectorModel, assemble, realise
+from memkern.learn.exponential.selection import best_within_order, sector_models
+from memkern.learn.exponential.signals import sector_signals
+from memkern.learn.exponential.starts import with_one_mode_fewer
 from memkern.learn.objective import Objective
 from memkern.learn.observations import Observations, Point, TrajectoryObservations
 from memkern.learn.optimise import Status
@@ -27,77 +28,148 @@ from memkern.learn.search import Hints, Learner, Search
 from memkern.learn.thresholds import EXACT, SMALL
 from memkern.learn.trial import SETTLED, Settings, Trial
 
-_LEAST_ITERATIONS = 60  # of the shortest search
+_LEAST_ITERATIONS = 60  # of the shortest search, over all its starts
+_FINAL_ITERATIONS = 200  # for the winner; one that needs more is reported as not converged
+_FINAL_GAIN = 0.01  # in χ²; a step that gains less moves by a tenth of a standard error
 _GROWING_KERNEL = (
     "The kernel has a growing term, although every trajectory of the model stays bounded. No "
     "decaying kernel that was tried fits nearly as well. Exact kernels can grow, but so can a fit "
     "to noisy or incomplete data, so do not rely on the kernel at long lags."
 )
 
-# A model that is physical by construction is preferred to free exponentials, by the price of this
-# many parameters. Its kernel is far better determined, and it can be asked about pulses.
-_PREFERENCE = 3
 
-
-@dataclass(eq=False)
+@dataclass(eq=False, kw_only=True)
 class _ModalTrial(Trial):
-    """A trial that remembers its modes, and those of other sizes, until it is finished."""
+    """A trial that remembers its structure, and the model of each sector."""
 
-    choice: Choice | None = None
-    tables: Tables = ()
+    structure: Structure
+    sectors: Sequence[SectorModel]
+
+    @property
+    def order(self) -> int:
+        """The number of exponentials in the kernel."""
+        return sum(model.order for model in self.sectors)
+
+    @property
+    def determined_states(self) -> int:
+        """How many independent initial states the data tell the evolution of, at most d²."""
+        span = determined_span(self.point.initial, self.noise, None)
+        return self.structure.dimension**2 if span is None else len(span)
+
+    @property
+    def complete(self) -> bool:
+        """Whether the fitted initial states span all others."""
+        return self.determined_states == self.structure.dimension**2
 
 
-def _as_trial(choice: Choice, seen: TrajectoryObservations, tables: Tables = ()) -> _ModalTrial:
-    family, parameters, initial = assemble(choice.blocks, seen.dimension, seen.times[-1])
-    if (frame := seen.data.frame) is not None:  # the modes were fitted in the data's frame
-        system = family.model(parameters).system
-        turn = block_diag(frame.axes, np.eye(len(system) - len(frame.axes)))
-        parameters, initial = family.locate(turn.T @ system @ turn), initial @ frame.axes
-    objective, structure = Objective(family, seen, choice.noise), str(choice.structure)
-    size = f"{choice.order} exponential{'s' * (choice.order > 1)}" if choice.order else "no memory"
+def _as_trial(
+    observations: TrajectoryObservations, structure: Structure, sectors: Sequence[SectorModel]
+) -> _ModalTrial:
+    """The trial that joins `sectors`, which holds one model for each sector of `structure`.
+
+    Its prior penalty is that for aliased frequencies and for a growing kernel, and one unit for
+    each step down in symmetry, so that of two equal fits the more symmetric wins.
+    """
+    family, parameters, initial = assemble(sectors, structure.dimension, observations.times[-1])
+    if (frame := observations.data.frame) is not None:  # the modes were fitted in the data's axes
+        system = family.system(parameters)
+        rotation = block_diag(frame.axes, np.eye(len(system) - len(frame.axes)))
+        parameters = family.locate(rotation.T @ system @ rotation)
+        initial = initial @ frame.axes
+
+    squares = sum(model.fit.squares for model in sectors)
+    freedom = sum(model.fit.parameters for model in sectors)
+    order = sum(model.order for model in sectors)
+    noise = float(np.sqrt(squares / max(observations.count - freedom, 1)))
+    objective = Objective(family, observations, noise)
+    penalty = sum(model.prior_penalty for model in sectors)
     trial = _ModalTrial(
         objective,
         objective.pack(parameters, Point(parameters, np.zeros(0), initial)),
-        f"{structure}, {size}",
-        Settings(ansatz="exponential", structure=structure, order=choice.order),
-        prior_penalty=choice.aliasing,
+        settings=Settings(ansatz="exponential", structure=str(structure), order=order),
+        prior_penalty=penalty + NAMES[::-1].index(structure.name),
         truncated=True,
-        choice=choice,
-        tables=tables,
+        structure=structure,
+        sectors=sectors,
     )
+    trial.description = f"{structure}, {trial.model.describe()}"
     # The family has redundant parameters, which the modes do not count.
-    trial.squares, trial.freedom = choice.squares, choice.parameters
+    trial.squares = squares
+    trial.freedom = freedom
     return trial
 
 
-def _handicap(trial: Trial, seen: TrajectoryObservations) -> float:
-    """By how much free exponentials must beat a physical model that fits as well.
+def _unphysical_penalty(best: _ModalTrial, data: Trajectories) -> float:
+    """−2 ln of the prior odds of an unconstrained sum of exponentials against a physical model.
 
-    They describe only what was measured, while a physical model pays for saying how every state
-    evolves. So they are charged for the entries of A that the data leave open.
+    A model that is physical by construction has a better determined kernel, and can be asked about
+    pulses. It is preferred by the penalty for three parameters, 3 ln N for N values. It also spends
+    parameters on how every state evolves, while exponentials describe only what was measured. So
+    each entry of A that the `data` leave undetermined, as judged by the `best` fit, adds ln N.
     """
-    n, span = seen.dimension**2, determined_span(trial.point.initial, trial.noise, None)
-    unpaid = n * (n - 1) - int(seen.data.seen[1:].sum()) * (n if span is None else len(span))
-    # Other learners stop at SETTLED, so a misfit below that is no point in anyone's favour.
-    precision = 2 * seen.count * np.log(max(SETTLED / max(trial.rms, EXACT), 1))
-    return float((_PREFERENCE + unpaid) * np.log(seen.count) + precision)
+    n = data.dimension**2
+    undetermined = n * (n - 1) - data.seen[1:].sum() * best.determined_states
+    # Other learners stop at the residual SETTLED, so a lower one is no point in anyone's favour.
+    precision = 2 * best.count * np.log(max(SETTLED / max(best.rms, EXACT), 1))
+    return float((3 + undetermined) * np.log(best.count) + precision)
 
 
-def _physical(choice: Choice, seen: TrajectoryObservations) -> Trial:
-    trial = _as_trial(choice, seen)
-    if seen.data.frame is None:  # otherwise most of the map is unmeasured, and far from positive
-        trial.x = refit_with_cp_penalty(trial)
-    return trial
+def _typical_rate(trial: _ModalTrial, part: Callable[[Array], Array]) -> float:
+    """The rms of a `part` of the poles, weighted by the size of their modes in the data.
+
+    It is the ratio of the norms of the fitted signals with and without each mode multiplied by
+    `part` of its pole. With the whole pole that is ‖dy/dt‖/‖y‖. It is at least one per window.
+    """
+    scaled_squares = 0.0
+    plain_squares = EXACT**2
+    for model in trial.sectors:
+        modes = model.fit.modes
+        signals = model.fit.signals
+        states = modes.states(signals.mixing, signals.grid)
+        scaled_squares += np.sum(((states * part(modes.poles)) @ modes.outputs.T).real ** 2)
+        plain_squares += np.sum((states @ modes.outputs.T).real ** 2)
+    return float(max(np.sqrt(scaled_squares / plain_squares), 1) / trial.observations.times[-1])
 
 
-def _refit(choice: Choice, data: Trajectories) -> Trial:
-    """Fit other values on the same grid, starting from the chosen modes."""
-    seen, fits = TrajectoryObservations(data), []
-    for fit in choice.fits:
-        signals = gather(seen, fit.signals.sector).mixed_by(fit.signals.coefficients)
-        signals = replace(signals, fastest=fit.signals.fastest)
-        fits.append(polish(refine(signals, fit.modes, fit.noise, 0), 30))
-    return _physical(replace(choice, fits=tuple(fits)), seen)
+def _refit(structure: Structure, sectors: Sequence[SectorModel], data: Trajectories) -> Trial:
+    """Fit resampled `data` on the same times, starting from the modes of `sectors`."""
+    observations = TrajectoryObservations(data)
+    refitted = []
+    for model in sectors:
+        fit = model.fit
+        signals = sector_signals(observations, fit.signals.sector)
+        signals = signals.with_coefficients(fit.signals.coefficients)
+        start = fit_outputs(signals, fit.modes, fit.noise)
+        refitted.append(realise(refine(start, least_gain=_FINAL_GAIN), data.dimension))
+    return _as_trial(observations, structure, refitted)
+
+
+def _converged(model: SectorModel, dimension: int) -> SectorModel:
+    """The `model` of one sector, for `dimension` levels, refined all the way to its minimum.
+
+    It is left as it is if its residuals are negligible already, or if refinement would undo what it
+    was chosen for, by raising its order or by making its kernel grow.
+    """
+    if model.fit.noise < SETTLED:
+        return model
+    refined = realise(refine(model.fit, _FINAL_ITERATIONS, _FINAL_GAIN), dimension)
+    if refined.order > model.order or (refined.kernel_grows and not model.kernel_grows):
+        return model
+    return refined
+
+
+def _coarser(model: SectorModel, dimension: int) -> SectorModel:
+    """The `model` with one mode fewer, unless that makes its residuals a hundred times larger.
+
+    Without noise, the error of a forecast is that of leaving out weak modes. The difference between
+    the two models gauges it. A larger rise shows that the mode was no weak one.
+    """
+    starts = with_one_mode_fewer(model.fit)
+    if starts:
+        smaller = refine(min(starts, key=lambda start: start.modes.size))
+        if smaller.noise < 100 * model.fit.noise:
+            return realise(smaller, dimension)
+    return model
 
 
 @dataclass(frozen=True)
@@ -107,86 +179,128 @@ class ExponentialLearner(Learner):
     ansatz: Exponential
 
     def cost(self, observations: Observations) -> Cost:
-        """That of the largest sector without memory: a mode for each measured component."""
+        """The cost of fitting the largest sector without memory, one mode to each component."""
         assert isinstance(observations, TrajectoryObservations)
         data = observations.data
         sectors = as_structure(self.ansatz.structure or "general", data.dimension).sectors
-        size = max(int(data.seen[list(sector.indices)].sum()) for sector in sectors)
-        # Each mode has a pole, and an amplitude in each independent trajectory. The rows are those
-        # of one output, and those that all outputs absorb.
-        rows = observations.load // max(size, 1) + size**2
-        return Cost(rows, size * (1 + min(len(data), size + 1)), _LEAST_ITERATIONS)
+        modes = max(int(data.seen[list(sector.indices)].sum()) for sector in sectors)
+        responses = min(len(data), modes + 1)
+        # The rows are those of one output, and those that the outputs of all modes absorb.
+        rows = observations.load // max(modes, 1) + modes**2
+        return Cost(rows, modes * (1 + responses), _LEAST_ITERATIONS)
+
+    def _structures(self, data: Trajectories) -> list[Structure]:
+        """The symmetries to try, the highest first."""
+        if data.frame is not None:  # axes of the data's own mix the sectors of every symmetry
+            return [Structure("general", data.dimension)]
+        if self.ansatz.structure is not None:
+            return [as_structure(self.ansatz.structure, data.dimension)]
+        return usual_structures(data.dimension)
+
+    def _fit_structures(self, search: Search) -> tuple[list[_ModalTrial], list[_ModalTrial]]:
+        """For each symmetry that is tried, the best trial and the best trial without memory.
+
+        The best trial has the best score in each sector, or with a given order the least misfit.
+        """
+        observations = search.trajectories
+        order = self.ansatz.order
+        fit_sector = partial(sector_models, dimension=observations.dimension, order=order)
+        models: dict[Sector, list[SectorModel]] = {}  # structures have some sectors in common
+        best_trials = []
+        memoryless_trials = []
+        for structure in self._structures(observations.data):
+            new_sectors = [sector for sector in structure.sectors if sector not in models]
+            signals = [sector_signals(observations, sector) for sector in new_sectors]
+            models.update(
+                zip(new_sectors, run_jobs(fit_sector, signals, search.executor), strict=True)
+            )
+            search.tick()
+
+            candidates = [models[sector] for sector in structure.sectors]
+            if order is None:
+                chosen = tuple(min(sizes, key=lambda model: model.score) for sizes in candidates)
+            else:
+                chosen = best_within_order(candidates, order)
+            best = _as_trial(observations, structure, chosen)
+            best_trials.append(best)
+            memoryless_trials.append(
+                _as_trial(observations, structure, best_within_order(candidates, 0))
+            )
+            # An exact fit ends the search, unless the states are too few to test the symmetry.
+            if best.rms <= EXACT and (best.complete or not best.order):
+                break
+        return best_trials, memoryless_trials
 
     def trials(self, search: Search) -> list[Trial]:
-        seen, order = search.trajectories, self.ansatz.order
-        found = best_of_each_structure(search, self.ansatz)
-        allowed = [pair for pair in found if order is None or pair[0].order <= order] or found
-        # Where the data cannot tell structures apart, round-off must not pick the least symmetric.
-        least = min(choice.score for choice, _ in allowed)
-        best, tables = next(pair for pair in allowed if pair[0].score <= least + 1e-3)
-        leader = _as_trial(best, seen, tables)
-        plain = [within_order(choice.structure, tables, 0) for choice, tables in found]
-        memoryless = {choice.structure: _as_trial(choice, seen) for choice in plain}
-        complete, window = best.complete and bool(seen.data.seen[1:].all()), seen.times[-1]
-        search.hints = Hints(
-            best.noise,
-            best.squares,
-            best.parameters,
-            best.typical_rate / window,
-            best.typical_decay / window,
-            best.structure,
-            leader,
-            complete,
-            memoryless,
-        )
-        trials: list[Trial] = [leader]
+        """The best fit of each symmetry, and those without memory. It also sets the hints."""
+        data = search.trajectories.data
+        order = self.ansatz.order
+        best_trials, memoryless_trials = self._fit_structures(search)
         if order is None:
-            trials += [
-                _as_trial(choice, seen, tables)
-                for choice, tables in found
-                if choice is not best and choice.order
+            trials = best_trials + [
+                memoryless
+                for best, memoryless in zip(best_trials, memoryless_trials, strict=True)
+                if best.order and not memoryless.order
             ]
-            for choice, tables in found:
-                trial = memoryless[choice.structure]
-                trial.tables = tables
-                if not trial.settings["order"] and trial.description != leader.description:
-                    trials.append(trial)
-        penalty = _handicap(leader, seen)
-        for each in {*trials, *memoryless.values()}:
-            each.prior_penalty += penalty + 1e-2 * (each is not leader)
-        return trials
+        else:
+            trials = [trial for trial in best_trials if trial.order <= order] or best_trials
+        best = min(trials, key=lambda trial: trial.score)
+
+        penalty = _unphysical_penalty(best, data)
+        for trial in best_trials + memoryless_trials:
+            trial.prior_penalty += penalty
+        rate = _typical_rate(best, np.asarray)
+        search.hints = Hints(
+            noise=best.noise,
+            squares=best.squares,
+            freedom=best.freedom,
+            rate=rate,
+            decay=min(_typical_rate(best, np.real), rate),
+            structure=best.structure,
+            guide=best,
+            complete=best.complete and bool(data.seen[1:].all()),
+            memoryless={trial.structure: trial for trial in memoryless_trials},
+        )
+        return [*trials]
 
     def finish(self, trial: Trial, search: Search) -> Trial:
-        assert isinstance(trial, _ModalTrial) and trial.choice is not None
-        first, seen = trial.choice, search.trajectories
-        polished = tuple(
-            fit if fit.noise < SETTLED else polish(fit, 100, final=True) for fit in first.fits
-        )
-        choice = replace(first, fits=polished)
-        if choice.order > first.order or (choice.grows and not first.grows):
-            choice = first
-        winner = _physical(choice, seen)
+        """Refine the winning `trial` to convergence, and add what its bands and cautions need."""
+        assert isinstance(trial, _ModalTrial)
+        observations = search.trajectories
+        structure = trial.structure
+        sectors = [_converged(model, structure.dimension) for model in trial.sectors]
+        winner = _as_trial(observations, structure, sectors)
         winner.prior_penalty = trial.prior_penalty
-        winner.refit = partial(_refit, choice)
-        stuck = [fit.status for fit in polished if not fit.status.converged and fit.noise > SETTLED]
+        winner.refit = partial(_refit, structure, sectors)
         winner.status = Status(
-            not stuck,
-            sum(fit.status.iterations for fit in {*first.fits, *polished}),
-            choice.squares,
-            stuck[0].message if stuck else "The cost has stopped falling.",
+            True,
+            sum(model.fit.status.iterations for model in sectors),
+            winner.squares,
+            "The cost has stopped falling.",
         )
+        for model in sectors:
+            if not model.fit.status.converged and model.fit.noise > SETTLED:
+                winner.status = replace(model.fit.status, cost=winner.squares)
         if self.ansatz.structure is not None:
-            winner.assumed = choice.structure.basis
-        exact = choice.noise < SMALL
-        if exact and (coarser := first.coarser(trial.tables)):
-            winner.variant = _as_trial(coarser, seen)
-        if kernel_grows(winner.model, seen.times[-1]):
-            category = None if exact and choice.complete else FitWarning
-            winner.cautions += (Caution(Code.KERNEL_GROWS, _GROWING_KERNEL, category),)
-        if self.ansatz.order is not None and choice.order > self.ansatz.order:
+            winner.assumed = structure.basis
+        if winner.noise < SMALL:
+            coarser = [_coarser(model, structure.dimension) for model in sectors]
+            if coarser != sectors:
+                winner.variant = _as_trial(observations, structure, coarser)
+        winner.cautions = self._cautions(winner)
+        return winner
+
+    def _cautions(self, winner: _ModalTrial) -> tuple[Caution, ...]:
+        """Cautions if the kernel grows, or has more exponentials than were asked for."""
+        cautions = []
+        if any(model.kernel_grows for model in winner.sectors):
+            # Exact and complete data determine the kernel, so its growth needs no warning.
+            category = None if winner.noise < SMALL and winner.complete else FitWarning
+            cautions.append(Caution(Code.KERNEL_GROWS, _GROWING_KERNEL, category))
+        if self.ansatz.order is not None and winner.order > self.ansatz.order:
             text = (
-                f"order={self.ansatz.order} was asked for, but the model has order {choice.order}: "
+                f"order={self.ansatz.order} was asked for, but the model has order {winner.order}: "
                 "fewer exponentials cannot tell these trajectories apart. Measure every component."
             )
-            winner.cautions += (Caution(Code.ORDER_EXCEEDED, text, FitWarning),)
-        return winner
+            cautions.append(Caution(Code.ORDER_EXCEEDED, text, FitWarning))
+        return tuple(cautions)

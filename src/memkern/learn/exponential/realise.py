@@ -1,9 +1,14 @@
-"""From the modes of the trajectories to A and the kernel."""
+"""From the modes of the trajectories to the matrix A and the kernel.
+
+A state r that is coupled to hidden variables h by ``d(r, h)/dt = [[A, C], [D, F]] (r, h)``, with
+h(0) = 0, obeys a Volterra equation with the kernel ``C exp(F t) D``. Fitted modes are a linear
+system too, so all that is needed is a change of variables.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from weakref import WeakKeyDictionary
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,217 +16,268 @@ from scipy.linalg import block_diag, cdf2rdf, null_space, solve_continuous_are
 
 from memkern._checks import Array
 from memkern.ansatz.exponential import ExponentialFamily
-from memkern.ansatz.structure import QUARTER_TURN, Sector, block_basis
-from memkern.learn.exponential.modal import ModalFit, Modes
-
-_APART = 0.05  # starts closer than this are alike, to within an error of preparation
-_SET_APART = 0.25  # any size would do; this one keeps the unmeasured components inside a state
-_GRAZED = 0.02  # a direction visited less than this share of the most would get a huge kernel
-_LEAST_DECAY = 0.05  # per window, for a mode of the kernel that the data leave free
-_WORST_CONDITION = 1e4  # of eigenvectors; the tidied model then keeps twelve digits
+from memkern.learn.exponential.modes import ModalFit
+from memkern.learn.thresholds import EXACT
 
 
-@dataclass(frozen=True)
-class SectorSystem:
-    """One sector's matrix ``[[A, C], [D, F]]``, complex if the sector rotates.
+@dataclass(frozen=True, eq=False)
+class SectorModel:
+    """The Volterra equation of one sector. Its matrices are complex if the sector rotates.
 
-    Its first rows are the trace (if driven) and the sector's coordinates, `shown` in all.
-    `initial` holds the trajectories' starts in those coordinates.
+    Attributes
+    ----------
+    fit : ModalFit
+        The modes that are its solutions.
+    system : (n + m, n + m) array
+        The matrix ``[[A, C], [D, F]]``, per window. The n variables of the state are the trace, if
+        the sector is driven, and then the sector's coordinates. The other m are hidden.
+    initial : (K, n) array
+        The initial states of the trajectories.
     """
 
-    sector: Sector
+    fit: ModalFit
     system: Array
-    shown: int
     initial: Array
 
     @property
+    def hidden_block(self) -> Array:
+        """The matrix F."""
+        n = self.initial.shape[1]
+        return self.system[n:, n:]
+
+    @property
     def order(self) -> int:
-        return (len(self.system) - self.shown) * (1 + self.sector.rotating)
+        """The number of exponentials in the kernel. A complex one counts as two."""
+        return len(self.hidden_block) * (2 if self.fit.signals.sector.rotating else 1)
 
     @cached_property
-    def growth(self) -> float:
-        """The largest rate at which the kernel grows, per window."""
-        hidden = self.system[self.shown :, self.shown :]
-        return float(np.linalg.eigvals(hidden).real.max(initial=0.0))
+    def kernel_grows(self) -> bool:
+        """Whether a term of the kernel grows by more than round-off, a millionth in a window."""
+        return bool(np.any(np.linalg.eigvals(self.hidden_block).real > 1e-6))
+
+    @property
+    def prior_penalty(self) -> float:
+        """−2 ln of the prior odds of this model, for aliased frequencies and a growing kernel.
+
+        An exact kernel can grow, but growth is far more often an accident of the fit. It is given
+        the odds e⁻⁵, or 1 to 150.
+        """
+        return self.fit.aliasing_penalty + (10 if self.kernel_grows else 0)
+
+    @property
+    def score(self) -> float:
+        """The Bayesian information criterion plus :attr:`prior_penalty`. Lower is better."""
+        return self.fit.information + self.prior_penalty
 
 
-def _realify(matrix: Array) -> Array:
-    """Each complex entry as a real block of two by two."""
-    cells = matrix[:, None, :, None]
-    blocks = cells.real * np.eye(2)[:, None] + cells.imag * QUARTER_TURN[:, None]
-    return blocks.reshape(2 * len(matrix), 2 * matrix.shape[1])
+class _StateSpace(NamedTuple):
+    """A linear system ``dz/dt = dynamics @ z`` with M variables and the n outputs ``readout @ z``.
+
+    Column q of `starts` (M, r) is z(0) for response q. `lift` (M, n) is a right inverse of
+    `readout`: it gives a z(0) for any initial value of the outputs.
+    """
+
+    dynamics: Array
+    readout: Array
+    starts: Array
+    lift: Array
 
 
-def _state_space(modes: Modes, rotating: bool, times: Array, mixing: Array) -> tuple[Array, ...]:
-    """Matrices with responses ``out · exp(rates t) · into``, and samples of the state as rows."""
-    states = ((mixing @ modes.inputs)[:, None] * np.exp(np.outer(times, modes.poles))).reshape(
-        len(mixing) * len(times), len(modes.poles)
-    )
-    if rotating:
-        return np.diag(modes.poles), modes.inputs.T, modes.outputs, states
-    keep = np.column_stack([np.ones_like(modes.real), ~modes.real]).ravel()
-    rates = _realify(np.diag(modes.poles))[np.ix_(keep, keep)]
-    into, out = _realify(modes.inputs.T)[keep, 0::2], _realify(modes.outputs)[0::2, keep]
-    return rates, into, out, _realify(states.T)[keep, 0::2].T
+def _unmeasured_starts(fit: ModalFit, fitted_starts: Array) -> Array:
+    """(C, r): each response's value at t = 0 in the outputs never measured, and 0 in the others.
 
-
-def _unmeasured_starts(fit: ModalFit, known: Array) -> Array:
-    """Starts (outputs, r) for the outputs never measured, and zero for the others.
-
-    They are the intended ones if given. Responses that start alike in all that was measured and
-    then part must have differed in the rest, so they are set apart there.
+    These are the intended values, if the user gave any. Responses that start alike in all that was
+    measured, `fitted_starts` (C, r), must have differed in the rest, so they are set apart there.
     """
     signals = fit.signals
-    intended = signals.join(signals.values)[:, :, 0] * ~signals.seen[:, None]
-    starts = intended @ np.linalg.pinv(signals.coefficients).T
-    if signals.rank and not signals.seen.all():
-        trace = np.eye(int(signals.sector.driven), signals.rank)
-        _, sizes, rows = np.linalg.svd(np.vstack([trace, known + starts]))
-        alike = rows[np.sum(sizes > _APART) :][: np.sum(~signals.seen)]
-        unseen = np.flatnonzero(~signals.seen)
-        quiet = unseen[np.argsort(np.linalg.norm(starts[unseen], axis=1), kind="stable")]
-        starts[quiet[: len(alike)]] += _SET_APART * alike
+    starts = signals.responses(signals.values[..., :1])[..., 0] * ~signals.seen[:, None]
+    trace = np.eye(int(signals.sector.driven), signals.rank)
+    _, singular_values, combinations = np.linalg.svd(np.vstack([trace, fitted_starts + starts]))
+    # Starts within 0.05 are alike, as that is an error of preparation.
+    alike = combinations[np.sum(singular_values > 0.05) :]
+    unmeasured = sorted(np.flatnonzero(~signals.seen), key=lambda a: np.linalg.norm(starts[a]))
+    for output, combination in zip(unmeasured, alike, strict=False):
+        starts[output] += combination / 4  # any size would do; this one stays inside a state
     return starts
 
 
-_realised = WeakKeyDictionary[ModalFit, SectorSystem]()  # many candidates share a sector's fit
+def _state_space(fit: ModalFit) -> _StateSpace:
+    """The fitted modes as a linear system, which is real unless the sector rotates.
 
-
-def realise(fit: ModalFit, dimension: int) -> SectorSystem:
-    """The Volterra equation whose solutions are the fitted modes."""
-    if fit not in _realised:
-        _realised[fit] = _realise(fit, dimension)
-    return _realised[fit]
-
-
-def _realise(fit: ModalFit, dimension: int) -> SectorSystem:
-    """Split the modes' state into the coordinates and hidden variables.
-
-    The modes form a linear system with state z and output r = out·z. A right inverse `into` of
-    `out` says which z each initial state starts from, and splits z into r and hidden variables.
-    The data fix `into` on their own initial states. On the rest it is a choice, made by regressing
-    z on r along the trajectories (Mori's projection); a direction that they never visit simply
-    decays once per window.
+    Its `lift` is the regression of the modes' state z on the outputs, along the fitted
+    trajectories. That is Mori's projection. A direction of the outputs that the trajectories never
+    visit gets a variable of its own, which simply decays once in a window.
     """
-    signals, sector, modes = fit.signals, fit.signals.sector, fit.modes.balanced()
-    # Only the trajectories' mean squares matter here, and a triangular factor has the same.
-    mixing = np.asarray(np.linalg.qr(signals.coefficients, "r"))
-    rates, starts, out, states = _state_space(modes, sector.rotating, signals.grid, mixing)
-    samples = len(signals.coefficients) * len(signals.grid)
-    shown = len(out)
-    spread = np.asarray(np.linalg.qr(states.conj(), "r")).conj().T / np.sqrt(samples)
-    directions, sizes, rows = np.linalg.svd(out @ spread)
-    # A direction counts if it stands out from half the white part of the noise, and round-off.
-    visited = int(np.sum(sizes > max(0.5 * fit.noise * (1 - max(fit.correlation, 0)), 1e-7)))
-    if visited < len(rates) and signals.rank < shown + sector.driven:
-        visited = min(visited, int(np.sum(sizes > _GRAZED * sizes.max(initial=0))))
-    used, fresh = directions[:, :visited], directions[:, visited:]
-    regression = spread @ rows[:visited].conj().T / sizes[:visited] @ used.conj().T
-    into = np.vstack([regression, fresh.conj().T])
-    starts = np.vstack([starts, fresh.conj().T @ _unmeasured_starts(fit, out @ starts)])
-    rates, out = block_diag(rates, -np.eye(shown - visited)), np.hstack([out, fresh])
-    if sector.driven:
-        trace = 1 / np.sqrt(dimension)
-        offset, unit = modes.offset[:, None] / trace, np.eye(1, 1 + shown)
-        starts = np.vstack([trace * np.eye(1, signals.rank), starts])
-        into = np.vstack([unit, np.hstack([-into @ offset, into])])
-        out = np.vstack([np.eye(1, 1 + len(rates)), np.hstack([offset, out])])
-        rates, shown = block_diag(0, rates), shown + 1
-    first = out @ starts
-    into = into + (starts - into @ first) @ np.linalg.pinv(first, rcond=1e-9)
-    frame = np.hstack([into, null_space(out, rcond=1e-15)[:, : len(rates) - shown]])
-    system = np.linalg.solve(frame, rates @ frame)
-    system[: int(sector.driven)] = 0
-    system = _damp_kernel(
-        system, shown, null_space(first.conj().T) if first.size else np.eye(shown)
+    signals = fit.signals
+    modes = fit.modes.balanced()
+    dynamics = np.diag(modes.poles)
+    readout = modes.outputs
+    starts = modes.inputs
+    states = np.vstack(modes.states(signals.coefficients, signals.grid))
+    if not signals.sector.rotating:
+        dynamics = modes.to_real(modes.basis @ dynamics).T
+        readout = (readout @ modes.basis.T).real
+        starts = modes.to_real(starts)
+        states = modes.to_real(states)
+
+    # A square root of the mean of z z†, and the principal directions of the outputs.
+    spread = np.linalg.qr(states).R.T / np.sqrt(len(states))
+    directions, rms_sizes, sources = np.linalg.svd(readout @ spread)
+    # A direction is visited if it stands out from round-off and half the white part of the noise.
+    threshold = max(fit.noise * (1 - max(fit.correlation, 0)) / 2, 100 * EXACT)
+    count = np.sum(rms_sizes > threshold)
+    visited = directions[:, :count]
+    unvisited = directions[:, count:]
+
+    regression = spread @ sources[:count].conj().T / rms_sizes[:count] @ visited.conj().T
+    unvisited_starts = unvisited.conj().T @ _unmeasured_starts(fit, readout @ starts.T)
+    return _StateSpace(
+        dynamics=block_diag(dynamics, -np.eye(len(unvisited_starts))),
+        readout=np.hstack([readout, unvisited]),
+        starts=np.vstack([starts.T, unvisited_starts]),
+        lift=np.vstack([regression, unvisited.conj().T]),
     )
-    return SectorSystem(sector, _tidy(system, shown), shown, signals.coefficients @ first.T)
 
 
-def _damp_kernel(system: Array, shown: int, open_directions: Array) -> Array:
-    """Use the freedom that incomplete data leave to make every mode of the kernel decay.
+def _with_trace(space: _StateSpace, offset: Array, dimension: int) -> _StateSpace:
+    """The system with the trace as a first, constant variable and output.
 
-    Measuring h from X·r instead of zero turns F into F − X·C and changes no fitted trajectory, if
-    X vanishes on their initial states. The least such X is a Kalman gain.
+    The trace's coordinate is 1/√d for d levels, `dimension`. It belongs to the first response, and
+    it adds the `offset` (n,) to the other outputs.
     """
-    hidden, out = system[shown:, shown:], open_directions.conj().T @ system[:shown, shown:]
-    if not out.size or np.linalg.eigvals(hidden).real.max() < 0:
-        return system
-    identity = np.eye(len(hidden))
-    try:  # next to no process noise, so that modes which decay already are left alone
+    trace = 1 / np.sqrt(dimension)
+    readout = block_diag(1, space.readout)
+    readout[1:, 0] = offset / trace
+    lift = block_diag(1, space.lift)
+    lift[1:, 0] = -space.lift @ offset / trace
+    starts = np.vstack([trace * np.eye(1, space.starts.shape[1]), space.starts])
+    return _StateSpace(block_diag(0, space.dynamics), readout, starts, lift)
+
+
+def realise(fit: ModalFit, dimension: int) -> SectorModel:
+    """The Volterra equation, for a system of `dimension` levels, that the fitted modes solve.
+
+    The modes' state is written as ``z = lift @ r + null @ h``, where r are the outputs and `null`
+    spans what the outputs do not show. Every trajectory must start with h = 0, and that determines
+    `lift` on the initial states of the data. On other states it remains a regression.
+    """
+    signals = fit.signals
+    driven = signals.sector.driven
+    space = _state_space(fit)
+    if driven:
+        space = _with_trace(space, fit.modes.offset, dimension)
+    dynamics, readout, starts, lift = space
+    n, variables = readout.shape
+
+    initial = readout @ starts
+    lift = lift + (starts - lift @ initial) @ np.linalg.pinv(initial, rcond=EXACT)
+    null = null_space(readout)[:, : variables - n]
+    change = np.hstack([lift, null])
+    system = np.linalg.solve(change, dynamics @ change)
+    system[: int(driven)] = 0  # the trace is conserved exactly
+    model = SectorModel(fit, system, signals.coefficients @ initial.T)
+    if model.kernel_grows and signals.rank < n:
+        model = _with_damped_kernel(model, null_space(initial.conj().T))
+    return _with_diagonal_hidden_block(model) if model.order else model
+
+
+def _with_damped_kernel(model: SectorModel, unprepared: Array) -> SectorModel:
+    """Use the freedom that incomplete data leave to make every term of the kernel decay.
+
+    Replacing the hidden variables h by h − X r turns F into F − X C. It changes no fitted
+    trajectory if X acts only on the states `unprepared` (n, u), which are orthogonal to all initial
+    states. The least X that makes F decay is a Kalman gain. If there is none, nothing is changed.
+    """
+    n, count = unprepared.shape
+    observed = unprepared.conj().T @ model.system[:n, n:]
+    identity = np.eye(len(model.hidden_block))
+    # Terms must decay by 5% in a window. With almost no process noise, those that do are unmoved.
+    shifted = model.hidden_block + 0.05 * identity
+    try:
         covariance = solve_continuous_are(
-            (hidden + _LEAST_DECAY * identity).conj().T,
-            out.conj().T,
-            1e-12 * identity,
-            np.eye(len(out)),
+            shifted.conj().T, observed.conj().T, 1e-12 * identity, np.eye(count)
         )
     except (np.linalg.LinAlgError, ValueError):
-        return system
-    shear = np.zeros_like(system)
-    shear[shown:, :shown] = covariance @ out.conj().T @ open_directions.conj().T
-    return (np.eye(len(system)) - shear) @ system @ (np.eye(len(system)) + shear)
+        return model
+    change = np.eye(len(model.system), dtype=model.system.dtype)
+    change[n:, :n] = covariance @ (unprepared @ observed).conj().T
+    return replace(model, system=np.linalg.solve(change, model.system @ change))
 
 
-def _tidy(system: Array, shown: int) -> Array:
-    """Diagonalise F (in real blocks of two) where that is safe, and even out C and D."""
-    if len(system) == shown:
-        return system
-    hidden, out, into = system[shown:, shown:], system[:shown, shown:], system[shown:, :shown]
-    values, vectors = np.linalg.eig(hidden)
-    if np.linalg.cond(vectors) < _WORST_CONDITION:
-        sizes = np.linalg.norm(np.linalg.solve(vectors, into), axis=1) + 1e-12
-        vectors = vectors * np.sqrt(sizes / (np.linalg.norm(out @ vectors, axis=0) + 1e-12))
-        hidden = np.diag(values)
-        if np.isrealobj(system):
-            hidden, vectors = cdf2rdf(values, vectors)
-        out, into = out @ vectors, np.linalg.solve(vectors, into)
-    else:
-        factor = np.sqrt(np.linalg.norm(into) / np.linalg.norm(out))
-        out, into = out * factor, into / factor
-    return np.block([[system[:shown, :shown], out], [into, hidden]])
+def _with_diagonal_hidden_block(model: SectorModel) -> SectorModel:
+    """The same kernel ``C exp(F t) D``, with F diagonal and C as large as D for each term.
+
+    A real F gets a 2 × 2 block for each oscillation. F is left as it is if its eigenvectors have a
+    condition number above 10⁴, as fewer than twelve digits of the model would then survive.
+    """
+    n = model.initial.shape[1]  # the variables of the state come first, and the hidden ones after
+    into_state = model.system[:n, n:]
+    into_hidden = model.system[n:, :n]
+    eigenvalues, vectors = np.linalg.eig(model.hidden_block)
+    if np.linalg.cond(vectors) > 1e4:
+        return model
+    input_norms = np.linalg.norm(np.linalg.solve(vectors, into_hidden), axis=1) + EXACT
+    output_norms = np.linalg.norm(into_state @ vectors, axis=0) + EXACT
+    vectors = vectors * np.sqrt(input_norms / output_norms)
+    diagonal = np.diag(eigenvalues)
+    if np.isrealobj(model.system):
+        diagonal, vectors = cdf2rdf(eigenvalues, vectors)
+    blocks = [
+        [model.system[:n, :n], into_state @ vectors],
+        [np.linalg.solve(vectors, into_hidden), diagonal],
+    ]
+    return replace(model, system=np.block(blocks))
 
 
-def _units(
-    allowed: Array, rotating: bool, place: Array, signs: Array, size: int
-) -> sparse.csr_array:
-    """The orthonormal basis of a block's `allowed` entries, as rows of flattened whole matrices."""
-    cells = block_basis(1 + rotating, 1 + rotating, rotating)
-    width = cells.shape[1]
-    corners = np.argwhere(allowed[::width, ::width]) * width
-    cell, down, across = np.nonzero(cells)
-    rows, columns = corners[:, :1] + down, corners[:, 1:] + across
-    member = np.arange(len(corners))[:, None] * len(cells) + cell
-    values = cells[cell, down, across] * signs[rows, columns]
-    shape = (len(corners) * len(cells), size * size)
-    return sparse.csr_array((values.ravel(), (member.ravel(), place[rows, columns].ravel())), shape)
+def _parameter_basis(model: SectorModel, embedding: Array) -> sparse.csr_array:
+    """An orthonormal basis of the whole system's matrices in which the entries of `model` vary.
+
+    Each row of the result is one flattened matrix. `embedding` is as in :func:`assemble`: entry
+    (i, j) of the sector's matrix contributes ``Re(entry · conj(embedding[i]) ⊗ embedding[j])``.
+    """
+    sector = model.fit.signals.sector
+    n = model.initial.shape[1]
+    free = np.ones(model.system.shape, dtype=bool)
+    free[: int(sector.driven)] = False  # the trace is conserved
+    # Entries of F outside its diagonal blocks would only change the basis of hidden variables.
+    free[n:, n:] = model.hidden_block != 0
+    free[n:, n:] |= np.eye(len(free) - n, dtype=bool)
+    units = sparse.kron(sparse.coo_array(embedding.conj()), sparse.coo_array(embedding), "csr")
+    units = units[np.flatnonzero(free)]
+    if not sector.rotating:
+        return units
+    return sparse.vstack([units.real, units.imag]) / np.sqrt(2)
 
 
 def assemble(
-    blocks: Sequence[SectorSystem], dimension: int, window: float
+    models: Sequence[SectorModel], dimension: int, window: float
 ) -> tuple[ExponentialFamily, Array, Array]:
-    """The family that holds the blocks, their parameters in it, and the initial coordinates."""
-    n = dimension**2
-    size = n + sum(block.order for block in blocks)
-    system, bases, first_hidden = np.zeros((size, size)), [], n
-    initial = np.zeros((len(blocks[0].initial), n))
-    for block in blocks:
-        sector, driven = block.sector, int(block.sector.driven)
-        local, starts = block.system, block.initial
+    """Join the `models` of all sectors into one real system, in the unit of time of `window`.
+
+    Returns the family of systems with the same pattern of entries, the parameters of this system
+    in that family, and the initial coordinates (K, d²) of the trajectories, for d = `dimension`.
+    """
+    first_hidden = dimension**2
+    identity = np.eye(first_hidden + sum(model.order for model in models))
+    system = np.zeros_like(identity)
+    initial = np.zeros((len(models[0].initial), len(identity)))
+    bases = []
+    for model in models:
+        # The sector's variables are ``embedding @ y``, for the real variables y of the whole.
+        sector = model.fit.signals.sector
+        embedding = np.vstack(
+            [
+                identity[: int(sector.driven)],
+                np.diag(sector.signs) @ identity[list(sector.indices)],
+                identity[first_hidden : first_hidden + model.order],
+            ]
+        )
         if sector.rotating:
-            local, starts = _realify(local), _realify(starts.T)[:, 0::2].T
-        shown = starts.shape[1]
-        places = [0] * driven + [*sector.indices, *range(first_hidden, first_hidden + block.order)]
-        signs = np.array([1] * driven + [*sector.signs] + [1] * block.order)
-        first_hidden += block.order
-        initial[:, places[:shown]] = starts * signs[:shown]
-        # Entries of F off its diagonal blocks only change the hidden basis: leave them out.
-        allowed = np.ones(local.shape, dtype=bool)
-        allowed[:driven] = False
-        coupled = local[shown:, shown:] != 0
-        allowed[shown:, shown:] = coupled | np.eye(block.order, dtype=bool)
-        place = np.array(places)[:, None] * size + places
-        bases.append(_units(allowed, sector.rotating, place, np.outer(signs, signs), size))
-        system[np.ix_(places, places)] += local * np.outer(signs, signs)
-    rate = max(float(np.abs(system).max()), 1.0) / window
+            embedding = embedding[0::2] + 1j * embedding[1::2]
+        first_hidden += model.order
+        system += (embedding.conj().T @ model.system @ embedding).real
+        initial += (model.initial @ embedding[: model.initial.shape[1]].conj()).real
+        bases.append(_parameter_basis(model, embedding))
+    rate = max(np.abs(system).max(), 1.0) / window
     family = ExponentialFamily(dimension, sparse.vstack(bases, format="csr"), rate)
-    return family, family.locate(system / window), initial
+    return family, family.locate(system / window), initial[:, : dimension**2]
