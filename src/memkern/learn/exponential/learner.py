@@ -19,7 +19,7 @@ from memkern.learn.diagnostics import determined_span
 from memkern.learn.exponential.modes import fit_outputs, refine
 from memkern.learn.exponential.realise import SectorModel, assemble, realise
 from memkern.learn.exponential.selection import best_within_order, sector_models
-from memkern.learn.exponential.signals import sector_signals
+from memkern.learn.exponential.signals import breaks_symmetry, sector_signals
 from memkern.learn.exponential.starts import with_one_mode_fewer
 from memkern.learn.objective import Objective
 from memkern.learn.observations import Observations, Point, TrajectoryObservations
@@ -189,13 +189,23 @@ class ExponentialLearner(Learner):
         rows = observations.load // max(modes, 1) + modes**2
         return Cost(rows, modes * (1 + responses), _LEAST_ITERATIONS)
 
-    def _structures(self, data: Trajectories) -> list[Structure]:
-        """The symmetries to try, the highest first."""
+    def _structures(self, observations: TrajectoryObservations) -> list[Structure]:
+        """The symmetries to try, the highest first: the user's, or all that the data may have."""
+        data = observations.data
         if data.frame is not None:  # axes of the data's own mix the sectors of every symmetry
             return [Structure("general", data.dimension)]
         if self.ansatz.structure is not None:
             return [as_structure(self.ansatz.structure, data.dimension)]
-        return usual_structures(data.dimension)
+        *symmetric, general = usual_structures(data.dimension)
+        plausible = [
+            structure
+            for structure in symmetric
+            if not any(
+                breaks_symmetry(sector_signals(observations, sector))
+                for sector in structure.sectors
+            )
+        ]
+        return [*plausible, general]
 
     def _fit_structures(self, search: Search) -> tuple[list[_ModalTrial], list[_ModalTrial]]:
         """For each symmetry that is tried, the best trial and the best trial without memory.
@@ -208,7 +218,7 @@ class ExponentialLearner(Learner):
         models: dict[Sector, list[SectorModel]] = {}  # structures have some sectors in common
         best_trials = []
         memoryless_trials = []
-        for structure in self._structures(observations.data):
+        for structure in self._structures(observations):
             new_sectors = [sector for sector in structure.sectors if sector not in models]
             signals = [sector_signals(observations, sector) for sector in new_sectors]
             models.update(

@@ -9,7 +9,7 @@ from memkern._checks import Array
 from memkern.ansatz.structure import Sector
 from memkern.data.noise import noise_level
 from memkern.learn.condense import MANY, over_trajectories
-from memkern.learn.observations import PREPARATION_ERROR, TrajectoryObservations
+from memkern.learn.observations import PREPARATION_ERROR, TrajectoryObservations, autocorrelation
 from memkern.learn.thresholds import EXACT
 from memkern.quantum import to_coordinates
 
@@ -228,3 +228,20 @@ def find_responses(signals: Signals, noise: float) -> Signals:
     return signals.with_coefficients(
         np.hstack([trace, directions[:, :rank] * np.sqrt(trajectories)])
     )
+
+
+def breaks_symmetry(signals: Signals) -> bool:
+    """Whether the data plainly lack the symmetry that makes these `signals` a sector.
+
+    A sector has at most one response for each of its outputs and the trace. So the test is whether
+    what no combination of the responses can follow is more signal than noise. It must exceed the
+    noise and 0.01, and its correlation from sample to sample must exceed one half and five standard
+    errors. A weaker breach of the symmetry is left to the information criterion.
+    """
+    signals = find_responses(signals, signals.noise)
+    without_gaps = signals.measured[signals.seen].all(axis=(0, 1))
+    series = signals.values[signals.seen, :, 1:][..., without_gaps]
+    unexplained = np.ravel(series - (signals.mixing @ signals.responses(series)).real)
+    if unexplained @ unexplained <= unexplained.size * max(signals.noise, 0.01) ** 2:
+        return False
+    return bool(autocorrelation(unexplained) > max(0.5, 5 / np.sqrt(unexplained.size)))
