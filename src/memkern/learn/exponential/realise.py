@@ -113,7 +113,7 @@ def _state_space(fit: ModalFit) -> _StateSpace:
     dynamics = np.diag(modes.poles)
     readout = modes.outputs
     starts = modes.inputs
-    states = np.vstack(modes.states(signals.coefficients, signals.grid))
+    states = np.concatenate(modes.states(signals.coefficients, signals.grid))
     if not signals.sector.rotating:
         dynamics = modes.to_real(modes.basis @ dynamics).T
         readout = (readout @ modes.basis.T).real

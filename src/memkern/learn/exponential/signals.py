@@ -211,7 +211,7 @@ def find_responses(signals: Signals, noise: float) -> Signals:
     if signals.sector.rotating:  # a complex value has noise on both its parts
         noise = np.sqrt(2) * noise
 
-    matrix = np.hstack(series)
+    matrix = series.swapaxes(0, 1).reshape(trajectories, -1)
     directions, singular_values, _ = np.linalg.svd(matrix, full_matrices=False)
     threshold = _singular_value_of_noise(matrix, max(noise, 10 * EXACT))
     rank = min(np.sum(singular_values > threshold), outputs, trajectories - driven)
