@@ -159,17 +159,22 @@ def _converged(model: SectorModel, dimension: int) -> SectorModel:
 
 
 def _coarser(model: SectorModel, dimension: int) -> SectorModel:
-    """The `model` with one mode fewer, unless that makes its residuals a hundred times larger.
+    """The `model` of one sector, for `dimension` levels, without its one or two faintest modes.
 
-    Without noise, the error of a forecast is that of leaving out weak modes. The difference between
-    the two models gauges it. A larger rise shows that the mode was no weak one.
+    Without noise, the error of a forecast is that of leaving out faint modes. The difference
+    between the two models gauges it. A mode is faint if the residuals without it are less than a
+    thousand times as large. If none is, the `model` itself is returned.
     """
-    starts = with_one_mode_fewer(model.fit)
-    if starts:
+    fit = model.fit
+    for _ in range(2):
+        starts = with_one_mode_fewer(fit)
+        if not starts:
+            break
         smaller = refine(min(starts, key=lambda start: start.modes.size))
-        if smaller.noise < 100 * model.fit.noise:
-            return realise(smaller, dimension)
-    return model
+        if smaller.noise > 1000 * model.fit.noise:
+            break
+        fit = smaller
+    return model if fit is model.fit else realise(fit, dimension)
 
 
 @dataclass(frozen=True)

@@ -71,8 +71,10 @@ def _nearby_starts(best: ModalFit, sizes: range) -> Iterator[ModalFit]:
     # A better fit is a better guide to the interpolation.
     if not best.signals.on_grid and (best.noise < SMALL or best.correlation > 0.3):
         yield _hankel_starts(best, sizes, every_size=False)[0]
+    for start in with_one_mode_fewer(best):
+        if not best.exact or start.noise < SMALL:  # an exact fit can only spare a faint mode
+            yield start
     if not best.exact:
-        yield from with_one_mode_fewer(best)
         yield from with_one_more_mode(best)
 
 
