@@ -18,7 +18,7 @@ PRECESSION = liouvillian([[1.0, 0.3], [0.3, -1.0]])
 
 def family_and_point(d=2, step=0.05, seed=0, **fields):
     family = PadeFamily(Pade(2, 3, **{"time_scale": 0.7} | fields), d, 2.0, step)
-    point = family.blank(np.array([0.9, 1.5, 2.5]))
+    point = family.zero_kernel(np.array([0.9, 1.5, 2.5]))
     noise = np.random.default_rng(seed).normal(size=family.size)
     return family, point + noise * np.where(family.linear, 0.2, 0.01)
 

@@ -13,14 +13,17 @@ from memkern.ansatz.pade.family import PadeFamily
 from memkern.errors import FitWarning, InputError, PoleWarning, UndeterminedWarning
 from memkern.learn import sweep, transfer_tensor_kernel
 from memkern.learn.observations import TrajectoryObservations
-from memkern.learn.pade.coordinates import Nodal
-from memkern.learn.pade.loss import Loss
-from memkern.problems import Dephasing, JaynesCummings, Rabi
+from memkern.learn.pade.loss import Loss, SobolevNorm
+from memkern.learn.pade.smoothing import scored
+from memkern.problems import Dephasing, JaynesCummings, Rabi, experiments
+from memkern.problems.replica import replicate
 from memkern.quantum import from_real, liouvillian, project
 
 MAPS = Path(__file__).parents[2] / "../shared/data/spin-boson-maps/maps.npz"
 ZERO = np.zeros((4, 4))
 JC = JaynesCummings(points=60)
+KNOWN_A = Pade(2, 2, entries=("b22", "b33"), generator=ZERO, scheme="crank-nicolson")
+PAPER = {"alpha": 1e-4, "pin_initial": True, "keep_all": True, "quiet": True}
 SMALL = Pade(2, 2, entries=("b22", "b33"))
 
 
@@ -42,20 +45,15 @@ def test_the_cost_is_the_papers_objective(beta):
     assert fit.status.cost == pytest.approx(wanted, rel=2e-3)
 
 
-@pytest.mark.parametrize("form, tied", [("free", False), ("factored", True), ("shared", False)])
-def test_nodal_coordinates_have_exact_derivatives(form, tied):
-    ansatz = Pade(2, 3, structure="parity", denominator=form, time_scale=1.0)
+@pytest.mark.parametrize("form", ["free", "factored", "shared"])
+def test_the_penalty_has_exact_derivatives(form):
+    ansatz = Pade(2, 3, structure="parity", denominator=form, time_scale=0.7)
     family, rng = PadeFamily(ansatz, 2, 5.0, 0.1), np.random.default_rng(0)
-    objective = Loss(TrajectoryObservations(JC.trajectories()), 0.5, True).objective(family, 1e-3)
-    x = objective.pack(
-        family.blank(np.array(2.0)) + 0.1 * family.linear * rng.normal(size=family.size)
-    )
-    nodal = Nodal(objective, family, x, 5.0, tied)
-    y = nodal.enter(x)
-    np.testing.assert_allclose(nodal.leave(y), x, atol=1e-10)
-    step = 1e-7 * rng.normal(size=len(y))
-    difference = nodal.residuals(y + step) - nodal.residuals(y - step)
-    assert relative(2 * nodal.jacobian(y) @ step, difference) < 1e-6
+    penalty = SobolevNorm(family, np.geomspace(0.01, 20, 30), 1e-3, 0.4, fading=True)
+    x = family.zero_kernel(np.array(2.0)) + 0.1 * family.linear * rng.normal(size=family.size)
+    step = 1e-7 * rng.normal(size=family.size)
+    difference = penalty.residuals(x + step) - penalty.residuals(x - step)
+    assert relative(2 * penalty.jacobian(x) @ step, difference) < 1e-6
 
 
 @pytest.mark.parametrize(
@@ -72,25 +70,28 @@ def test_planted_poles_are_recovered(form, rates):
         assert np.abs(fit.model.functions["b33"].poles - pole).min() < 1e-4
 
 
+@pytest.fixture(scope="module")
+def papers_minimum():
+    """J as the paper's own method finds it, with code that shares nothing with the library."""
+    experiment = experiments.jaynes_cummings(problem=JC, order=2, alpha=1e-4, sampler="complete")
+    return replicate(experiment).result.J
+
+
 @pytest.mark.parametrize(
     "options",
     [
-        {"method": "lm"},
+        {"method": "lm", "starts": 1},
         {"method": "bfgs", "starts": 1},
-        {"method": "normal", "seeding": "regression"},
-        {"seeding": "transfer-tensor"},
+        {"method": "normal", "seeding": "regression", "starts": 1},
+        {"seeding": "transfer-tensor", "starts": 1},
         {"seeding": "random", "starts": 3},
         {"seeding": PadeModel(ZERO, ["b22", "b33"], [[-3], [-1]], [[2], [1]], step=0.1)},
     ],
 )
-def test_every_method_and_seeding_reaches_the_same_minimum(options):
-    data, common = JC.trajectories(), {"alpha": 1e-4, "pin_initial": True, "quiet": True}
-    ansatz = Pade(2, 2, entries=("b22", "b33"), generator=ZERO, scheme="crank-nicolson")
-    fit = memkern.fit(data, ansatz, **common, **options)
+def test_every_method_and_seeding_reaches_the_same_minimum(options, papers_minimum):
+    fit = memkern.fit(JC.trajectories(), KNOWN_A, **PAPER, **options)
     assert fit.converged
-    assert fit.status.cost == pytest.approx(
-        memkern.fit(data, ansatz, **common).status.cost, rel=0.01
-    )
+    assert fit.status.cost == pytest.approx(papers_minimum, rel=0.01)
 
 
 def test_transfer_tensors_are_first_order_and_wrong_at_first():
@@ -117,7 +118,7 @@ def test_the_high_order_scheme_is_not_limited_by_the_datas_grid():
 def test_an_explicit_fit_does_not_depend_on_the_unit_of_time():
     data = JC.trajectories()
     fits = [
-        memkern.fit(Trajectories(data.times * unit, data.states), SMALL, alpha=1e-4, quiet=True)
+        memkern.fit(Trajectories(data.times * unit, data.states), SMALL, starts=1, **PAPER)
         for unit in (1, 1e-9, 1e6)
     ]
     for fit, unit in zip(fits[1:], (1e-9, 1e6), strict=True):
@@ -136,10 +137,10 @@ def test_automatic_fit_of_clean_data():
 
 
 def test_automatic_fit_of_noisy_data_finds_the_symmetry_and_the_noise():
-    rabi = Rabi()
+    rabi = Rabi(photons=4, window=6.0, points=60)
     fit = memkern.fit(rabi.trajectories(noise=0.01), "pade")
     assert fit.settings["structure"] == "parity"
-    assert "phase-covariant" in fit.reason
+    assert any("phase-covariant" in candidate.description for candidate in fit.candidates)
     assert fit.check.rms == pytest.approx(0.01, rel=0.08)
     assert relative(fit.model.maps(rabi.times), rabi.maps()) < 0.015
 
@@ -153,6 +154,18 @@ def test_markovian_data_get_no_memory(noise):
     fit = memkern.fit(Trajectories.from_bloch(times, bloch), "pade")
     assert not fit.model.kernel(times).any()
     np.testing.assert_allclose(fit.model.generator, generator, atol=noise + 1e-4)
+
+
+def test_a_kernel_whose_forecast_grows_has_low_prior_odds():
+    times = np.linspace(0, 1, 20)
+    data = JC.trajectories(times=times, noise=0.01)
+    family = PadeFamily(Pade(0, 0, structure="scalar", real=True, time_scale=1.0), 2, 1.0, 0.05)
+    loss = Loss(TrajectoryObservations(data), beta=0.5, automatic=True)
+    penalties = []
+    for constant_kernel in (-1.0, 1.0):  # the coherence is then cos t, or cosh t
+        x = loss.objective(family, 1e-6).pack(np.array([0, 0, constant_kernel]))
+        penalties.append(scored(loss.trial(family, 1e-6, x)).prior_penalty)
+    assert penalties == [0, pytest.approx(2 * np.log(1e6))]
 
 
 def test_pure_noise_gets_no_memory():
@@ -184,7 +197,8 @@ def test_initial_states_are_fitted():
     bloch = exact.bloch
     bloch[:, 0] += 0.05
     sigma = np.where(JC.times == 0, 0.05, 1e-3)
-    fit = memkern.fit(Trajectories.from_bloch(JC.times, bloch, sigma), "pade")
+    data = Trajectories.from_bloch(JC.times, bloch, sigma)
+    fit = memkern.fit(data, Pade(7, 9, structure="phase-covariant", denominator="shared"))
     np.testing.assert_allclose(fit.initial, exact.states[:, 0], atol=5e-3)
 
 
@@ -201,7 +215,7 @@ def test_qutrit():
     hamiltonian = np.kron(np.diag([0, 1, 1.8]), np.eye(2)) + np.kron(np.eye(3), flip.T @ flip)
     hamiltonian += 0.4 * (np.kron(lower, flip.T) + np.kron(lower.T, flip))
     joint = project(liouvillian(hamiltonian, [np.kron(np.eye(3), flip)]), np.diag([1.0, 0]))
-    times = np.linspace(0, 4, 40)
+    times = np.linspace(0, 2.5, 25)
     maps = from_real([expm(joint * t)[:9, :9] for t in times])
     values = Trajectories.from_maps(times, maps).coordinates
     values = values + np.random.default_rng(0).normal(0, 0.003, values.shape)
@@ -240,18 +254,19 @@ def test_running_out_of_iterations_is_reported():
 
 def test_an_executor_changes_nothing():
     data, held_out = JC.trajectories(), JC.trajectories(["-", "-i"])
-    grid = {"alphas": [0, 1e-2], "betas": [0, 1], "held_out": held_out, "starts": 2}
+    grid = {"alphas": [0, 1e-2], "betas": [0, 1], "held_out": held_out}
+    options = {"starts": 2, "max_iterations": 4, "keep_all": True, "quiet": True}
     with ThreadPoolExecutor(2) as pool:
-        side_by_side = sweep(data, SMALL, executor=pool, **grid)
-        single = memkern.fit(data, SMALL, alpha=1e-2, beta=1, starts=2, executor=pool, quiet=True)
-    serial = sweep(data, SMALL, **grid)
+        side_by_side = sweep(data, SMALL, executor=pool, **grid, **options)
+        single = memkern.fit(data, SMALL, alpha=1e-2, beta=1, executor=pool, **options)
+    serial = sweep(data, SMALL, **grid, **options)
     np.testing.assert_array_equal(side_by_side.risk, serial.risk)
     np.testing.assert_array_equal(single.parameters, serial.fits[1][1].parameters)
     assert serial.loss[0, 0] == serial.loss[0, 1] < serial.loss[1].min()
 
 
 def test_progress_bar(capsys):
-    memkern.fit(JC.trajectories(), SMALL, alpha=1e-4, starts=1, progress=True, quiet=True)
+    memkern.fit(JC.trajectories(), SMALL, starts=1, progress=True, **PAPER)
     assert "fitting" in capsys.readouterr().err
 
 

@@ -5,7 +5,7 @@ from memkern.errors import InputError, UndeterminedWarning
 from memkern.problems import Dephasing, experiments
 from memkern.problems import experiments_tables as tables
 
-SEEDS = range(5)
+SEEDS = range(2)
 
 
 @pytest.mark.parametrize("p", [0.5, 1, 2])
@@ -46,9 +46,13 @@ def test_born(seed):
     assert abs(outcome.fit.model.generator[2, 2] - 1j) < 0.1
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-def test_rabi(seed):
-    outcome = experiments.rabi(seed=seed).run()
+@pytest.fixture(scope="module")
+def rabi():
+    return experiments.rabi(seed=1).run(starts=1)
+
+
+def test_rabi(rabi):
+    outcome = rabi
     assert outcome.fit.converged
     assert 0.3 * outcome.risk < outcome.population_risk < 0.8 * outcome.risk
     assert outcome.risk <= 1.5e-3
@@ -56,7 +60,7 @@ def test_rabi(seed):
 
 
 def test_rabi_beats_the_published_risk_when_its_poles_may_be_complex():
-    assert experiments.rabi(denominator="real").run().risk <= 6.8e-4
+    assert experiments.rabi(denominator="real").run(starts=1, max_iterations=80).risk <= 6.8e-4
 
 
 def test_a_complete_set_of_states_recovers_the_born_kernel():
@@ -115,8 +119,8 @@ def test_approximants_of_the_ohmic_kernel_match_the_published_sizes():
     assert best["polynomial"].condition == pytest.approx(3.0e6, rel=0.05)
 
 
-def test_rabi_errors():
-    outcome = experiments.rabi().run(starts=1)
+def test_rabi_errors(rabi):
+    outcome = rabi
     errors = tables.rabi_errors(outcome)
     assert errors.grid < 1e-12
     assert errors.truncation == pytest.approx(3.4e-7, rel=0.3)

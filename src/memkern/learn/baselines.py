@@ -16,14 +16,16 @@ from memkern.quantum import from_real
 
 
 def _require_tomography(data: Trajectories) -> None:
-    even = np.allclose(
-        data.times, np.linspace(0, data.times[-1], len(data.times)), rtol=1e-9, atol=0
-    )
-    if not even or not data.measured[..., 1:].all():
+    """Raise InputError unless the data determine the maps on an even grid from t = 0."""
+    even_grid = np.linspace(0, data.times[-1], len(data.times))
+    evenly_spaced = np.allclose(data.times, even_grid, rtol=1e-9, atol=0)  # but for round-off
+    if not evenly_spaced or not data.measured[..., 1:].all():
         raise InputError(
             "This estimate needs every component on an even grid from t = 0. Use memkern.fit."
         )
-    if np.linalg.matrix_rank(data.coordinates[:, 0], tol=1e-6) < data.dimension**2:
+    # States that differ by less than a millionth are the same state, rounded in a file.
+    independent_states = np.linalg.matrix_rank(data.coordinates[:, 0], tol=1e-6)
+    if independent_states < data.dimension**2:
         raise InputError(
             "This estimate needs initial states that span all others. Use memkern.fit."
         )
@@ -55,13 +57,20 @@ def transfer_tensor_maps(data: Trajectories, count: int, memory: int | None = No
     `memory` of them, by default all, then continue that recursion.
     """
     _require_tomography(data)
-    maps = data.coordinates.transpose(1, 2, 0) @ np.linalg.pinv(data.coordinates[:, 0].T)
-    memory = len(maps) - 1 if memory is None else min(as_count(memory, "memory"), len(maps) - 1)
-    tensors = np.zeros((memory + 1, *maps.shape[1:]))
+    count = as_count(count, "count")
+    states = data.coordinates.transpose(1, 2, 0)  # (times, coordinates, trajectories)
+    measured_maps = states @ np.linalg.pinv(states[0])
+    steps, size, _ = measured_maps[1:].shape
+    memory = steps if memory is None else min(as_count(memory, "memory"), steps)
+
+    # tensors[m] is T_m, and tensors[0] is not used. T_n = E_n − Σ_{m < n} T_m E_{n−m}.
+    tensors = np.zeros((memory + 1, size, size))
     for n in range(1, memory + 1):
-        tensors[n] = maps[n] - np.einsum("mij,mjk->ik", tensors[1:n], maps[n - 1 : 0 : -1])
-    result = np.zeros((max(as_count(count, "count"), memory + 1), *maps.shape[1:]))
-    result[: memory + 1] = maps[: memory + 1]
+        earlier_maps = measured_maps[n - 1 : 0 : -1]
+        tensors[n] = measured_maps[n] - np.einsum("mij,mjk->ik", tensors[1:n], earlier_maps)
+
+    maps = np.zeros((max(count, memory + 1), size, size))
+    maps[: memory + 1] = measured_maps[: memory + 1]
     for n in range(memory + 1, count):
-        result[n] = np.einsum("mij,mjk->ik", tensors[:0:-1], result[n - memory : n])
-    return from_real(result[:count])
+        maps[n] = np.einsum("mij,mjk->ik", tensors[:0:-1], maps[n - memory : n])
+    return from_real(maps[:count])

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 import memkern
 from memkern._checks import Array, as_array, as_count, as_times
+from memkern.ansatz.pade.options import check_choice
 from memkern.errors import InputError
 from memkern.quantum import complete_states, from_bloch, to_bloch, unvec, vec
 from memkern.quantum.states import Seed, as_states
@@ -93,11 +94,10 @@ class Problem(ABC):
             evenly spaced from 0. That is how the paper makes its dephasing and Born data, and it
             leaves an error of second order in the step.
         """
+        check_choice(method, "method", ("exact", "crank-nicolson"))
         grid = self.times if times is None else as_times(times)
         if method == "exact":
             return self._maps(grid)
-        if method != "crank-nicolson":
-            raise InputError(f"method must be 'exact' or 'crank-nicolson', but is {method!r}.")
         return memkern.solve(self.generator, self.kernel, np.eye(4), grid, method=method).values
 
     def evolve(

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import gamma, poch, zeta
+from scipy.special import bernoulli, factorial, gamma, poch
 
 from memkern._checks import Array, as_array, as_count
 from memkern.problems.base import check_number
 
-_CORRECTIONS = 10
+_EVEN_ORDERS = np.arange(20, 0, -2)  # of the Euler–Maclaurin terms that matter above round-off
 
 
 def hurwitz_zeta(s: float, a: ArrayLike, digits: int | None = None) -> Array:
@@ -31,10 +31,10 @@ def hurwitz_zeta(s: float, a: ArrayLike, digits: int | None = None) -> Array:
         return np.reshape(values, a.shape)
     terms = 8 + int(s)
     rest = a + terms
-    even = 2 * np.arange(_CORRECTIONS, 0, -1)
-    bernoulli = -2 * (-1.0) ** (even // 2) * zeta(even) / (2 * np.pi) ** even  # B_k / k!
-    corrections = np.polyval(bernoulli * poch(s, even - 1), rest**-2) / rest
-    head = sum((a + k) ** -s for k in range(terms))
+    k = _EVEN_ORDERS
+    coefficients = bernoulli(k.max())[k] / factorial(k) * poch(s, k - 1)
+    corrections = np.polyval(coefficients, rest**-2) / rest
+    head = sum((a + n) ** -s for n in range(terms))
     return head + rest**-s * (rest / (s - 1) + 0.5 + corrections)
 
 

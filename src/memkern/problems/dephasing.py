@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.integrate import quad_vec
 
 import memkern
 from memkern._checks import Array, as_times
@@ -58,16 +59,13 @@ class Dephasing(Problem):
         is exact when J = 4 Σ f² δ(ω − ω_k). The paper defines J with a 2 in place of that 4, and
         the exact coherence of its Hamiltonian is then the square of this one.
         """
-        t = (self.times if times is None else as_times(times))[:, None]
-        nodes, weights = np.polynomial.legendre.leggauss(20)
-        exponent = np.zeros(len(t))
-        # C is singular on the imaginary axis only, so each panel can be twice as long as the last.
-        start, end = 0.0, 1 / (self.cutoff * max(1, self.p))
-        while start < t.max():
-            half = (np.clip(t, start, end) - start) / 2
-            s = start + half * (1 + nodes)
-            exponent += (half * (t - s) * self.correlation(s)) @ weights
-            start, end = end, 2 * end
+        t = self.times if times is None else as_times(times)
+
+        def integrand(fraction: float) -> Array:
+            """That of the exponent, with s = fraction · t, so that all times share one interval."""
+            return (1 - fraction) * t**2 * self.correlation(fraction * t)
+
+        exponent, _ = quad_vec(integrand, 0, 1, epsrel=1e-12)
         return np.exp(-exponent)
 
     def corrupted(

@@ -8,7 +8,6 @@ paper's settings as an :class:`Experiment`, with any of its fields changed by ke
 True
 """
 
-from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -30,8 +29,8 @@ from memkern.problems.born import Born
 from memkern.problems.dephasing import Dephasing
 from memkern.problems.jaynes_cummings import JaynesCummings
 from memkern.problems.rabi import Rabi
-from memkern.problems.scores import kernel_error
-from memkern.quantum import complete_states, from_real, named_state, sample_states
+from memkern.problems.scores import Scorer
+from memkern.quantum import complete_states, from_real, named_state, sample_states, vec
 
 __all__ = ["Experiment", "Outcome", "born", "dephasing", "jaynes_cummings", "rabi"]
 
@@ -49,7 +48,7 @@ class Experiment:
     alpha : float
         The weight of the penalty.
     beta : float
-        The share of the penalty that falls on the derivative of the kernel.
+        The fraction of the penalty that falls on the derivative of the kernel.
     states : int
         How many initial states to train on.
     held_out_states : int
@@ -142,16 +141,37 @@ class Experiment:
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
-    """An experiment's fit, and the figures that the paper reports about it."""
+class Outcome(Scorer):
+    """An experiment's fit, and the values that the paper reports about it."""
 
     experiment: Experiment
     fit: Fit
+
+    @property
+    def problem(self) -> Problem:  # type: ignore[override]
+        """The experiment's system."""
+        return self.experiment.problem
 
     @cached_property
     def held_out(self) -> Trajectories:
         """Unseen trajectories, drawn like the training data."""
         return self.experiment.held_out()
+
+    @cached_property
+    def maps(self) -> Array:
+        """The fitted model's maps at ``problem.times``."""
+        return self.fit.model.maps(self.problem.times)
+
+    @property
+    def _learned_kernel(self) -> Array:
+        model = self.fit.model
+        # A pole has already been reported by the fit, so it needs no second warning here.
+        sample = model.samples if isinstance(model, PadeModel) else model.real_kernel
+        return from_real(sample(self.problem.times))
+
+    @cached_property
+    def _held_out_states(self) -> Array:
+        return vec(self.held_out.states)
 
     @property
     def loss(self) -> float:
@@ -159,54 +179,14 @@ class Outcome:
         return self.fit.loss
 
     @cached_property
-    def risk(self) -> float:
-        """The loss on the held-out states."""
-        return self.fit.risk(self.held_out)
-
-    @cached_property
-    def population_risk(self) -> float:
-        """The part of the risk that is due to ρ00 and ρ11."""
-        populations = self.held_out.coordinates.copy()
-        populations[:, :, 1:3] = np.nan
-        initial = self.held_out.states[:, 0]
-        return self.fit.risk(
-            Trajectories.from_coordinates(self.held_out.times, populations, initial=initial)
-        )
-
-    @cached_property
     def ball_risk(self) -> float:
         """The loss on held-out states from the whole Bloch ball."""
-        return self.fit.risk(self.experiment.held_out("ball"))
-
-    @property
-    def relative_risk(self) -> float:
-        """The risk divided by the held-out data's own ∫ ‖x‖² dt."""
-        energy = np.trapezoid((self.held_out.coordinates**2).sum(axis=-1), self.held_out.times)
-        return self.risk / float(energy.mean())
-
-    @cached_property
-    def least_eigenvalue(self) -> float:
-        """The least eigenvalue of ρ over all held-out predictions."""
-        return self.fit.least_eigenvalue(self.held_out)
-
-    @cached_property
-    def least_choi_eigenvalue(self) -> float:
-        """The least Choi eigenvalue of the learned maps over the window."""
-        return self.fit.least_choi_eigenvalue()
+        return self.loss_on(vec(self.experiment.held_out("ball").states))
 
     @cached_property
     def true_parameters(self) -> Array:
         """The exact A and B projected onto ``fit.family``, to set beside ``fit.parameters``."""
-        problem = self.experiment.problem
-        return nearest_parameters(self.fit.family, problem.generator, problem.kernel)
-
-    def kernel_error(self, entries: str | Sequence[str] | None = None) -> float:
-        """The relative L² error over the window of B, or of named entries such as ``"b33"``."""
-        lags = self.fit.data.times
-        model = self.fit.model
-        # A pole has already been reported by the fit, so it needs no second warning here.
-        sample = model.samples if isinstance(model, PadeModel) else model.real_kernel
-        return kernel_error(self.experiment.problem, lags, from_real(sample(lags)), entries)
+        return nearest_parameters(self.fit.family, self.problem.generator, self.problem.kernel)
 
 
 def _paper_ansatz(degree: int, **fields: Any) -> Pade:

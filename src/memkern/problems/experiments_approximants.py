@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import count
+from warnings import catch_warnings
 
 import numpy as np
 from numpy.polynomial import Chebyshev, polynomial
@@ -13,10 +14,11 @@ from memkern._checks import Array
 from memkern.ansatz.pade.family import PadeFamily
 from memkern.ansatz.pade.model import as_positive
 from memkern.ansatz.pade.options import Pade
-from memkern.learn.pade.project import projected
+from memkern.learn.pade.project import pole_guesses, project
 
 Function = Callable[[Array], Array]
-_Found = tuple[int, Function, Array]  # real parameters, the approximant, its singular values
+_Fitted = tuple[int, Function, Array]
+"""The number of real parameters, the approximant, and the singular values of its Jacobian."""
 
 _SAMPLES = 200
 _MOST_PARAMETERS = 40
@@ -46,28 +48,26 @@ class Approximant:
     function: Function
 
 
-def _pade(lags: Array, values: Array) -> Iterator[_Found]:
+def _pade(lags: Array, values: Array) -> Iterator[_Fitted]:
     """[m/m] by least squares, in powers of the lag, with the denominator's constant fixed at 1."""
     zero = np.zeros((4, 4))
     for m in count(1):
         ansatz = Pade(m, m, structure="scalar", real=True, generator=zero, time_scale=1.0)
         family = PadeFamily(ansatz, 2, lags[-1], lags[1])
         kernel = values[:, None, None] * family.patterns
-        found = projected(family, zero, lags, kernel, [family.blank(lags[-1:])], 30)
-        jacobian = family.components_jacobian(found, lags)[..., 0]
-        function = family.model(found).functions["b33"]
+        parameters = project(family, zero, lags, kernel, pole_guesses(family))
+        jacobian = family.components_jacobian(parameters, lags)[..., 0]
+        function = family.model(parameters).functions["b33"]
         yield family.size, lambda x, f=function: f(x).real, svdvals(jacobian)  # type: ignore[misc]
 
 
-def _aaa(lags: Array, values: Array) -> Iterator[_Found]:
+def _aaa(lags: Array, values: Array) -> Iterator[_Fitted]:
     """SciPy's AAA. The parameters are the values and weights, less the weights' common factor."""
-    sizes = set()
-    for tolerance in np.logspace(-0.5, -12, 47):
-        rational = AAA(lags, values, rtol=tolerance, clean_up=False)
-        nodes, weights = rational.support_points, rational.weights
-        if len(nodes) < 2 or len(nodes) in sizes:
-            continue
-        sizes.add(len(nodes))
+    for m in count(2):
+        with catch_warnings(action="ignore", category=RuntimeWarning):  # that m terms are too few
+            rational = AAA(lags, values, max_terms=m, clean_up=False)
+        nodes = rational.support_points
+        weights = rational.weights
         others = np.setdiff1d(lags, nodes)
         cauchy = 1 / np.subtract.outer(others, nodes)
         cauchy /= (cauchy @ weights)[:, None]
@@ -78,7 +78,7 @@ def _aaa(lags: Array, values: Array) -> Iterator[_Found]:
         yield 2 * len(nodes) - 1, rational, svdvals(jacobian)[:-1]
 
 
-def _prony(lags: Array, values: Array) -> Iterator[_Found]:
+def _prony(lags: Array, values: Array) -> Iterator[_Fitted]:
     """m exponentials by the matrix pencil. They are real or conjugate, so they cost 2m numbers."""
     half = len(lags) // 2
     left = np.linalg.svd(hankel(values[:half], values[half - 1 :]))[0]
@@ -94,7 +94,7 @@ def _prony(lags: Array, values: Array) -> Iterator[_Found]:
         yield 2 * m, function, svdvals(np.hstack([modes, lags[:, None] * modes * amplitudes]))
 
 
-def _polynomial(lags: Array, values: Array) -> Iterator[_Found]:
+def _polynomial(lags: Array, values: Array) -> Iterator[_Fitted]:
     """Least squares. The parameters are the coefficients of powers of 2τ/T − 1."""
     for m in count(1):
         powers = polynomial.polyvander(2 * lags / lags[-1] - 1, m)
@@ -109,8 +109,8 @@ def compare_approximants(
     All are fitted to the same 200 even samples of the real `function` on [0, `window`]. Each list
     runs from the smallest size to the first that suffices, or to 40 parameters if none does.
 
-    >>> found = compare_approximants(lambda lags: 1 / (1 + lags))
-    >>> found["Padé"][-1].parameters, found["polynomial"][-1].parameters
+    >>> table = compare_approximants(lambda lags: 1 / (1 + lags))
+    >>> table["Padé"][-1].parameters, table["polynomial"][-1].parameters
     (3, 13)
     """
     lags = np.linspace(0, as_positive(window, "window"), _SAMPLES)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from time import process_time
+from timeit import repeat
 from typing import Any
 
 import numpy as np
@@ -64,15 +64,14 @@ class RabiErrors:
     scheme: float
 
 
-def _stepped(problem: Rabi, steps: int, every: int) -> Array:
-    """Every so many maps, from repeating the joint system's exact propagator over one step."""
+def _stepped(problem: Rabi, steps: int) -> Array:
+    """The maps at 0 and after each of `steps` equal steps by the joint system's propagator."""
     joint = problem._projected
-    propagator, state = expm(joint * problem.window / steps), np.eye(len(joint), 4)
-    maps = [state[:4]]
+    propagator = expm(joint * problem.window / steps)
+    states = [np.eye(len(joint), 4)]
     for _ in range(steps):
-        state = propagator @ state
-        maps.append(state[:4].copy())
-    return from_real(np.array(maps[::every]))
+        states.append(propagator @ states[-1])
+    return from_real(np.array(states)[:, :4])
 
 
 def _learned_maps(outcome: Outcome | Replica, times: Array) -> Array:
@@ -98,7 +97,7 @@ def rabi_errors(outcome: Outcome | Replica) -> RabiErrors:
 
     times, exact = np.linspace(0, problem.window, 256), problem.maps()
     return RabiErrors(
-        error(_stepped(problem, 256, 1), _stepped(problem, 4096, 16)),
+        error(_stepped(problem, 256), _stepped(problem, 4096)[::16]),
         error(exact, replace(problem, photons=2 * problem.photons).maps()),
         error(_learned_maps(outcome, times), problem.maps(times)),
         error(_learned_maps(outcome, problem.times), exact),
@@ -115,7 +114,7 @@ class HistoryCost:
     points : int
     sum_speed_up, sum_difference : float
         For the memory sums at all times, given a trajectory that is already known: the ratio of
-        the two processor times, and the largest difference between the results, relative to the
+        the two times, and the largest difference between the results, relative to the
         largest sum.
     solve_speed_up, solve_difference : float
         The same for solving the equation, where each value is needed for the next. The loop follows
@@ -130,18 +129,11 @@ class HistoryCost:
 
 
 def _race(slow: Callable[[], Array], fast: Callable[[], Array]) -> tuple[float, float]:
-    """The ratio of the least times, and the relative difference of the results."""
-    results, seconds = [], []
-    for work in (slow, fast):
-        runs: list[float] = []
-        while sum(runs) < 0.05:
-            start = process_time()
-            result = work()
-            runs.append(process_time() - start)
-        results.append(result)
-        seconds.append(min(runs) or sum(runs) / len(runs))  # the clock may be too coarse for one
-    difference = np.abs(results[0] - results[1]).max() / np.abs(results[0]).max()
-    return seconds[0] / seconds[1], float(difference)
+    """The ratio of the least times of three, and the relative difference of the results."""
+    slow_seconds, fast_seconds = (min(repeat(work, number=1, repeat=3)) for work in (slow, fast))
+    reference = slow()
+    difference = np.abs(fast() - reference).max() / np.abs(reference).max()
+    return slow_seconds / fast_seconds, float(difference)
 
 
 def history_cost(points: int, problem: Rabi | None = None) -> HistoryCost:

@@ -10,6 +10,7 @@ True
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from memkern import paper
 from memkern._checks import Array
@@ -30,7 +31,7 @@ _PHASE_COVARIANT = (
 )
 
 # With factored poles J creeps down a curved valley for hundreds of steps, so the descent ends once
-# a step gains less than this share.
+# a step gains less than this fraction.
 _FACTORED_TOLERANCE = 1e-3
 
 
@@ -53,12 +54,14 @@ class Replica(Scores):
         return self.loss_on(vec(self.experiment.held_out("ball").states))
 
 
-def _parity(b11: Array, b12: Array, b33: Array, b34: Array) -> Array:
+def _parity(b11: ArrayLike, b12: ArrayLike, b33: ArrayLike, b34: ArrayLike) -> Array:
+    """The rows (4, 4, ...) of a kernel that conserves parity."""
     return np.moveaxis(parity_blocks(b11, b12, b33, b34), (-2, -1), (0, 1))
 
 
 def _damping(b22: Array, b33: Array) -> Array:
-    return _parity(0 * b22, -b22, b33, 0 * b33)
+    """The rows (4, 4, ...) of a kernel for decay into an empty reservoir."""
+    return _parity(0, -b22, b33, 0)
 
 
 def objective_of(experiment: Experiment) -> paper.Objective:
@@ -111,7 +114,7 @@ def replicate(experiment: Experiment) -> Replica:
     start = start_of(experiment, objective)
     if objective.data.shape[-1] == 1:
         result = paper.quasi_newton(objective, start)
-        A, B = (parity_blocks(0, 0, one[..., 0, 0], 0) for one in (result.A, result.B))
+        A, B = (parity_blocks(0, 0, scalar[..., 0, 0], 0) for scalar in (result.A, result.B))
     else:
         factored = experiment.ansatz.denominator == "factored"
         result = (

@@ -4,17 +4,17 @@ from copy import copy
 from typing import Any, Self
 
 import numpy as np
+import scipy
 from numpy.polynomial import polynomial
 from scipy.special import comb
 
 from memkern._checks import Array
 from memkern.ansatz.base import Family
-from memkern.ansatz.pade.blocks import combined, split
 from memkern.ansatz.pade.entries import (
     allowed_entries,
-    charges,
     check_independent,
     coherence_entries,
+    is_allowed,
     is_real,
     pattern,
 )
@@ -24,41 +24,41 @@ from memkern.ansatz.structure import Structure, as_structure
 from memkern.errors import InputError, SolverError
 from memkern.model import Scope
 from memkern.quantum import to_real
-from memkern.solver import Propagator, interpolation_matrix
+from memkern.solver import Propagator, interpolation_matrix, propagate
 
 HIGH_ORDER = 6
+"""The order of accuracy of the scheme ``"high-order"``."""
+
 _LARGEST_EXPONENT = 25.0  # beyond it a factor's pole is at zero or infinity for every purpose
+_ROUND_OFF = 1e-14  # relative to the largest entry of a matrix
 
 Groups = list[tuple[str, ...]]
-
-
-def _groups(structure: str | Structure, d: int) -> Groups:
-    """The entries that each independent function fills."""
-    if structure == "scalar":
-        return [coherence_entries(d)]
-    return [(name,) for name in allowed_entries(as_structure(structure, d))]
-
-
-def _components(groups: Groups, d: int, real: bool) -> tuple[Array, Array]:
-    """Which functions are complex, and a matrix for each real part and then each imaginary one."""
-    patterns = np.array([sum(pattern(name, d) for name in group) for group in groups])
-    patterns = patterns.reshape(len(groups), 2, d * d, d * d)
-    mask = np.array([not (real or is_real(group[0], d)) for group in groups], dtype=bool)
-    return mask, np.concatenate([patterns[:, 0], patterns[mask, 1]])
+"""For each independent function, the names of the entries of the kernel that it fills."""
 
 
 class PadeFamily(Family):
     """The models of a :class:`Pade` ansatz whose degrees, structure and time scale are all given.
 
-    The parameters are the free entries of A, then for each function the real and the imaginary
-    parts of its numerator and of its denominator, with times counted in the ansatz's time scale.
-    They are the polynomials' coefficients, or the ξ of a factored denominator. A shared
-    denominator has one ξ, which comes last, and numerators in an orthogonal basis.
+    The kernel holds F functions ``b(τ) = N(s) / D(s) / u²`` of the scaled lag s = τ/u, where u is
+    the time scale. Each has q + 1 coefficients n_k and r coefficients d_j:
+
+    ==============  ========================================  ==========================
+    denominator     N                                         D
+    ==============  ========================================  ==========================
+    free, real      Σ n_k s^k                                 1 + Σ d_j s^(j + 1)
+    factored        Σ n_k s^k                                 Π (1 + s exp(−d_j))
+    shared          Σ n_k (1 + z)^q P_k((z − 1)/(z + 1))      (1 + z)^r, z = s exp(−d)
+    ==============  ========================================  ==========================
+
+    P_k is Legendre's polynomial. The P real parameters are the free entries of A; then, for each
+    function, the real and imaginary parts of its n_k and of its d_j; and last the one d of a
+    shared denominator.
 
     Parameters
     ----------
     ansatz : Pade
     dimension : int
+        The number of levels d. Matrices are n × n in the real basis, with n = d².
     window : float
         The last time in the data.
     step : float
@@ -66,263 +66,402 @@ class PadeFamily(Family):
 
     Attributes
     ----------
-    labels : list of str
+    groups : list of F tuples of str
+        The entries of the kernel that each function fills. Empty for a model without memory.
+    is_complex : (F,) mask
+        Which functions are complex.
+    patterns : (S, n, n) array
+        The kernel is the sum of these, weighted by the S real :meth:`components`.
+    known_generator : (n, n) array
+    generator_terms : (G, n, n) array
+        A is the first, plus the sum of the second weighted by the first G parameters.
+    labels : list of P str
         What each parameter belongs to, such as ``"A"`` or ``"b33 numerator"``.
-    patterns : (S, d², d²) array
-        The kernel is ``components @ patterns``.
-    local : (G, d², d²) array
-        The derivatives of A by the first G parameters.
     linear : (P,) mask
-        The parameters in which A and B are linear.
-    owners, sectors : (P,) arrays
-        Labels that split the parameters by function, and by the block of coordinates they act on.
-    coordinate_sectors : (d²,) array
-        The same labels for the coordinates.
+        The parameters in which A and B are linear: all but those of the denominators.
     """
 
     def __init__(self, ansatz: Pade, dimension: int, window: float, step: float) -> None:
         if ansatz.q is None or ansatz.r is None or not (ansatz.structure and ansatz.time_scale):
             raise InputError("A family needs an ansatz with degrees, structure and time_scale.")
-        self.ansatz, self.window, self.step = ansatz, window, step
-        self.q, self.r, self.unit = ansatz.q, ansatz.r, ansatz.time_scale
-        self.form = ansatz.denominator or "free"
+        self.ansatz = ansatz
+        self.dimension = dimension
+        self.window = window
+        self.step = step
+        self.q = ansatz.q
+        self.r = ansatz.r
+        self.time_scale = ansatz.time_scale
+        self.denominator = ansatz.denominator or "free"
         self.order = 2 if ansatz.scheme == "crank-nicolson" else HIGH_ORDER
-        self.dimension = d = dimension
-        scalar = ansatz.structure == "scalar"
-        self.structure = as_structure("phase-covariant" if scalar else ansatz.structure, d)
-        self.groups = _groups(ansatz.structure, d)
-        if ansatz.entries is not None:
-            self.groups = [(name,) for name in ansatz.entries]
-            check_independent(tuple(ansatz.entries), d)
-            for name in ansatz.entries:
-                if len(set(charges(name, self.structure))) > 1:
-                    raise InputError(f"The {self.structure} structure forbids the entry {name}.")
-        self.complex, self.patterns = _components(self.groups, d, ansatz.real)
-        self._set_generator(ansatz.generator, ansatz.structure)
-        self._lay_out()
-        self._last: tuple[bytes, list[Propagator]] | None = None
-        self._sampling: tuple[bytes, Array | None] | None = None
 
-    def _set_generator(self, generator: Any, structure: str | Structure) -> None:
-        """Set the fixed part of A, and the directions in which it is learned."""
-        n = self.dimension**2
-        self.fixed, groups = np.zeros((n, n)), []
-        if isinstance(generator, str | Structure | None):
-            groups = _groups(generator or structure, self.dimension)
-        elif np.shape(generator) != (n, n):
-            raise InputError(
-                f"generator must be {n} × {n} for these data, but has shape {np.shape(generator)}."
-            )
+        symmetry = "phase-covariant" if ansatz.structure == "scalar" else ansatz.structure
+        self.structure = as_structure(symmetry, dimension)
+        if ansatz.entries is None:
+            self.groups = _groups_of(ansatz.structure, dimension)
         else:
-            self.fixed = to_real(generator)
-        self.local = _components(groups, self.dimension, False)[1] / self.unit
+            self.groups = _groups_of_entries(tuple(ansatz.entries), self.structure)
+        self.is_complex, self.patterns = _patterns_of(self.groups, dimension, ansatz.real)
+        self.known_generator, terms = _generator_of(ansatz.generator, ansatz.structure, dimension)
+        self.generator_terms = terms / self.time_scale
 
-    def _lay_out(self) -> None:
-        """Record for each parameter of the kernel its function, its power and its factor 1 or i."""
-        slots: list[tuple[int, int, complex, bool]] = []
-        for f, is_complex in enumerate(self.complex):
-            units = (1, 1j) if is_complex else (1,)
-            slots += [(f, k, unit, True) for unit in units for k in range(self.q + 1)]
-            units = {"free": units, "shared": ()}.get(self.form, (1,))  # type: ignore[assignment]
-            slots += [(f, k, unit, False) for unit in units for k in range(self.r)]
-        table = np.array(slots, dtype=complex).reshape(-1, 4).T
-        self._owner, self._power = table[:2].real.astype(int)
-        self._factor, self._upper = table[2], table[3].real.astype(bool)
-        self._shared = self.form == "shared" and self.r > 0 and bool(self.groups)
-        self._own = slice(len(self.local), len(self.local) + len(slots))
-        self.size = self._own.stop + self._shared
-        self.linear = np.zeros(self.size, dtype=bool)
-        self.linear[: self._own.start], self.linear[self._own] = True, self._upper
-        owners = [self.groups[f][0] for f in self._owner]
-        self.labels = ["A"] * len(self.local) + [
-            f"{name} {'numerator' if upper else 'denominator'}"
-            for name, upper in zip(owners, self._upper, strict=True)
-        ]
-        self.labels += ["shared denominator"] * self._shared
-        self.owners = np.zeros(self.size, dtype=int)
-        self.sectors = np.zeros(self.size, dtype=int)
-        self.coordinate_sectors, self._blocks = split(self.fixed, self.local, self.patterns)
-        if not self._shared:
-            self.owners[self._own] = self._owner
-            rows = np.concatenate([self.local, self.patterns[self._owner]]).any(axis=2)
-            self.sectors = self.coordinate_sectors[rows.argmax(axis=1)]
-        self._basis = _legendre_numerators(self.q) if self._shared else np.eye(self.q + 1)
+        self._is_factored = self.denominator in ("factored", "shared")
+        self._is_shared = self.denominator == "shared" and self.r > 0 and bool(self.groups)
+        self._numerator_basis = (
+            _legendre_numerators(self.q) if self._is_shared else np.eye(self.q + 1)
+        )
+        self.labels, self._layout = self._lay_out_parameters()
+        self.size = len(self.labels)
+        self.linear = np.array([not label.endswith("denominator") for label in self.labels], bool)
+
+        self._blocks = _coupled_blocks(self.known_generator, self.generator_terms, self.patterns)
+        self._last_solution: tuple[bytes, list[Propagator]] | None = None
+        self._last_interpolation: tuple[bytes, Array | None] | None = None
+
+    def _lay_out_parameters(self) -> tuple[list[str], Array]:
+        """The label of each real parameter, and the linear map from them to the coefficients.
+
+        The map has the shape (F, P, q + 1 + r). Its entry [f, p, c] is 1 if parameter p is the
+        real part of coefficient c of function f, i if it is the imaginary part, and otherwise 0.
+        The q + 1 coefficients of the numerator come before the r of the denominator.
+        """
+        numerator_columns = range(self.q + 1)
+        denominator_columns = range(self.q + 1, self.q + 1 + self.r)
+        labels = ["A"] * len(self.generator_terms)
+        nonzero: list[tuple[int, int, int, complex]] = []
+        for function, group in enumerate(self.groups):
+            numerator_units = (1, 1j) if self.is_complex[function] else (1,)
+            denominator_units = {"free": numerator_units, "shared": ()}.get(self.denominator, (1,))
+            for part, units, columns in (
+                ("numerator", numerator_units, numerator_columns),
+                ("denominator", denominator_units, denominator_columns),
+            ):
+                for unit in units:
+                    for column in columns:
+                        nonzero.append((function, len(labels), column, unit))
+                        labels.append(f"{group[0]} {part}")
+        if self._is_shared:
+            labels.append("shared denominator")
+
+        layout = np.zeros((len(self.groups), len(labels), denominator_columns.stop), complex)
+        for function, parameter, column, value in nonzero:
+            layout[function, parameter, column] = value
+        if self._is_shared:
+            layout[:, -1, denominator_columns.start :] = 1
+        return labels, layout
 
     def with_step(self, step: float) -> Self:
-        """The same family, solved on another grid."""
-        other = copy(self)
-        other.step = step
-        return other
+        """The same family, solved on a grid with another step."""
+        family = copy(self)  # this empties the caches, through __getstate__
+        family.step = step
+        return family
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_last": None, "_sampling": None}
+        """What is copied or pickled: everything but the two caches."""
+        return {**self.__dict__, "_last_solution": None, "_last_interpolation": None}
+
+    def zero_kernel(self, pole_distances: Array) -> Array:
+        """The parameters (P,) whose numerators and learned A are zero, with the given poles.
+
+        `pole_distances` is broadcast to (F, r). The poles lie that far before lag zero, in the
+        data's unit of time. A shared denominator takes their geometric mean.
+        """
+        scaled = np.broadcast_to(pole_distances / self.time_scale, (len(self.groups), self.r))
+        if self._is_factored:
+            coefficients = np.log(scaled)
+        else:  # those of Π (1 + s/distance), without the constant 1
+            polynomials = [np.atleast_1d(np.poly(-1 / distances))[1:] for distances in scaled]
+            coefficients = np.reshape(polynomials, scaled.shape)
+        # Each parameter becomes the mean of the coefficients whose real part it sets.
+        sets_coefficient = self._layout[..., self.q + 1 :].real
+        totals = np.einsum("fpj,fj->p", sets_coefficient, coefficients)
+        counts = sets_coefficient.sum(axis=(0, 2))
+        return totals / np.maximum(counts, 1)
 
     def _coefficients(self, parameters: Array) -> tuple[Array, Array]:
-        """The numerators (F, q + 1), and the denominators' coefficients or rates (F, r)."""
-        count, upper = len(self.groups), self._upper
-        values = parameters[self._own] * self._factor
-        top, bottom = np.zeros((count, self.q + 1), complex), np.zeros((count, self.r), complex)
-        np.add.at(top, (self._owner[upper], self._power[upper]), values[upper])
-        np.add.at(bottom, (self._owner[~upper], self._power[~upper]), values[~upper])
-        if self._shared:
-            bottom[:] = parameters[-1]
-        if self.form in ("factored", "shared"):
-            bottom = np.exp(-np.clip(bottom.real, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
-        return top, bottom
+        """The numerators' coefficients n_k (F, q + 1), and the denominators' (F, r).
 
-    def blank(self, distances: Array) -> Array:
-        """Parameters with B = 0, no learned A, and poles at −`distances`, broadcast to (F, r)."""
-        scaled = np.broadcast_to(distances / self.unit, (len(self.groups), self.r))
-        if self.form in ("factored", "shared"):
-            parameters = self.with_denominators(np.log(scaled))
-            if self._shared:
-                parameters[-1] = np.log(scaled).mean()
-            return parameters
-        rows = [np.atleast_1d(np.poly(-1 / row))[1:] for row in scaled]
-        return self.with_denominators(np.reshape(rows, scaled.shape))
+        The latter are the d_j of ``1 + Σ d_j s^(j + 1)``, or, if the denominators are factored or
+        shared, the rates λ_j = exp(−d_j) of ``Π (1 + λ_j s)``.
+        """
+        numerators, denominators = np.hsplit(parameters @ self._layout, [self.q + 1])
+        if self._is_factored:
+            exponents = np.clip(denominators.real, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+            denominators = np.exp(-exponents)
+        return numerators, denominators
 
-    def with_denominators(self, values: Array) -> Array:
-        """Parameters that are zero but for the denominators' own, given as (F, r)."""
-        parameters, lower = np.zeros(self.size), ~self._upper
-        chosen = values[self._owner[lower], self._power[lower]]
-        parameters[self._own][lower] = (chosen / self._factor[lower]).real
-        return parameters
+    def _numerator_powers(self, denominators: Array, scaled_lags: Array) -> Array:
+        """The powers 0 to q of the numerators' variable at the scaled lags s (N,), as (q + 1, N).
 
-    def _parts(self, parameters: Array, lags: Array) -> tuple[Array, Array, Array, Array]:
-        """The numerators' basis (q + 1, N), the functions and denominators (F, N), and `bottom`."""
-        top, bottom = self._coefficients(parameters)
-        s = lags / self.unit
-        if self.form in ("factored", "shared"):
-            denominators = np.prod(1 + bottom[..., None] * s, axis=1)
-        else:
-            denominators = 1 + bottom @ s ** np.arange(1, self.r + 1)[:, None]
-        argument = s * bottom[0, 0] if self._shared else s
-        basis = self._basis @ argument ** np.arange(self.q + 1)[:, None] / self.unit**2
-        return basis, top @ basis / denominators, denominators, bottom
+        The variable is s, or z = λs for a shared denominator. Its rate λ fills `denominators`.
+        """
+        variable = scaled_lags * denominators[0, 0] if self._is_shared else scaled_lags
+        return polynomial.polyvander(variable, self.q).T
+
+    def _denominator_values(self, denominators: Array, scaled_lags: Array) -> Array:
+        """D(s) as (F, N), for the `denominators` of :meth:`_coefficients` and scaled lags (N,)."""
+        if self._is_factored:
+            return np.prod(1 + denominators[..., None] * scaled_lags, axis=1)
+        return 1 + denominators @ polynomial.polyvander(scaled_lags, self.r).T[1:]
+
+    def _as_components(self, values: Array) -> Array:
+        """Turn complex values (F, ...) of the functions into real components (..., S).
+
+        These are the real parts of all functions, then the imaginary parts of the complex ones.
+        """
+        components = np.concatenate([values.real, values[self.is_complex].imag])
+        return np.moveaxis(components, 0, -1)
 
     def components(self, parameters: Array, lags: Array) -> Array:
-        """The real parts of the functions, then the imaginary parts of the complex ones, (N, S)."""
-        values = self._parts(parameters, lags)[1]
-        return np.concatenate([values.real, values[self.complex].imag]).T
+        """The weights (N, S) of :attr:`patterns` in the kernel at the lags (N,).
+
+        They are the real and imaginary parts of the functions ``N(s) / D(s) / time_scale²``.
+        """
+        numerators, denominators = self._coefficients(parameters)
+        scaled_lags = lags / self.time_scale
+        powers = self._numerator_powers(denominators, scaled_lags)
+        numerator_values = numerators @ self._numerator_basis @ powers
+        values = numerator_values / self._denominator_values(denominators, scaled_lags)
+        return self._as_components(values / self.time_scale**2)
 
     def components_jacobian(self, parameters: Array, lags: Array) -> Array:
-        """The derivatives (P, N, S) of :meth:`components`."""
-        basis, values, denominators, bottom = self._parts(parameters, lags)
-        s, owner, power, upper = lags / self.unit, self._owner, self._power, self._upper
-        change = np.empty((len(owner), len(s)), complex)
-        change[upper] = basis[power[upper]] / denominators[owner[upper]]
-        f, k = owner[~upper], power[~upper]
-        if self.form == "factored":
-            change[~upper] = values[f] * (1 - 1 / (1 + bottom[f, k, None] * s))
+        """The derivatives (P, N, S) of :meth:`components` by the parameters.
+
+        By the quotient rule, ``∂(N/D) = (∂N − N ∂ ln D) / D``. This is taken by each function's
+        own coefficients, and the chain rule then gives the derivatives by the real parameters.
+        """
+        numerators, denominators = self._coefficients(parameters)
+        scaled_lags = lags / self.time_scale
+        powers = self._numerator_powers(denominators, scaled_lags)
+        monomial_coefficients = numerators @ self._numerator_basis
+        numerator_values = (monomial_coefficients @ powers)[:, None]
+        denominator_values = self._denominator_values(denominators, scaled_lags)[:, None]
+
+        # ∂ ln D / ∂d_j, as (F, r, N)
+        if self._is_factored:
+            log_derivatives = 1 / (1 + denominators[..., None] * scaled_lags) - 1
         else:
-            change[~upper] = -(values / denominators)[f] * s ** (k[:, None] + 1)
-        change *= self._factor[:, None]
-        jacobian = np.zeros((self.size, len(s), len(self.patterns)))
-        rows, paired = np.arange(self._own.start, self._own.stop), self.complex[owner]
-        jacobian[rows, :, owner] = change.real
-        imaginary = len(self.groups) + np.cumsum(self.complex) - 1
-        jacobian[rows[paired], :, imaginary[owner[paired]]] = change[paired].imag
-        if self._shared:
-            z, powers = s * bottom[0, 0], np.arange(self.q + 1)[:, None]
-            slopes = self._coefficients(parameters)[0] @ self._basis @ (powers * z**powers)
-            moved = self.r * z / (1 + z) * values - slopes / denominators / self.unit**2
-            jacobian[-1] = np.concatenate([moved.real, moved[self.complex].imag]).T
-        return jacobian
+            log_derivatives = polynomial.polyvander(scaled_lags, self.r).T[1:] / denominator_values
+        by_denominator = -numerator_values * log_derivatives
+        if self._is_shared:
+            # N depends on d too, by ∂z^k/∂d = −k z^k. The layout adds up the r rows of the one d.
+            by_denominator[:, 0] -= (monomial_coefficients * np.arange(self.q + 1)) @ powers
+        by_numerator = np.tile(self._numerator_basis @ powers, (len(self.groups), 1, 1))
+
+        by_coefficient = np.hstack([by_numerator, by_denominator])
+        by_coefficient /= denominator_values * self.time_scale**2
+        return self._as_components(self._layout @ by_coefficient)
 
     def generator(self, parameters: Array) -> Array:
-        """A in the real basis."""
-        return self.fixed + np.tensordot(parameters[: len(self.local)], self.local, axes=1)
+        """A in the real basis, (n, n)."""
+        weights = parameters[: len(self.generator_terms)]
+        return self.known_generator + np.tensordot(weights, self.generator_terms, axes=1)
 
-    def _rates(self, bottom: Array) -> Array:
-        """The λ_j (F, r) for which the denominators are Π (1 + λ_j s)."""
-        if self.form in ("factored", "shared") or not bottom.size:
-            return bottom
-        companion = np.tile(np.eye(self.r, k=-1, dtype=complex), (len(bottom), 1, 1))
-        companion[:, 0] = -bottom
-        rates, real = np.empty_like(bottom), ~bottom.imag.any(axis=1)
-        rates[real] = -np.linalg.eigvals(companion[real].real)
-        rates[~real] = -np.linalg.eigvals(companion[~real])
-        return rates
+    def _rates(self, denominators: Array) -> Array:
+        """The λ_j (F, r) for which D = Π (1 + λ_j s), given those of :meth:`_coefficients`."""
+        if self._is_factored or not denominators.size:
+            return denominators
+        # With x = 1/s, D vanishes at the roots of x^r + d_0 x^(r − 1) + …, and these are the −λ_j.
+        # A real polynomial is solved as real, so that its roots are exact conjugate pairs.
+        roots = [
+            np.roots(np.append(1, row if row.imag.any() else row.real)) for row in denominators
+        ]
+        return -np.array(roots, dtype=complex)
 
     def refuse_poles(self, parameters: Array, end: float) -> None:
         """Raise SolverError if a pole lies within half a step of the lags from 0 to `end`."""
-        if self.form in ("free", "real"):
-            rates = self._rates(self._coefficients(parameters)[1])
-            if on_the_lags(-self.unit / rates[rates != 0], end, self.step).any():
-                raise SolverError("The kernel has a pole among the lags.")
+        if self._is_factored:  # every pole is at a negative lag
+            return
+        _, denominators = self._coefficients(parameters)
+        rates = self._rates(denominators)
+        poles = -self.time_scale / rates[rates != 0]
+        if on_the_lags(poles, end, self.step).any():
+            raise SolverError("The kernel has a pole among the lags.")
 
     def model(self, parameters: Array) -> PadeModel:
-        top, rates = self._coefficients(parameters)
-        if self._shared:
-            top = top @ self._basis * rates[0, 0] ** np.arange(self.q + 1)
-        copies = [len(group) for group in self.groups]
+        """The model at these parameters, with each numerator written in powers of s."""
+        numerators, denominators = self._coefficients(parameters)
+        # At s = 1, the powers of the numerators' variable are the factors that convert it to s.
+        conversion = self._numerator_powers(denominators, np.ones(1)).T
+        numerators = numerators @ self._numerator_basis * conversion
+        entries_per_function = [len(group) for group in self.groups]
         model = PadeModel(
             self.generator(parameters),
             [name for group in self.groups for name in group],
-            np.repeat(top, copies, axis=0),
-            np.repeat(self._rates(rates), copies, axis=0),
+            np.repeat(numerators, entries_per_function, axis=0),
+            np.repeat(self._rates(denominators), entries_per_function, axis=0),
             step=self.step,
             order=self.order,
-            time_scale=self.unit,
+            time_scale=self.time_scale,
         )
         model.scope = Scope(self.window)
         return model
 
-    def _solve(self, parameters: Array, grid: Array) -> list[Propagator]:
-        key, last = parameters.tobytes() + grid[-1].tobytes(), self._last
-        if last is None or last[0] != key:
-            local, kernel = parameters[: len(self.local)], self.components(parameters, grid)
-            solved = [block.solve(local, kernel, self.step, self.order) for block in self._blocks]
-            self._last = last = key, solved
-        return last[1]
+    def _solve_blocks(self, parameters: Array, grid: Array) -> list[Propagator]:
+        """Solve the memory equation on the even `grid`, for each block of coupled coordinates.
 
-    def _at(self, times: Array, values: Array) -> Array:
-        """Values (..., grid, n, n) taken to `times`."""
-        key, last = times.tobytes(), self._sampling
-        if last is None or last[0] != key:
-            on_grid = np.abs(times / self.step - np.arange(len(times))).max() < 1e-9
+        The last solution is kept, because an optimiser asks for the maps and then for their
+        derivatives at the same parameters.
+        """
+        key = parameters.tobytes() + grid[-1].tobytes()
+        cached = self._last_solution
+        if cached is None or cached[0] != key:
+            A = self.generator(parameters)
+            B = np.tensordot(self.components(parameters, grid), self.patterns, axes=1)
+            propagators = [
+                propagate(A[rows, columns], B[:, rows, columns], self.step, self.order)
+                for rows, columns in self._blocks
+            ]
+            cached = (key, propagators)
+            self._last_solution = cached
+        return cached[1]
+
+    def _interpolate(self, values: Array, times: Array) -> Array:
+        """Take matrices (..., grid points, m, m) from the solver's grid to `times` (N,).
+
+        The interpolation matrix of the last `times` is kept, since a fit asks for the same ones
+        at every iteration. None stands for times that are the first points of the grid.
+        """
+        key = times.tobytes()
+        cached = self._last_interpolation
+        if cached is None or cached[0] != key:
+            on_grid = np.allclose(times / self.step, np.arange(len(times)), rtol=0, atol=1e-9)
             matrix = None if on_grid else interpolation_matrix(values.shape[-3], self.step, times)
-            self._sampling = last = key, matrix
-        if last[1] is None:
+            cached = (key, matrix)
+            self._last_interpolation = cached
+        _, matrix = cached
+        if matrix is None:
             return values[..., : len(times), :, :]
-        moved = last[1] @ values.reshape(*values.shape[:-2], -1)
-        return moved.reshape(*moved.shape[:-1], *values.shape[-2:])
+        *leading, points, rows, columns = values.shape
+        interpolated = matrix @ values.reshape(*leading, points, rows * columns)
+        return interpolated.reshape(*leading, len(times), rows, columns)
 
     def maps(self, parameters: Array, times: Array) -> Array:
+        """The dynamical maps (N, n, n). A coordinate that is in no block stays constant."""
+        propagators = self._solve_blocks(parameters, grid_for(times.max(), self.step))
         maps = np.tile(np.eye(self.dimension**2), (len(times), 1, 1))
-        solved = self._solve(parameters, grid_for(times.max(), self.step))
-        for block, propagator in zip(self._blocks, solved, strict=True):
-            block.place(self._at(times, propagator.maps), maps)
+        for (rows, columns), propagator in zip(self._blocks, propagators, strict=True):
+            maps[:, rows, columns] = self._interpolate(propagator.maps, times)
         return maps
 
     def maps_jacobian(self, parameters: Array, times: Array) -> Array:
+        """The derivatives (P, N, n, n) of the maps by the parameters.
+
+        Each block of coupled coordinates is differentiated by just the parameters that act on it.
+        """
         grid = grid_for(times.max(), self.step)
-        jacobian = np.zeros((self.size, len(times), *self.fixed.shape))
-        local, kernel = (
-            np.eye(self.size, len(self.local)),
-            self.components_jacobian(parameters, grid),
-        )
-        moves = np.hstack([local != 0, kernel.any(axis=1)])
-        for block, propagator in zip(self._blocks, self._solve(parameters, grid), strict=True):
-            acts = np.concatenate([block.local, block.patterns]).any(axis=(1, 2))
-            rows = np.flatnonzero(moves @ acts)
-            if rows.size:
-                dA, dB = combined(local[rows], block.local), combined(kernel[rows], block.patterns)
-                block.place(self._at(times, propagator.derivative(dA, dB)), jacobian, rows)
+        propagators = self._solve_blocks(parameters, grid)
+        generator_jacobian = self.generator_jacobian(parameters)
+        components_jacobian = self.components_jacobian(parameters, grid)
+        moves_component = np.asarray(components_jacobian.any(axis=1))
+
+        jacobian = np.zeros((self.size, len(times), *self.known_generator.shape))
+        for (rows, columns), propagator in zip(self._blocks, propagators, strict=True):
+            patterns = self.patterns[:, rows, columns]
+            dA = generator_jacobian[:, rows, columns]
+            moves_kernel = moves_component @ patterns.any(axis=(1, 2))
+            acting = np.flatnonzero(moves_kernel | dA.any(axis=(1, 2)))
+            if acting.size:
+                dB = np.tensordot(components_jacobian[acting], patterns, axes=1)
+                derivatives = self._interpolate(propagator.derivative(dA[acting], dB), times)
+                # NumPy puts the sliced axis, time, after the three that are indexed by arrays.
+                jacobian[acting[:, None, None], :, rows, columns] = np.moveaxis(derivatives, 1, -1)
         return jacobian
 
     def kernel_jacobian(self, parameters: Array, lags: Array) -> Array:
+        """The derivatives (P, N, n, n) of the kernel at the lags (N,) by the parameters."""
         return np.tensordot(self.components_jacobian(parameters, lags), self.patterns, axes=1)
 
     def generator_jacobian(self, parameters: Array) -> Array:
-        return np.pad(self.local, ((0, self.size - len(self.local)), (0, 0), (0, 0)))
+        """The derivatives (P, n, n) of A, which are zero for the parameters of the kernel."""
+        jacobian = np.zeros((self.size, *self.known_generator.shape))
+        jacobian[: len(self.generator_terms)] = self.generator_terms
+        return jacobian
+
+
+def _groups_of(structure: str | Structure, dimension: int) -> Groups:
+    """The entries that each independent function fills, in a kernel of this structure.
+
+    A ``"scalar"`` kernel is one function in every coherence. Otherwise each entry has its own.
+    """
+    if structure == "scalar":
+        return [coherence_entries(dimension)]
+    return [(name,) for name in allowed_entries(as_structure(structure, dimension))]
+
+
+def _groups_of_entries(entries: tuple[str, ...], structure: Structure) -> Groups:
+    """One function for each named entry. Refuses entries that are dependent or break symmetry."""
+    check_independent(entries, structure.dimension)
+    for name in entries:
+        if not is_allowed(name, structure):
+            raise InputError(f"The {structure} structure forbids the entry {name}.")
+    return [(name,) for name in entries]
+
+
+def _patterns_of(groups: Groups, dimension: int, all_real: bool) -> tuple[Array, Array]:
+    """Which of the F functions are complex, and the matrices that their parts multiply.
+
+    A function is real if `all_real`, or if its entry joins two populations. The matrices
+    (S, d², d²) are those of every real part, then those of the imaginary parts that exist.
+    """
+    n = dimension**2
+    is_complex = np.array(
+        [not (all_real or is_real(group[0], dimension)) for group in groups], bool
+    )
+    sums = np.array([sum(pattern(name, dimension) for name in group) for group in groups])
+    of_real_part, of_imaginary_part = sums.reshape(len(groups), 2, n, n).swapaxes(0, 1)
+    return is_complex, np.concatenate([of_real_part, of_imaginary_part[is_complex]])
+
+
+def _generator_of(
+    generator: Any, kernel_structure: str | Structure, dimension: int
+) -> tuple[Array, Array]:
+    """The known part (d², d²) of A, and the matrices (G, d², d²) whose weights are learned.
+
+    `generator` is the field of :class:`Pade`: a matrix if A is known, or else the structure
+    within which it is learned, where None means `kernel_structure`.
+    """
+    n = dimension**2
+    if isinstance(generator, str | Structure | None):
+        groups = _groups_of(generator or kernel_structure, dimension)
+        _, terms = _patterns_of(groups, dimension, all_real=False)
+        return np.zeros((n, n)), terms
+    if np.shape(generator) != (n, n):
+        raise InputError(
+            f"generator must be {n} × {n} for these data, but has shape {np.shape(generator)}."
+        )
+    return to_real(generator), np.zeros((0, n, n))
+
+
+def _coupled_blocks(
+    known_generator: Array, generator_terms: Array, patterns: Array
+) -> list[tuple[Array, ...]]:
+    """Split the coordinates into sets that evolve among themselves.
+
+    A symmetry makes A and B block diagonal, and solving the blocks one by one is several times
+    cheaper. Two coordinates are coupled if `known_generator` (n, n), or any of the matrices
+    `generator_terms` and `patterns` (..., n, n), has an entry between them.
+
+    Returns the index (rows, columns) of each block that is not zero.
+    """
+    magnitudes = np.abs(known_generator)
+    coupled = magnitudes > _ROUND_OFF * magnitudes.max()
+    coupled |= generator_terms.any(axis=0) | patterns.any(axis=0)
+    count, labels = scipy.sparse.csgraph.connected_components(coupled, directed=False)
+    blocks = [np.ix_(labels == label, labels == label) for label in range(count)]
+    return [block for block in blocks if coupled[block].any()]
 
 
 def _legendre_numerators(q: int) -> Array:
-    """Row k holds the coefficients of ``(1 + z)^q P_k((z − 1)/(z + 1))``, for Legendre's P_k."""
+    """Row k holds the coefficients of ``(1 + z)^q P_k((z − 1)/(z + 1))``, constant first.
+
+    P_k is Legendre's polynomial, for which ``(1 + z)^k P_k = Σ_j (−1)^(k − j) C(k, j)² z^j``.
+    Over (1 + z)^q the rows are orthogonal polynomials on the half-line mapped to [−1, 1], so
+    they stay well conditioned where plain powers do not. The shape is (q + 1, q + 1).
+    """
     rows = []
     for k in range(q + 1):
         j = np.arange(k + 1)
-        rest = polynomial.polypow([1, 1], q - k, maxpower=None)
-        rows.append(np.convolve((-1.0) ** (k - j) * comb(k, j) ** 2, rest))
+        legendre_factor = (-1.0) ** (k - j) * comb(k, j) ** 2
+        remaining_factor = polynomial.polypow([1, 1], q - k, maxpower=None)
+        rows.append(np.convolve(legendre_factor, remaining_factor))
     return np.array(rows)

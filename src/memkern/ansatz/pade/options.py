@@ -14,11 +14,11 @@ from memkern.quantum import from_real, to_real
 
 DENOMINATORS = ("free", "real", "factored", "shared")
 SCHEMES = ("high-order", "crank-nicolson")
-HIGHEST_DEGREE = 30
+HIGHEST_DEGREE = 30  # a model stores powers of the lag, which lose too many digits beyond this
 
 
 def check_choice(value: object, name: str, choices: Sequence[str]) -> None:
-    """Refuse anything but one of `choices`."""
+    """Raise an InputError that names the option `name`, unless `value` is one of `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
@@ -75,6 +75,7 @@ class Pade:
     time_scale: float | None = None
 
     def __post_init__(self) -> None:
+        """Check every field, and store `entries` as a tuple and a known A as a frozen array."""
         if (self.q is None) != (self.r is None):
             raise InputError("Give both degrees, as in Pade(3, 3), or neither to have them chosen.")
         for name, degree in (("q", self.q), ("r", self.r)):
@@ -99,18 +100,21 @@ class Pade:
 
     @property
     def order(self) -> str:
-        """The degrees as text."""
+        """The degrees as text, such as ``"[3/3]"``, or ``"automatic"``."""
         return "automatic" if self.q is None else f"[{self.q}/{self.r}]"
 
 
 def _checked_generator(generator: ArrayLike) -> ArrayLike:
+    """Return a known A as a read-only matrix, if it preserves trace and Hermiticity."""
     matrix = as_square(generator, "generator")
     if matrix.ndim != 2:
         raise InputError(f"generator must be one matrix, but has shape {matrix.shape}.")
     levels(len(matrix), "generator")
-    real = to_real(matrix)
-    real[0] = 0
-    if np.abs(from_real(real) - matrix).max() > 1e-8 * np.abs(matrix).max():
+    # In the real basis a matrix preserves Hermiticity, and the trace too if its first row is zero.
+    physical_part = to_real(matrix)
+    physical_part[0] = 0
+    violation = np.abs(from_real(physical_part) - matrix).max()
+    if violation > 1e-8 * np.abs(matrix).max():  # allows for entries typed to eight digits
         raise InputError(
             "generator must preserve trace and Hermiticity on x = [ρ00, ρ11, ρ01, ρ10]. "
             "memkern.quantum.liouvillian builds one from a Hamiltonian."

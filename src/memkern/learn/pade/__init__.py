@@ -1,6 +1,7 @@
 """Fitting rational kernels.
 
-`learner` checks the options and finishes the winner, and `orders` tries orders and structures.
-For each, `starts` descends from the points that `seeds` and `project` propose, in the `coordinates`
-that converge fastest, on the paper's `loss`. `smoothing` chooses the weight of its penalty.
+`learner` checks the options and finishes the winner, and `orders` tries degrees and structures.
+Each candidate minimises the paper's `loss`, from `seeds` that are computed from the data.
+`smoothing` chooses the weight of the penalty, and `project` finds the rational kernel nearest to
+a given one.
 """

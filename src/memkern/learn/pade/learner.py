@@ -1,6 +1,5 @@
-"""The Padé learner: its options, and the last descent of its winner."""
+"""The Padé learner: its options, the last descent of its winner, and the cautions on that."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -8,37 +7,28 @@ import numpy as np
 from scipy.linalg import orth
 
 from memkern._checks import as_array, as_count
-from memkern.ansatz.pade.model import as_positive
+from memkern.ansatz.pade.model import PadeModel, as_positive
 from memkern.ansatz.pade.options import Pade, check_choice
 from memkern.errors import AccuracyWarning, InputError, PoleWarning
 from memkern.learn.cautions import Caution, Code
 from memkern.learn.observations import TrajectoryObservations, starts_known
-from memkern.learn.optimise import BREAKDOWNS, METHODS
-from memkern.learn.pade.loss import HORIZON, Loss, family_of
-from memkern.learn.pade.orders import (
-    MANY_PARAMETERS,
-    UNSETTLED,
-    Orders,
-    StartOptions,
-    early_change,
-    on_fine_grid,
-)
+from memkern.learn.optimise import METHODS
+from memkern.learn.pade.loss import HORIZON, Loss, descend, family_of
+from memkern.learn.pade.orders import Orders, by_score, on_fine_grid
+from memkern.learn.pade.seeds import SEEDINGS
 from memkern.learn.pade.smoothing import forecast_grows
-from memkern.learn.pade.starts import SEEDINGS, descend_plainly, descend_quickly
 from memkern.learn.search import Learner, Search
 from memkern.learn.thresholds import SMALL
 from memkern.learn.trial import Trial
 from memkern.model import Model
 
 _AUTOMATIC_TOLERANCE = 3e-3  # the choice of order and α moves the result by more than this
-_SPIKE = (
-    "Near lag 0 the kernel differs from one order to the next, since the data cannot tell a spike "
-    "there from a change of A. Sample more densely at early times, or give A as generator=."
-)
+_MANY_UNKNOWNS = 150  # beyond this, a factorisation of the Jacobian costs more than it is worth
+_UNSETTLED = 0.3  # a change of B(0) between two degrees that leaves the higher some 10% off
 
 
 def check_weight(value: float, name: str) -> float:
-    """Return one number from 0 to 1."""
+    """Return `value` as one number from 0 to 1, or raise an InputError that names it."""
     number = as_array(value, name, real=True)
     if number.ndim or not 0 <= number <= 1:
         raise InputError(f"{name} must be one number from 0 to 1, but is {value!r}.")
@@ -62,7 +52,8 @@ class PadeLearner(Learner):
     beta : float in [0, 1]
     method : {"lm", "bfgs", "normal"}, optional
         SciPy's Levenberg–Marquardt, its quasi-Newton method, or Levenberg–Marquardt on the normal
-        equations. The default is the first, or the last for a large or automatic ansatz.
+        equations. The default is the first for a small ansatz with given degrees and free or real
+        denominators, and otherwise the last.
     seeding : {"data", "transfer-tensor", "regression", "random"} or Model
         Where the starts come from: a deconvolution of the data, a linear regression on the
         integrated equation, or both (``"data"``); standard normal parameters; or an earlier model.
@@ -86,6 +77,7 @@ class PadeLearner(Learner):
     pin_initial: bool = False
 
     def __post_init__(self) -> None:
+        """Check every option."""
         if self.alpha is not None and check_weight(self.alpha, "alpha") == 1:
             raise InputError("alpha must be below 1, at which the data would count for nothing.")
         check_weight(self.beta, "beta")
@@ -99,93 +91,122 @@ class PadeLearner(Learner):
         as_positive(self.tolerance, "tolerance")
 
     def check(self, dimension: int) -> None:
+        """Refuse a seeding model with another number of levels than the data."""
         if isinstance(self.seeding, Model) and self.seeding.dimension != dimension:
             raise InputError(
                 f"seeding has {self.seeding.dimension} levels, and the data {dimension}."
             )
 
     def _loss(self, search: Search) -> Loss:
-        seen = search.trajectories
-        if self.pin_initial and not starts_known(seen.data):
+        """The maker of this fit's objectives, with the initial states pinned if that was asked."""
+        data = search.trajectories.data
+        if self.pin_initial and not starts_known(data):
             raise InputError(
                 "pin_initial needs a complete sample at t = 0, or Trajectories(..., initial=...)."
             )
-        seen = TrajectoryObservations(seen.data, seen.readout, bool(self.pin_initial))
-        return Loss(seen, float(self.beta), self.alpha is None)
+        observations = TrajectoryObservations(data, search.trajectories.readout, self.pin_initial)
+        return Loss(observations, float(self.beta), automatic=self.alpha is None)
 
     def trials(self, search: Search) -> list[Trial]:
+        """Fill in the ansatz's default denominator and time scale, and fit the candidates.
+
+        A given α has a meaning only with a unit of time, so that unit is then a round number: the
+        power of ten that puts the window between 2 and 20. Otherwise it is a tenth of the window.
+        """
         window = float(search.observations.times[-1])
-        decade = 10 ** np.floor(np.log10(window / 2) + 1e-12)
+        if self.alpha is None:
+            alpha = None
+            time_scale = window / 10
+        else:
+            alpha = float(self.alpha)
+            exponent = np.floor(np.log10(window / 2) + 1e-12)  # so that 2 is not read as 1.999…
+            time_scale = float(10**exponent)
         ansatz = replace(
             self.ansatz,
             denominator=self.ansatz.denominator or ("shared" if self.ansatz.q is None else "free"),
-            time_scale=self.ansatz.time_scale
-            or float(window / 10 if self.alpha is None else decade),
+            time_scale=self.ansatz.time_scale or time_scale,
         )
-        alpha = None if self.alpha is None else float(self.alpha)
-        options = StartOptions(self.seeding, self.starts, self.method, self.max_iterations)
-        return Orders(search, self._loss(search), ansatz, alpha, options).trials()
-
-    def _method(self, trial: Trial) -> str:
-        family = family_of(trial)
-        small = self.ansatz.q is not None and family.size <= MANY_PARAMETERS
-        few_states = len(trial.x) - family.size <= MANY_PARAMETERS
-        return self.method or (
-            "lm" if small and few_states and family.form != "shared" else "normal"
-        )
-
-    def _last_descent(self, method: str, trial: Trial) -> Trial:
-        tolerance = float(self.tolerance)
-        if self.ansatz.q is None:
-            tolerance = max(tolerance, _AUTOMATIC_TOLERANCE)
-        if method != "bfgs":
-            with suppress(*BREAKDOWNS):  # rounding can carry a point on an edge over it
-                return descend_quickly(trial, self.max_iterations, tolerance, method=method)
-        return descend_plainly(trial, method, self.max_iterations, tolerance)
+        options = (self.seeding, self.starts, self.method, self.max_iterations)
+        return Orders(search, self._loss(search), ansatz, alpha, *options).trials()
 
     def finish(self, trial: Trial, search: Search) -> Trial:
-        method = self._method(trial)
-        descend = partial(self._last_descent, method)
-        winner, resolved = on_fine_grid(descend(trial), self._loss(search), descend, halvings=6)
-        family = family_of(winner)
+        """Descend to the minimum on a grid that is fine enough, and attach the cautions."""
+        family = family_of(trial)
+        automatic = self.ansatz.q is None
+        # SciPy's Levenberg–Marquardt works on the Jacobian itself, which the ill-conditioned
+        # powers of a free denominator need. Otherwise the normal equations are quicker.
+        small_and_free = family.denominator in ("free", "real") and len(trial.x) <= _MANY_UNKNOWNS
+        method = self.method or ("lm" if small_and_free and not automatic else "normal")
+        tolerance = max(self.tolerance, _AUTOMATIC_TOLERANCE if automatic else 0)
+        converge = partial(
+            descend, iterations=self.max_iterations, tolerance=tolerance, method=method
+        )
+        winner, resolved = on_fine_grid(converge(trial), self._loss(search), converge)
         winner.freedom = trial.freedom
         winner.prior_penalty = trial.prior_penalty
         winner.settings["method"] = method
+
+        if winner.rms < SMALL:  # the error is truncation, which the next best degree shows
+            other_degrees = [other for other in search.trials if family_of(other).q != family.q]
+            winner.variant = min(other_degrees, key=by_score, default=None)
         winner.cautions = tuple(_cautions(winner, resolved))
-        others = [one for one in search.trials if family_of(one).q != family.q]
-        if (
-            others and winner.rms < SMALL
-        ):  # the error is truncation, which the next best order shows
-            winner.variant = min(others, key=lambda one: one.score)
-            if early_change(winner, winner.variant) > 2 * UNSETTLED:
-                winner.cautions += (Caution(Code.UNRESOLVED, _SPIKE, AccuracyWarning),)
         if self.ansatz.structure is not None or self.ansatz.entries is not None:
-            matrices = np.concatenate([family.patterns, family.local * family.unit])
-            flat = orth(matrices.reshape(len(matrices), -1).T).T
-            winner.assumed = flat.reshape(-1, *family.fixed.shape)
-        if search.trials[1:] and not family.groups:
+            # An orthonormal basis of the matrices that the user allows in B and in A.
+            allowed = np.concatenate([family.patterns, family.generator_terms * family.time_scale])
+            basis = orth(allowed.reshape(len(allowed), -1).T).T
+            winner.assumed = basis.reshape(-1, *family.known_generator.shape)
+        if len(search.trials) > 1 and not family.groups:
             search.remarks.append("The data need no memory.")
         return winner
 
 
+def _model_of(trial: Trial) -> PadeModel:
+    """The model of a Padé trial, with its exact type."""
+    return family_of(trial).model(trial.point.parameters)
+
+
+def _differs_at_lag_zero(trial: Trial, other: Trial) -> bool:
+    """Whether the two trials' B(0) differ by much, beside the size of the first one's kernel.
+
+    B(0) is a second derivative of the data, so it settles at a higher degree than the states do.
+    """
+    lags = np.append(0, trial.observations.times)
+    kernel = _model_of(trial).samples(lags)
+    other_kernel = _model_of(other).samples(lags)
+    largest = np.linalg.norm(kernel, axis=(1, 2)).max()
+    return bool(0 < _UNSETTLED * largest < np.linalg.norm(kernel[0] - other_kernel[0]))
+
+
 def _cautions(trial: Trial, resolved: bool) -> list[Caution]:
-    family = family_of(trial)
-    model = family.model(trial.point.parameters)
-    if report := model.pole_report(family.window):
+    """What the user should know of a finished trial: poles, unresolved features, and growth.
+
+    `resolved` says whether the solver's grid could be made fine enough. A pole within the window
+    is the only caution given, since it explains any other.
+    """
+    window = family_of(trial).window
+    model = _model_of(trial)
+    if report := model.pole_report(window):
         return [Caution(Code.POLE, report, PoleWarning)]
-    found = []
+    cautions = []
     if not resolved:
         text = (
             "The kernel has features too narrow for the finest grid, so it describes the data "
             "only on that grid. Raise alpha, or lower the order."
         )
-        found.append(Caution(Code.UNRESOLVED, text, AccuracyWarning))
-    if report := model.pole_report(HORIZON * family.window):
-        found.append(Caution(Code.POLE, report))
+        cautions.append(Caution(Code.UNRESOLVED, text, AccuracyWarning))
+    if trial.variant is not None and _differs_at_lag_zero(trial, trial.variant):
+        text = (
+            "Near lag 0 the kernel differs from one order to the next, since the data cannot tell "
+            "a spike there from a change of A. Sample more densely at early times, or give A as "
+            "generator=."
+        )
+        cautions.append(Caution(Code.UNRESOLVED, text, AccuracyWarning))
+    if report := model.pole_report(HORIZON * window):
+        cautions.append(Caution(Code.POLE, report))
     elif forecast_grows(trial):
         text = (
             f"The forecast leaves the physical states within {HORIZON:g} windows. A "
             "rational kernel is not stable by construction; ansatz='exponential' is."
         )
-        found.append(Caution(Code.FORECAST_GROWS, text))
-    return found
+        cautions.append(Caution(Code.FORECAST_GROWS, text))
+    return cautions

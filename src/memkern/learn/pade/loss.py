@@ -1,6 +1,6 @@
-"""The paper's objective ``(1 − α) J_loss + α J_reg``, as a sum of squares."""
+"""The paper's objective ``(1 − α) J_loss + α J_reg``, as a sum of squares, and its minimisation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,75 +8,103 @@ import numpy as np
 from memkern._checks import Array
 from memkern.ansatz.pade.family import PadeFamily
 from memkern.ansatz.pade.model import grid_for
-from memkern.data.trajectories import Trajectories
-from memkern.errors import InputError
+from memkern.data.noise import noise_level
 from memkern.learn.objective import Objective
 from memkern.learn.observations import TrajectoryObservations, trapezoid_weights
+from memkern.learn.optimise import LeastSquares, minimise
 from memkern.learn.thresholds import SMALL
 from memkern.learn.trial import Settings, Trial
 
 HORIZON = 4.0
 """The number of windows over which an automatic fit penalises the kernel and checks for growth."""
 
-_LOCAL_SHARE = 1e-2  # the weight of A beside B: enough to settle what the data leave free
+_GENERATOR_WEIGHT = 1e-2  # of ‖A‖² beside the kernel's norm: only settles what the data leave free
+_FIRST_DAMPING = 1e-8  # the fit is nearly linear in the numerators, so steps can start undamped
 
 
-class Tikhonov:
+class SobolevNorm(LeastSquares):
     """Residuals whose squares sum to ``weight · ∫ (1 − β) ‖B‖² + β ‖dB/dτ‖² dτ``.
 
-    Norms are summed over all entries, and times are counted in the family's time scale. The first
-    integral is trapezoidal on `lags`, and the second takes B as linear between them. With `fading`,
-    B is first multiplied by (1 + 2τ/T)², T being the window, and a small multiple of ‖A‖² is added.
-    A pole among the lags makes the integrals infinite, though
-    a sum over samples would miss it, so there the residuals raise SolverError.
+    The norms are summed over all entries, and times are counted in the family's time scale. The
+    first integral is trapezoidal, and the second takes B as linear between the lags.
+
+    Parameters
+    ----------
+    family : PadeFamily
+        Gives the kernel B as a function of its parameters.
+    lags : (N,) array
+        Where B is sampled. The integrals run from the first to the last.
+    weight, beta : float
+    target : (N, S) array, optional
+        The components of another kernel. The norm is then that of the difference from it.
+    fading : bool
+        Multiply B by (1 + 2τ/T)² first, where T is the window, so that only a kernel which decays
+        has a small norm. A small multiple of ‖A‖² is then added too.
     """
 
     def __init__(
-        self, family: PadeFamily, lags: Array, weight: float, beta: float, fading: bool = False
+        self,
+        family: PadeFamily,
+        lags: Array,
+        weight: float = 1.0,
+        beta: float = 0.0,
+        target: Array | float = 0.0,
+        fading: bool = False,
     ) -> None:
-        self.family, self.lags = family, lags
-        scaled = lags / family.unit
-        # Both integrals together are one tridiagonal form. This is its Cholesky factor, by a
-        # recurrence that has no cancellation and so holds at β = 1 too, where the form is singular.
-        links = np.append(beta / np.diff(scaled), 0)
-        excess = (1 - beta) * trapezoid_weights(scaled)
-        for k in range(1, len(lags) if 0 < beta < 1 else 0):
-            excess[k] += links[k - 1] * excess[k - 1] / (links[k - 1] + excess[k - 1])
-        self._diagonal = np.sqrt(links + excess)[:, None]
-        self._upper = -links[:-1, None] / self._diagonal[:-1]
-        if fading:
-            growth = (1 + 2 * lags[:, None] / family.window) ** 2
-            self._diagonal, self._upper = self._diagonal * growth, self._upper * growth[1:]
-        gram = np.tensordot(family.patterns, family.patterns, ((1, 2), (1, 2)))
-        self._root = np.sqrt(weight) * family.unit**2 * np.linalg.cholesky(gram)
-        self._local = np.sqrt(weight * _LOCAL_SHARE) * np.eye(
-            len(family.local) * fading, family.size
-        )
+        self.family = family
+        self.lags = lags
+        self.target = target
+        scaled_lags = lags / family.time_scale
+        self._value_factors = np.sqrt((1 - beta) * trapezoid_weights(scaled_lags))[:, None]
+        self._difference_factors = np.sqrt(beta / np.diff(scaled_lags))[:, None]
+        self._growth = (1 + 2 * lags[:, None] / family.window) ** 2 if fading else 1.0
 
-    def _apply(self, components: Array) -> Array:
-        rows = self._diagonal * components
-        rows[..., :-1, :] += self._upper * components[..., 1:, :]
-        return (rows @ self._root).reshape(*components.shape[:-2], -1)
+        # For B = Σ c_s pattern_s, ‖B‖² = cᵀ G c = ‖c L‖², with the Gram matrix G = L Lᵀ.
+        gram = np.einsum("sij,tij->st", family.patterns, family.patterns)
+        self._metric = np.sqrt(weight) * family.time_scale**2 * np.linalg.cholesky(gram)
+        penalised_terms = len(family.generator_terms) if fading else 0
+        selection = np.eye(penalised_terms, family.size)
+        self._generator_rows = np.sqrt(weight * _GENERATOR_WEIGHT) * selection
 
-    def residuals(self, parameters: Array) -> Array:
-        self.family.refuse_poles(parameters, self.lags[-1])
-        rows = self._apply(self.family.components(parameters, self.lags))
-        return np.append(rows, self._local @ parameters)
+    def _kernel_rows(self, components: Array) -> Array:
+        """The residuals (..., M) of both integrals, which are linear in components (..., N, S)."""
+        weighted = (self._growth * components) @ self._metric
+        values = self._value_factors * weighted
+        differences = self._difference_factors * np.diff(weighted, axis=-2)
+        rows = np.concatenate([values, differences], axis=-2)
+        return rows.reshape(*rows.shape[:-2], -1)
 
-    def jacobian(self, parameters: Array) -> Array:
-        rows = self._apply(self.family.components_jacobian(parameters, self.lags))
-        return np.hstack([rows, self._local.T]).T
+    def residuals(self, x: Array) -> Array:
+        """The residuals (M,) at the family's parameters `x`.
+
+        A pole among the lags makes the integrals infinite, though a sum over samples could step
+        over it. Such parameters raise SolverError.
+        """
+        self.family.refuse_poles(x, self.lags[-1])
+        difference = self.family.components(x, self.lags) - self.target
+        return np.append(self._kernel_rows(difference), self._generator_rows @ x)
+
+    def jacobian(self, x: Array) -> Array:
+        """The derivatives (M, P) of the residuals by the family's parameters `x`."""
+        kernel_rows = self._kernel_rows(self.family.components_jacobian(x, self.lags))
+        return np.vstack([kernel_rows.T, self._generator_rows])
 
 
 @dataclass(frozen=True, eq=False)
 class Loss:
-    """Makes the objective for any Padé family and α.
+    """Makes the objective ``(1 − α) J_loss + α J_reg`` for any Padé family and any α.
+
+    J_loss is ``∫ ‖data − fit‖² dt`` averaged over the trajectories, and J_reg is the kernel's
+    :class:`SobolevNorm`.
 
     Attributes
     ----------
+    observations : TrajectoryObservations
+    beta : float
+        The fraction of J_reg that falls on the derivative of the kernel.
     automatic : bool
         Whether α is chosen from the data. The penalty then reaches to :data:`HORIZON` windows,
-        grows with the lag, and takes in A.
+        grows with the lag, and includes A.
     """
 
     observations: TrajectoryObservations
@@ -84,93 +112,85 @@ class Loss:
     automatic: bool
 
     def lags(self, family: PadeFamily) -> Array:
-        """Where the penalty samples the kernel."""
-        if self.automatic:  # densest near zero, where a kernel changes fastest
-            return HORIZON * family.window * np.linspace(0, 1, 24 + 3 * family.q) ** 2.5
+        """The lags at which the penalty samples the kernel: for a given α, the solver's grid."""
+        if self.automatic:
+            # A few samples for each degree, densest near zero, where a kernel changes fastest.
+            fractions = np.linspace(0, 1, 24 + 3 * family.q) ** 2.5
+            return HORIZON * family.window * fractions
         grid = grid_for(family.window, family.step)
         return grid[grid < family.window + family.step / 2]
 
     def objective(self, family: PadeFamily, alpha: float) -> Objective:
-        """With errors or an automatic α, a weighted sum stands for the paper's integral."""
-        seen, data = self.observations, self.observations.data
+        """The objective of this family, with the weight `alpha` on the penalty.
+
+        If the data have errors or α is automatic, J_loss is the plain weighted sum of squares that
+        a likelihood needs. The penalty is then scaled up by the ratio of that sum to the
+        integral, so that α means nearly the same.
+        """
+        observations = self.observations
+        data = observations.data
         if self.automatic or data.errors is not None:
-            # Scaled so that α means nearly the same as with the integral.
-            weight = alpha / (1 - alpha) * len(data) * len(data.times) * family.unit / family.window
+            sum_over_integral = len(data) * len(data.times) * family.time_scale / family.window
+            weight = alpha / (1 - alpha) * sum_over_integral
         else:
-            spans = (1 - alpha) * trapezoid_weights(data.times / family.unit) / len(data)
-            seen = TrajectoryObservations(data, seen.readout, seen.pinned, np.sqrt(spans))
+            quadrature = trapezoid_weights(data.times / family.time_scale)
+            time_weights = np.sqrt((1 - alpha) * quadrature / len(data))
+            observations = TrajectoryObservations(
+                data, observations.readout, observations.pinned, time_weights
+            )
             weight = alpha
-        penalty = Tikhonov(family, self.lags(family), weight, self.beta, self.automatic)
+        penalty = SobolevNorm(family, self.lags(family), weight, self.beta, fading=self.automatic)
+        noise = self._noise * observations.emphasis
+        # When a factored pole moves, the whole numerator must change to keep the function in
+        # place. That curves the valley, and the optimiser has to bend its steps to follow it.
+        curved = family.denominator == "factored"
         return Objective(
-            family, seen, self._noise * seen.emphasis, penalty=penalty if alpha else None
+            family, observations, noise, penalty=penalty if alpha else None, curved=curved
         )
 
     @cached_property
     def _noise(self) -> float:
-        return max(noise_level(self.observations.data), SMALL)
+        """The error of one value, against which the priors on states and readout are weighed."""
+        data = self.observations.data
+        curves = data.coordinates[..., 1:].mT
+        return max(self.observations.error or noise_level(data.times, curves), SMALL)
 
     def trial(self, family: PadeFamily, alpha: float, x: Array | None = None) -> Trial:
-        """A start at the unknowns `x`, or else at zero."""
-        objective, ansatz = self.objective(family, alpha), family.ansatz
-        name = f"{ansatz.order} with α = {alpha:.1g}" if family.groups else "no memory"
+        """A trial of this family and α, at the unknowns `x` or else at the centre of the prior."""
+        objective = self.objective(family, alpha)
+        ansatz = family.ansatz
         settings = Settings(
             order=ansatz.order if family.groups else "no memory",
             structure=str(ansatz.structure),
-            denominator=family.form,
+            denominator=family.denominator,
             alpha=alpha,
             beta=self.beta,
-            time_scale=family.unit,
+            time_scale=family.time_scale,
             scheme=ansatz.scheme,
         )
-        x = objective.centre if x is None else x
-        return Trial(objective, x, f"{name}, {ansatz.structure}", settings)
+        name = f"{ansatz.order} with α = {alpha:.1g}" if family.groups else "no memory"
+        description = f"{name}, {ansatz.structure}"
+        return Trial(objective, objective.centre if x is None else x, description, settings)
 
 
 def family_of(trial: Trial) -> PadeFamily:
-    """The family of a trial that :meth:`Loss.trial` made."""
+    """The family of a trial that :meth:`Loss.trial` made, with its exact type."""
     assert isinstance(trial.family, PadeFamily)
     return trial.family
 
 
-def last_lag(trial: Trial) -> float:
-    """The last lag at which the kernel matters to the objective."""
-    penalty = trial.objective.penalty
-    return float(penalty.lags[-1] if isinstance(penalty, Tikhonov) else family_of(trial).window)
+def descend(trial: Trial, iterations: int, tolerance: float, method: str = "normal") -> Trial:
+    """Minimise the trial's objective from its present point, by a `method` of :func:`minimise`.
 
-
-def noise_level(data: Trajectories) -> float:
-    """The typical error of a coordinate: as stated, or else from the data's fourth differences."""
-    if data.errors is not None:
-        return float(np.median(data.errors[data.measured]))
-    rough = np.abs(np.diff(data.coordinates[..., 1:], 4, axis=1))
-    rough = rough[~np.isnan(rough)]
-    # Unit noise has fourth differences of variance 70, and |noise| has the median 0.6745.
-    return float(np.median(rough) / (0.6745 * np.sqrt(70))) if rough.size else 0.01
-
-
-def first_step(data: Trajectories, scheme: str) -> float:
-    """The step on which a fit begins: the data's own, or one that resolves their fastest tone."""
-    times = data.times
-    if scheme == "crank-nicolson":
-        step = times[-1] / (len(times) - 1)
-        if np.abs(times / step - np.arange(len(times))).max() > 1e-3:
-            raise InputError(
-                "The Crank–Nicolson scheme needs evenly spaced times that start at 0. "
-                "Use Pade(scheme='high-order') for these data."
-            )
-        return float(step)
-    grid = np.linspace(times[0], times[-1], len(times))
-    series = np.array(
-        [
-            np.interp(grid, times[known], values[known])
-            for values in data.coordinates[..., 1:].swapaxes(1, 2).reshape(-1, len(times))
-            if (known := ~np.isnan(values)).any()
-        ]
+    The descent stops after `iterations` steps, or once the cost falls by less than the fraction
+    `tolerance` in a step. Raises FitError if the model cannot be evaluated at the start.
+    """
+    x, status = minimise(
+        trial.objective,
+        trial.x,
+        method=method,
+        max_iterations=iterations,
+        tolerance=tolerance,
+        damping=_FIRST_DAMPING,
     )
-    tapered = (series - series.mean(axis=1, keepdims=True)) * np.hanning(len(times))
-    power = (np.abs(np.fft.rfft(tapered)) ** 2).sum(axis=0)
-    faint = (0.01 * len(times) / 4) ** 2  # the power of a tone of amplitude 0.01
-    loud = np.flatnonzero(power > max(1e-3 * power.max(), 20 * np.quantile(power, 0.25), faint))
-    cycles = loud.max(initial=0) * times[-1] / (times[-1] - times[0])
-    # Fourteen steps a cycle give the sixth-order scheme about five digits.
-    return float(times[-1] / np.clip(np.ceil(14 * cycles), 64, 16 * len(times) + 64))
+    return replace(trial, x=x, status=status)

@@ -1,19 +1,32 @@
 """Starting points for a Padé fit, computed from the data."""
 
+from collections.abc import Iterator
+from itertools import cycle
+
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
 from memkern._checks import Array, as_square
-from memkern.ansatz.pade.family import PadeFamily
 from memkern.ansatz.pade.model import as_positive
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
 from memkern.learn.observations import first_states
-from memkern.learn.pade.loss import Tikhonov
-from memkern.learn.pade.project import solve_normal
+from memkern.learn.optimise import cost
+from memkern.learn.pade.loss import family_of
+from memkern.learn.pade.project import pole_guesses, project
+from memkern.learn.trial import Trial
+from memkern.model import Model
+from memkern.solver import series
 
-_RIDGES = (1e-10, 1e-7, 1e-4, 1e-2)
+SEEDINGS = ("data", "transfer-tensor", "regression", "random")
+
+MOST_STEPS = 400
+"""The finest grid of a seed, and of a fit at first: enough for some fifty cycles in the window."""
+
+_MOST_DRAWS = 200  # random points to try for one at which the objective is finite
+_LEAST_SPAN = 0.02  # a direction in which the initial states differ less than this shows only noise
+_RIDGE = 1e-13  # just above round-off, on a matrix with a unit diagonal
 
 
 def transfer_tensor_kernel(maps: ArrayLike, generator: ArrayLike, step: float) -> Array:
@@ -34,115 +47,163 @@ def transfer_tensor_kernel(maps: ArrayLike, generator: ArrayLike, step: float) -
     -------
     (N − 1, n, n) array
     """
-    E, A = as_square(maps, "maps"), as_square(generator, "generator")
+    E = as_square(maps, "maps")
+    A = as_square(generator, "generator")
     if E.ndim != 3 or len(E) < 2 or A.shape != E.shape[1:]:
         raise InputError(
             "maps and generator must have shapes (N, n, n) and (n, n) with N at least 2, "
             f"but have shapes {E.shape} and {A.shape}."
         )
-    return _deconvolve(E, A, as_positive(step, "step"), np.eye(A.size))
+    return _deconvolve(E, A, as_positive(step, "step"))
 
 
-def _deconvolve(states: Array, A: Array, h: float, solver: Array) -> Array:
-    """The recursion on states (N, n, K), where `solver` finds B from the flattened B X_0."""
-    n = len(A)
-    known = (np.diff(states, axis=0) / h - A @ states[1:]) / h
-    kernel = np.zeros((n, len(known), n), known.dtype)
-    backwards = states[::-1].reshape(-1, states.shape[2])
-    for k in range(len(known)):
-        history = kernel[:, :k].reshape(n, -1) @ backwards[len(backwards) - (k + 1) * n : -n]
-        kernel[:, k] = (solver @ (known[k] - history).ravel()).reshape(n, n)
-    return kernel.swapaxes(0, 1)
+def _deconvolve(maps: Array, generator: Array, step: float) -> Array:
+    """Solve ``h B_n = (E_n − E_{n−1})/h − A E_n − h Σ_{m=1}^{n−1} B_{n−m} E_m`` for B_1, B_2, ….
 
-
-def evenly_sampled(data: Trajectories, count: int) -> tuple[Array, Array]:
-    """An even grid from 0 and the states (count, n, K) on it, with every gap bridged."""
-    grid = np.linspace(0, data.times[-1], count)
-    states: Array = np.tile(first_states(data).T, (count, 1, 1))
-    # Components that were measured at the same times are interpolated together.
-    later = (
-        (data.measured & (data.times > 0)[:, None]).transpose(1, 2, 0).reshape(len(data.times), -1)
-    )
-    values, flat = (
-        data.coordinates.transpose(1, 2, 0).reshape(later.shape),
-        states.reshape(count, -1),
-    )
-    groups: dict[bytes, list[int]] = {}
-    for column in np.flatnonzero(later.any(axis=0)):
-        groups.setdefault(later[:, column].tobytes(), []).append(int(column))
-    for columns in groups.values():
-        known = later[:, columns[0]]
-        knots = np.append(0, data.times[known]) / grid[-1]
-        curve = scipy.interpolate.PchipInterpolator(
-            knots, np.vstack([flat[0, columns], values[known][:, columns]])
-        )
-        flat[:, columns] = curve(np.minimum(grid / grid[-1], knots[-1]))
-    states = flat.reshape(states.shape)
-    if len(data) > (n := data.dimension**2):
-        # The equation is linear, so d² combinations of the trajectories say all that they do.
-        states = states @ np.linalg.svd(states.reshape(-1, len(data)), False)[2][:n].T
-    return grid, states
-
-
-def _structured_solver(patterns: Array, start: Array) -> Array:
-    """The matrix that takes M X_0, flattened, to the least M among `patterns` that explains it."""
-    effects = (patterns @ start).reshape(len(patterns), start.size)
-    return patterns.reshape(len(patterns), len(start) ** 2).T @ np.linalg.pinv(effects.T, 0.02)
-
-
-def transfer_tensor_estimate(
-    family: PadeFamily, grid: Array, states: Array
-) -> tuple[Array, Array, Array]:
-    """A, some lags, and B at those lags, by deconvolving the states themselves."""
-    h, n = grid[1], states.shape[1]
-    slope = (4 * states[1] - 3 * states[0] - states[2]) / (2 * h)
-    A = family.fixed + (_structured_solver(family.local, states[0]) @ slope.ravel()).reshape(n, n)
-    with np.errstate(all="ignore"):
-        kernel = _deconvolve(states, A, h, _structured_solver(family.patterns, states[0]))
-    return A, grid[1:-1], kernel[1:]  # B_n is centred on the lag (n − 1) h, and B_1 is unusable
-
-
-def regression(family: PadeFamily, blank: Array, grid: Array, states: Array) -> list[Array]:
-    """Parameters with the denominators of `blank`, for a few strengths of smoothing.
-
-    With the data put in for x, the integrated equation ``x(t) = x(0) + ∫ (A x + B ∗ x)`` is linear
-    in A and in the numerators. Integration averages the noise, which deconvolution amplifies.
+    The E_n are the `maps` (N, n, n), A is the `generator` and h the `step`. Returns (N − 1, n, n).
     """
-    h, (count, n, _), linear = grid[1], states.shape, family.linear
+    kernel = (np.diff(maps, axis=0) / step - generator @ maps[1:]) / step
+    for k in range(1, len(kernel)):  # kernel[k] is B_{k+1}
+        kernel[k] -= np.sum(kernel[:k] @ maps[k:0:-1], axis=0)
+    return kernel
 
-    def integral(values: Array) -> Array:
-        total = h * (np.cumsum(values, axis=0) - values / 2)
-        return total - total.mean(axis=0)  # which leaves x(0) free
 
-    local = family.generator_jacobian(blank)[linear]
-    components = family.components_jacobian(blank, grid)[linear]
-    ends = np.append(0.5, np.ones(count - 1))[:, None, None]
-    length = scipy.fft.next_fast_len(2 * count, real=True)
-    spectrum = scipy.fft.rfft(ends * states, length, axis=0)
-    targets = states - states.mean(axis=0) - integral(family.fixed @ states)
-    matrix, right = np.zeros((len(local), len(local))), np.zeros(len(local))
-    acts = np.matmul(components.any(axis=1), family.patterns.any(axis=2)) | local.any(axis=2)
-    for i in range(1, n):
-        if not (used := np.flatnonzero(acts[:, i])).size:
-            continue
-        rows = (components[used] @ family.patterns[:, i]).swapaxes(0, 1)
-        memory = scipy.fft.irfft(
-            scipy.fft.rfft(ends * rows, length, axis=0) @ spectrum, length, axis=0
-        )[:count]
-        memory[0] = 0
-        design = (
-            integral(h * memory + local[used, i] @ states).swapaxes(0, 1).reshape(len(used), -1)
+def evenly_sampled(data: Trajectories, step: float) -> tuple[Array, Array]:
+    """An even grid (N,) from 0 to the data's last time, and the states (N, n, K) on it.
+
+    The grid has the given `step`, unless that would make more than :data:`MOST_STEPS`. Each
+    coordinate is interpolated linearly across its gaps, from the best guess at its initial value.
+    The memory equation is linear, so many trajectories are replaced by their K ≤ n leading
+    linear combinations, which obey it too.
+    """
+    window = data.times[-1]
+    grid = np.linspace(0, window, min(round(window / step), MOST_STEPS) + 1)
+    initial = first_states(data)
+    usable = data.measured & (data.times > 0)[:, None]
+    trajectory_count, n = initial.shape
+    states = np.empty((len(grid), n, trajectory_count))
+    for trajectory, coordinate in np.ndindex(initial.shape):
+        known = usable[trajectory, :, coordinate]
+        times = np.append(0, data.times[known])
+        later_values = data.coordinates[trajectory, known, coordinate]
+        values = np.append(initial[trajectory, coordinate], later_values)
+        states[:, coordinate, trajectory] = np.interp(grid, times, values)
+    combinations = np.linalg.svd(states.reshape(-1, trajectory_count), full_matrices=False).Vh[:n]
+    return grid, states @ combinations.T
+
+
+def solve_normal(matrix: Array, right: Array) -> Array:
+    """Solve ``matrix @ x = right`` for a positive semidefinite matrix (P, P) and right (P, ...).
+
+    The matrix is scaled to a unit diagonal, and a tiny ridge is added, so that unknowns of very
+    different sizes do no harm and those that are undetermined come out as zero.
+    """
+    scale = np.sqrt(matrix.diagonal()) + np.finfo(float).eps
+    balanced = matrix / np.outer(scale, scale) + _RIDGE * np.eye(len(scale))
+    solution = np.linalg.solve(balanced, (right.T / scale).T)
+    return (solution.T / scale).T
+
+
+def regression_seed(trial: Trial, pole_distances: Array, grid: Array, states: Array) -> Array:
+    """Parameters (P,) with the given poles, whose A and numerators come from a linear regression.
+
+    With the measured states put in for x, the integrated memory equation
+    ``x(t) = x(0) + ∫₀ᵗ (A x + B ∗ x)`` is linear in A and in the numerators. Integration averages
+    the noise, which a deconvolution would amplify.
+
+    Parameters
+    ----------
+    trial : Trial
+        Gives the family, and the penalty that regularises the regression.
+    pole_distances : array
+        How far before lag zero the poles lie.
+    grid : (N,) array
+    states : (N, n, K) array
+        Even times from zero, and K trajectories at those times.
+    """
+    family = family_of(trial)
+    linear = family.linear
+    parameters = family.zero_kernel(pole_distances)
+    step = grid[1]
+    points, n, trajectory_count = states.shape
+
+    def centred_integral(slopes: Array) -> Array:
+        """The integral from 0 along the first axis, less its mean, which eliminates x(0)."""
+        integral = scipy.integrate.cumulative_trapezoid(slopes, dx=step, axis=0, initial=0)
+        return integral - integral.mean(axis=0)
+
+    # The contribution of each of the L linear parameters to dx/dt, as (N, L·n, K). Halving the
+    # first term of both series turns their discrete convolution into the trapezoidal rule.
+    dA = family.generator_jacobian(parameters)[linear].reshape(-1, n)
+    dB = family.kernel_jacobian(parameters, grid)[linear].swapaxes(0, 1).reshape(points, -1, n)
+    dB[0] /= 2
+    halved_states = np.concatenate([states[:1] / 2, states[1:]])
+    slopes = dA @ states + step * series.multiply(dB, halved_states, points)
+
+    effects = centred_integral(slopes).reshape(points, -1, n * trajectory_count)
+    design = effects.swapaxes(0, 1).reshape(-1, states.size)  # one row for each parameter
+    target = states - states.mean(axis=0) - centred_integral(family.known_generator @ states)
+    normal_matrix = design @ design.T
+    objective = trial.objective
+    if objective.penalty is not None:  # its weight is relative to the objective's own residuals
+        penalty = (
+            objective.penalty.jacobian(parameters)[:, linear] / objective.observations.emphasis
         )
-        matrix[np.ix_(used, used)] += design @ design.T
-        right[used] += design @ targets[:, i].ravel()
-    lags = grid[-1] * np.linspace(0, 1, 12 + 2 * family.q) ** 2
-    rough = Tikhonov(family, lags, 1.0, 0.5, fading=True).jacobian(blank)[:, linear]
-    rough = rough.T @ rough
-    rough *= np.median(np.diag(matrix) / np.diag(rough)) + 1e-12 * np.trace(matrix) / np.trace(
-        rough
-    )
-    seeds = []
-    for ridge in _RIDGES:
-        seeds.append(blank.copy())
-        seeds[-1][linear] = solve_normal(matrix + ridge * rough, right)
-    return seeds
+        normal_matrix += penalty.T @ penalty
+    parameters[linear] = solve_normal(normal_matrix, design @ target.ravel())
+    return parameters
+
+
+def transfer_tensor_seed(trial: Trial, pole_distances: Array, grid: Array, states: Array) -> Array:
+    """The paper's seed (P,): deconvolve the maps, and fit rational functions to the result.
+
+    The maps are those that take the first of the `states` (N, n, K) to the later ones, on the
+    even `grid` (N,). The poles start `pole_distances` before lag zero.
+    """
+    family = family_of(trial)
+    step = grid[1]
+    maps = states @ np.linalg.pinv(states[0], _LEAST_SPAN)
+    generator = family.known_generator
+    if len(family.generator_terms):  # A = dE/dt at t = 0
+        generator = np.gradient(maps, step, axis=0, edge_order=2)[0]
+    with np.errstate(all="ignore"):  # noise can make it overflow; the poles alone are then the seed
+        kernel = _deconvolve(maps, generator, step)
+        # B_n is centred on the lag (n − 1) h, and B_1 is unusable.
+        return project(family, generator, grid[1:-1], kernel[1:], [pole_distances])
+
+
+def random_seed(trial: Trial, rng: np.random.Generator) -> Array:
+    """Standard normal parameters (P,), drawn again while the trial's objective is infinite."""
+    for _ in range(_MOST_DRAWS):
+        parameters = rng.normal(size=trial.family.size)
+        if np.isfinite(cost(trial.objective, trial.objective.pack(parameters))):
+            return parameters
+    return np.zeros(trial.family.size)
+
+
+def seeds(
+    trial: Trial, data: Trajectories, seeding: str | Model, rng: np.random.Generator
+) -> Iterator[Array]:
+    """Starting parameters (P,) for the trial's family: one from a model, or else without end.
+
+    `seeding` is one of :data:`SEEDINGS`, or an earlier model. ``"data"`` takes every third seed
+    from transfer tensors, and the rest from regression. The first seeds take their poles from
+    :func:`pole_guesses`, and the later ones scatter the first guess at random.
+    """
+    family = family_of(trial)
+    grid, states = evenly_sampled(data, family.step)
+    guesses = pole_guesses(family)
+    if isinstance(seeding, Model):
+        yield project(family, seeding.real_generator, grid, seeding.real_kernel(grid), guesses)
+        return
+    while seeding == "random":
+        yield random_seed(trial, rng)
+    methods = {
+        "data": [regression_seed, regression_seed, transfer_tensor_seed],
+        "regression": [regression_seed],
+        "transfer-tensor": [transfer_tensor_seed],
+    }
+    remaining_guesses = iter(guesses)
+    for method in cycle(methods[seeding]):
+        scattered = guesses[0] * rng.lognormal(size=(len(family.groups), family.r))
+        yield method(trial, next(remaining_guesses, scattered), grid, states)
