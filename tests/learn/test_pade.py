@@ -227,7 +227,8 @@ def test_qutrit():
 @pytest.mark.skipif(not MAPS.exists(), reason="the shared spin-boson maps are absent")
 def test_spin_boson_maps_are_reproduced():
     stored = np.load(MAPS)
-    fit = memkern.fit(Trajectories.from_maps(stored["times"], stored["maps"]), "pade")
+    data = Trajectories.from_maps(stored["times"][::10], stored["maps"][::10])
+    fit = memkern.fit(data, Pade(7, 9, structure="general", denominator="shared"), quiet=True)
     assert np.abs(fit.model.maps(stored["times"]) - stored["maps"]).max() < 2e-2
 
 

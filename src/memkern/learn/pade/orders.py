@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import islice
 from operator import attrgetter
 
 import numpy as np
 
+from memkern._checks import Array
 from memkern.ansatz.pade.entries import is_allowed
 from memkern.ansatz.pade.family import PadeFamily
 from memkern.ansatz.pade.options import Pade
@@ -16,7 +17,7 @@ from memkern.errors import FitError, InputError
 from memkern.learn.optimise import BREAKDOWNS
 from memkern.learn.pade.loss import Loss, descend, family_of
 from memkern.learn.pade.project import pole_guesses
-from memkern.learn.pade.seeds import MOST_STEPS, evenly_sampled, regression_seed, seeds
+from memkern.learn.pade.seeds import evenly_sampled, regression_seed, seeds
 from memkern.learn.pade.smoothing import (
     descend_briefly,
     residuals_are_white,
@@ -25,15 +26,15 @@ from memkern.learn.pade.smoothing import (
 )
 from memkern.learn.search import Search
 from memkern.learn.thresholds import SMALL
-from memkern.learn.trial import Trial
+from memkern.learn.trial import SETTLED, Trial
 from memkern.model import Model
 
-_CLOSE_ENOUGH = SMALL / 100  # the residual at which to stop, or exact data would ask for any degree
 _SHARED_DEGREES = (0, 2, 4, 7, 11, 16, 22, 28)  # each resolves about half as much again
 _OTHER_DEGREES = range(7)  # free denominators are ill conditioned beyond these
 _FIRST_ALPHA = 1e-6  # midway, in decades, between what exact and noisy data ask for
 _MOST_PARAMETERS = 750  # in an automatic fit, to keep it within a minute
-_FEWEST_STEPS = 64  # of the high-order scheme: five digits for up to four cycles in the window
+_STEPS_PER_CYCLE = 14  # they give the sixth-order scheme about five digits
+_FEWEST_STEPS = 64  # in the window; fewer would save no time
 _LARGEST_GRID = 8192  # steps times levels, beyond which an iteration takes seconds
 _SCREENING_ITERATIONS = 30  # for each start, before the best goes on
 
@@ -75,6 +76,18 @@ def _less_symmetry_could_win(best: Trial) -> bool:
     hidden_misfit = 4 * np.sqrt(best.count)
     extra_penalty = best.family.size * np.log(best.count)
     return not residuals_are_white(best) or bool(hidden_misfit > extra_penalty)
+
+
+def _fastest_cycles(states: Array) -> int:
+    """How many cycles the fastest oscillation makes in evenly sampled `states` (N, n, K).
+
+    It is the highest frequency in their power spectrum that stands out: above a thousandth of the
+    peak, and ten times the median, which noise seldom reaches.
+    """
+    tapered = (states - states.mean(axis=0)) * np.hanning(len(states))[:, None, None]
+    power = np.sum(np.abs(np.fft.rfft(tapered, axis=0)) ** 2, axis=(1, 2))
+    threshold = max(1e-3 * power.max(), 10 * np.median(power))
+    return int(np.flatnonzero(power > threshold).max(initial=0))
 
 
 @dataclass(frozen=True)
@@ -175,19 +188,25 @@ class Orders:
             self.search.tick()
             trials.append(trial)
             best = min(trials, key=by_score)
-            if trial.rms < _CLOSE_ENOUGH:
+            if trial.rms < SETTLED:  # or exact data would ask for every degree
                 break
             if trial is not best and (residuals_are_white(best) or index > len(sizes) / 2):
                 break
         return trials
 
+    @cached_property
     def _first_step(self) -> float:
-        """The solver's step at the start of a fit: about the spacing of the data."""
-        times = self.search.observations.times
-        intervals = len(times) - 1
+        """The solver's step at the start of a fit.
+
+        The paper's scheme takes the data's own. The other resolves their fastest oscillation.
+        """
+        data = self.search.trajectories.data
+        times = data.times
         if self.ansatz.scheme != "crank-nicolson":
-            return float(times[-1] / np.clip(intervals, _FEWEST_STEPS, MOST_STEPS))
-        step = float(times[-1] / intervals)
+            _, states = evenly_sampled(data, times[-1] / _FEWEST_STEPS)
+            steps = max(_STEPS_PER_CYCLE * _fastest_cycles(states), _FEWEST_STEPS)
+            return float(times[-1] / steps)
+        step = float(times[-1] / (len(times) - 1))
         # A thousandth of a step allows for times that were rounded in a file.
         if not np.allclose(times / step, np.arange(len(times)), rtol=0, atol=1e-3):
             raise InputError(
@@ -200,7 +219,7 @@ class Orders:
         """A trial of this ansatz with all parameters zero. Refuses one that cannot be fitted."""
         observations = self.search.observations
         window = float(observations.times[-1])
-        family = PadeFamily(ansatz, observations.dimension, window, self._first_step())
+        family = PadeFamily(ansatz, observations.dimension, window, self._first_step)
         if family.size == 0:
             raise InputError("With A fixed and no entries in the kernel, there is nothing to fit.")
         if self.alpha == 0 and family.size > observations.count and self.ansatz.q is not None:

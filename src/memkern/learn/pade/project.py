@@ -15,7 +15,6 @@ from memkern.learn.optimise import BREAKDOWNS, cost, minimise
 from memkern.learn.pade.loss import SobolevNorm
 from memkern.quantum import to_real
 
-_ITERATIONS = 100  # each is cheap, since no memory equation is solved
 _SAMPLES = 257  # of a kernel that is given as a function: several for each degree at any order
 
 
@@ -49,9 +48,7 @@ def project(
     for pole_distances in guesses:
         parameters = family.zero_kernel(pole_distances)
         with suppress(*BREAKDOWNS):
-            parameters, _ = minimise(
-                distance, parameters, method="normal", max_iterations=_ITERATIONS
-            )
+            parameters, _ = minimise(distance, parameters, method="normal")
         candidates.append(parameters)
     nearest = min(candidates, key=partial(cost, distance))
     generator_weights = _weights_of(family.generator_terms, generator - family.known_generator)

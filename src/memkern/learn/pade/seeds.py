@@ -21,9 +21,7 @@ from memkern.solver import series
 
 SEEDINGS = ("data", "transfer-tensor", "regression", "random")
 
-MOST_STEPS = 400
-"""The finest grid of a seed, and of a fit at first: enough for some fifty cycles in the window."""
-
+_MOST_STEPS = 400  # of a seed's grid: enough for some fifty cycles in the window
 _MOST_DRAWS = 200  # random points to try for one at which the objective is finite
 _LEAST_SPAN = 0.02  # a direction in which the initial states differ less than this shows only noise
 _RIDGE = 1e-13  # just above round-off, on a matrix with a unit diagonal
@@ -71,13 +69,14 @@ def _deconvolve(maps: Array, generator: Array, step: float) -> Array:
 def evenly_sampled(data: Trajectories, step: float) -> tuple[Array, Array]:
     """An even grid (N,) from 0 to the data's last time, and the states (N, n, K) on it.
 
-    The grid has the given `step`, unless that would make more than :data:`MOST_STEPS`. Each
+    The grid is as fine as `step` or as the data, whichever is finer, up to 400 steps. Each
     coordinate is interpolated linearly across its gaps, from the best guess at its initial value.
     The memory equation is linear, so many trajectories are replaced by their K ≤ n leading
     linear combinations, which obey it too.
     """
     window = data.times[-1]
-    grid = np.linspace(0, window, min(round(window / step), MOST_STEPS) + 1)
+    steps = np.clip(round(window / step), len(data.times) - 1, _MOST_STEPS)
+    grid = np.linspace(0, window, steps + 1)
     initial = first_states(data)
     usable = data.measured & (data.times > 0)[:, None]
     trajectory_count, n = initial.shape

@@ -11,7 +11,6 @@ from memkern.learn.trial import Trial
 
 _LEAST_ALPHA = 1e-14  # a lighter penalty is lost in the round-off of the normal equations
 _MOST_ALPHA_OF_A_MISFIT = 1e-5  # taken for noise, a misfit would smooth the kernel away
-_NEGLIGIBLE = 1e-100  # keeps a kernel that is exactly zero from dividing by zero
 _LONGEST_STATE = 1.2  # the coordinates of a state have length up to 1; this allows for noise
 
 _GROWTH_ODDS = 1e-6
@@ -60,7 +59,9 @@ def with_best_alpha(trial: Trial, loss: Loss) -> Trial:
         penalty_residuals = penalty.residuals(trial.point.parameters)
         determined = max(effective_parameters(trial), 1)
         variance = trial.squares / max(trial.count - determined, 1)
-        penalty_value = penalty_residuals @ penalty_residuals + _NEGLIGIBLE
+        penalty_value = penalty_residuals @ penalty_residuals
+        if penalty_value == 0:  # there is no kernel to smooth
+            break
         factor = determined * variance / penalty_value
 
         alpha = trial.settings["alpha"]
