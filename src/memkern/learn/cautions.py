@@ -1,4 +1,4 @@
-"""What a fit has to say against itself. Programs read the code; people read the sentence."""
+"""Reasons to doubt a fit. Programs read the code; people read the sentence."""
 
 from dataclasses import dataclass
 from enum import StrEnum, auto

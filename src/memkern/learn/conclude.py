@@ -10,6 +10,7 @@ from memkern.data.trajectories import Trajectories
 from memkern.errors import FitError, FitWarning, warn
 from memkern.learn import diagnostics
 from memkern.learn.cautions import Caution, Code
+from memkern.learn.contest import fit_without_memory
 from memkern.learn.faults.excluded import Excluded, excluded_text
 from memkern.learn.posterior import ensemble_to_save
 from memkern.learn.ranking import Ranking
@@ -55,6 +56,7 @@ def conclude(
         settings=winner.settings,
         _ranking=ranking,
         excluded=excluded,
+        _fit_without_memory=fit_without_memory,
     )
 
     cautions = fit._cautions

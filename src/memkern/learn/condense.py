@@ -7,6 +7,7 @@ them. What is left over is noise, which adds the same to every model's misfit.
 
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss, legvander
@@ -24,6 +25,8 @@ _NODES = 6  # in a panel: enough for most of a cycle, and few enough for a quint
 _FIRST_PANELS = 24  # they give about as many nodes as an ordinary experiment has times
 _LEAST_PANEL = 4 * _NODES  # samples; fewer do not show their own noise
 _MOST_OVERLAP = 0.2  # correlation between two nodes, which is neglected; it costs 4% in variance
+_FALSE_ALARMS = 1e-4  # the chance that white noise is taken for an oscillation
+_RIDGE = 1e-12  # relative; it gives what was never measured a tiny weight, not a singular matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,108 +48,160 @@ class Samples:
     rest: Array
 
 
-def _panel(times: Array, values: Array, weights: Array) -> tuple[Array, Array, Array, Array] | None:
-    """Series (S, N) replaced by the polynomials that fit them, sampled at Gauss's nodes.
+class _Panel(NamedTuple):
+    """S series over a stretch of N times, replaced by `values` and `weights` (S, n) at n `nodes`.
 
-    Returns the nodes, the values and weights there, and the weighted residuals; or None if the
-    polynomials miss something. Gauss's rule integrates the product of any two of them exactly, so
-    the values at its nodes are independent, and their squares sum as those of the samples do.
+    `residuals` (S, N) are the weighted parts of the samples that those values leave out.
     """
-    half = np.ptp(times) / 2 * len(times) / (len(times) - 1)
-    middle, nodes = (times[0] + times[-1]) / 2, leggauss(_NODES)[0]
-    legendre = legvander((times - middle) / half, _NODES + 1)
-    cardinal = legendre[:, :_NODES] @ np.linalg.inv(legvander(nodes, _NODES - 1))
-    squares, counts = weights**2, np.count_nonzero(weights, axis=1)
-    products = (cardinal[:, :, None] * cardinal[:, None, :]).reshape(len(times), -1)
-    grams = (squares @ products).reshape(-1, _NODES, _NODES)
-    grams[counts == 0] = np.eye(_NODES)
-    sizes = np.sqrt(grams.diagonal(axis1=1, axis2=2))
-    overlaps = grams / (sizes[:, :, None] * sizes[:, None, :] + 1e-300) - np.eye(_NODES)
-    if np.abs(overlaps).max() > _MOST_OVERLAP or np.any((counts > 0) & (counts < _LEAST_PANEL)):
-        return None  # gaps, or weights that change quickly
-    fitted = np.linalg.solve(grams, ((squares * values) @ cardinal)[..., None])[..., 0]
-    left = weights * (values - fitted @ cardinal.T)
-    # The next two Legendre polynomials must find only noise: χ² within four standard deviations.
-    higher = legendre[:, _NODES:]
-    gains = ((weights * left) @ higher) ** 2 / (squares @ higher**2 + 1e-300)
-    variances = np.sum(left**2, axis=1) / np.maximum(counts - _NODES, 1)
-    variances += counts * (EXACT / 10) ** 2  # so that exact data stay exact
-    freedom = 2 * np.count_nonzero(counts)
-    if np.sum(gains / (variances[:, None] + 1e-300)) > freedom + 4 * np.sqrt(2 * freedom):
-        return None
-    return middle + half * nodes, fitted, sizes * (counts > 0)[:, None], left
 
-
-def _panels(times: Array, values: Array, weights: Array) -> list[tuple[Array, Array, Array, Array]]:
-    """One panel if that will do, or else those of each half, down to the samples themselves."""
-    if len(times) < _LEAST_PANEL:
-        return [(times, values, weights, np.zeros_like(values))]
-    if whole := _panel(times, values, weights):
-        return [whole]
-    halves = slice(len(times) // 2), slice(len(times) // 2, None)
-    return [one for h in halves for one in _panels(times[h], values[:, h], weights[:, h])]
-
-
-def _has_line(times: Array, left: Array) -> bool:
-    """Whether residuals (S, N) hold an oscillation, perhaps too weak to show in any one panel."""
-    versions, length = [left], len(times)
-    # Random times scramble the phase of a line, until they are sorted into even bins.
-    bins = np.rint((times - times[0]) / np.ptp(times) * (length - 1)).astype(int)
-    if not np.array_equal(bins, np.arange(length)):
-        versions.append(np.array([np.bincount(bins, row, length) for row in left]))
-    for series in versions:
-        powers = np.abs(np.fft.rfft(series)) ** 2
-        # Each power of white noise is exponentially distributed, and passes this once in 10,000.
-        limits = powers.mean(axis=1) * np.log(1e4 * powers.size) + (length * EXACT) ** 2
-        if np.any(powers.max(axis=1) > limits):
-            return True
-    return False
+    nodes: Array
+    values: Array
+    weights: Array
+    residuals: Array
 
 
 def over_times(samples: Samples) -> Samples:
-    """A long record at fewer times, where it is sampled more densely than it changes."""
-    times, (count, length, width) = samples.times, samples.values.shape
+    """A long record at fewer times, where it is sampled more densely than it changes.
+
+    The times are cut into panels, and the samples in each are replaced by a few values of the
+    polynomial that fits them. If that drops a weak oscillation, the panels are halved. A record
+    that would not shrink by half is returned as it is.
+    """
+    times = samples.times
+    trajectories, length, components = samples.values.shape
     if length <= MOST_TIMES:
         return samples
-    values, weights = (one.mT.reshape(-1, length) for one in (samples.values, samples.weights))
-    panels = _FIRST_PANELS
-    while panels * _LEAST_PANEL < length:
+    values = samples.values.mT.reshape(-1, length)
+    weights = samples.weights.mT.reshape(-1, length)
+
+    def by_trajectory(series: Array) -> Array:
+        return series.reshape(trajectories, components, -1).mT.copy()
+
+    panel_count = _FIRST_PANELS
+    while panel_count * _LEAST_PANEL < length:
         # The first and the last sample stay, and with them the start and the window.
-        borders = [0, *np.linspace(1, length - 1, panels + 1).astype(int), length]
-        found = [
-            one
-            for start, stop in pairwise(borders)
-            for one in _panels(times[start:stop], values[:, start:stop], weights[:, start:stop])
-        ]
-        nodes, *series, left = (np.hstack(part) for part in zip(*found, strict=True))
-        if 2 * len(nodes) > length:
+        borders = [0, *np.linspace(1, length - 1, panel_count + 1, dtype=int), length]
+        panels = []
+        for start, stop in pairwise(borders):
+            panels += _split(times, values, weights, start, stop)
+        joined = _Panel(*map(np.hstack, zip(*panels, strict=True)))
+        if 2 * len(joined.nodes) > length:
             break
-        if not _has_line(times, left):
-            fitted, sizes = (one.reshape(count, width, -1).mT.copy() for one in series)
-            rest = np.sum(left.reshape(count, width, -1) ** 2, axis=(0, 2))
-            return Samples(nodes, fitted, sizes, samples.counts, samples.rest + rest)
-        panels *= 2
+        if not _has_oscillation(times, joined.residuals):
+            rest = samples.rest + np.sum(by_trajectory(joined.residuals) ** 2, axis=(0, 1))
+            node_values = by_trajectory(joined.values)
+            node_weights = by_trajectory(joined.weights)
+            return Samples(joined.nodes, node_values, node_weights, samples.counts, rest)
+        panel_count *= 2
     return samples
 
 
-def over_trajectories(basis: Array, values: Array, weights: Array) -> tuple[Array, Array, Array]:
-    """Trajectories (K, ...) as r combinations, for models in the span of the columns of `basis`.
+def _split(times: Array, values: Array, weights: Array, start: int, stop: int) -> list[_Panel]:
+    """Panels for the samples `start` to `stop` of the series `values` (S, N) with their `weights`.
 
-    `basis` (K, r) is orthonormal. Returns the values and the weights (r, ...) of the combinations,
-    and the weighted residuals (K, ...) outside that span. With weights that all trajectories share
-    nothing is lost. Otherwise the combinations are a little correlated, and that is neglected.
+    That is one panel if a polynomial will do, or else those of each half, down to the samples.
     """
-    rank, shape = basis.shape[1], (basis.shape[1], *values.shape[1:])
-    flat, squares = values.reshape(len(values), -1), weights.reshape(len(values), -1) ** 2
-    if np.all(squares == squares[0]):
-        inside, sizes = basis.T @ flat, weights[:rank]
+    part = (times[start:stop], values[:, start:stop], weights[:, start:stop])
+    if stop - start < _LEAST_PANEL:
+        return [_Panel(*part, np.zeros((len(values), stop - start)))]
+    panel = _polynomial_panel(*part)
+    if panel is not None:
+        return [panel]
+    middle = (start + stop) // 2
+    first_half = _split(times, values, weights, start, middle)
+    return first_half + _split(times, values, weights, middle, stop)
+
+
+def _polynomial_panel(times: Array, values: Array, weights: Array) -> _Panel | None:
+    """The polynomials that fit the series `values` (S, N), sampled at the Gauss–Legendre nodes.
+
+    Gauss's rule integrates the product of any two such polynomials exactly. So the values at its
+    nodes are independent, and their squares sum as those of the samples do. The result is None if
+    gaps or uneven `weights` (S, N) spoil that, or if the polynomials leave more than noise.
+    """
+    counts = np.count_nonzero(weights, axis=1)
+    measured = counts > 0
+    if np.any(measured & (counts < _LEAST_PANEL)):
+        return None
+    middle = (times[0] + times[-1]) / 2
+    half_width = np.ptp(times) / 2 * len(times) / (len(times) - 1)  # half a step beyond each end
+    nodes, _ = leggauss(_NODES)
+    legendre = legvander((times - middle) / half_width, _NODES + 1)
+    # Column j is the polynomial that is 1 at node j and 0 at the others.
+    lagrange = legendre[:, :_NODES] @ np.linalg.inv(legvander(nodes, _NODES - 1))
+
+    squares = weights**2
+    grams = _gram_matrices(lagrange, squares)
+    grams[~measured] = np.eye(_NODES)
+    node_weights = np.sqrt(grams.diagonal(axis1=1, axis2=2))
+    most_overlaps = _MOST_OVERLAP * np.einsum("si,sj->sij", node_weights, node_weights)
+    if np.any(np.abs(np.triu(grams, 1)) > most_overlaps):
+        return None
+    node_values = np.linalg.solve(grams, ((squares * values) @ lagrange)[..., None])[..., 0]
+    residuals = weights * (values - node_values @ lagrange.T)
+
+    # The next two Legendre polynomials must find only noise: χ² within four standard deviations.
+    higher = legendre[:, _NODES:]
+    gains = ((weights * residuals)[measured] @ higher) ** 2 / (squares[measured] @ higher**2)
+    variances = np.sum(residuals**2, axis=1) / np.maximum(counts - _NODES, 1)
+    variances += counts * (EXACT / 10) ** 2  # a gain below round-off does not count
+    if np.sum(gains.T / variances[measured]) > gains.size + 4 * np.sqrt(2 * gains.size):
+        return None
+    return _Panel(
+        middle + half_width * nodes, node_values, node_weights * measured[:, None], residuals
+    )
+
+
+def _gram_matrices(basis: Array, squares: Array) -> Array:
+    """``basisᵀ · diag(w) · basis`` for a `basis` (N, r) and each row w of `squares` (S, N)."""
+    rank = basis.shape[1]
+    products = np.einsum("ni,nj->nij", basis, basis).reshape(len(basis), -1)
+    return (squares @ products).reshape(-1, rank, rank)
+
+
+def _has_oscillation(times: Array, residuals: Array) -> bool:
+    """Whether the `residuals` (S, N) hold an oscillation, perhaps too weak to show in one panel."""
+    length = len(times)
+    # Uneven times would scramble its phase, so the residuals are summed in even bins.
+    bins = np.rint((times - times[0]) / np.ptp(times) * (length - 1)).astype(int)
+    binned = [np.bincount(bins, series, length) for series in residuals]
+    powers = np.abs(np.fft.rfft(binned)) ** 2
+    # Each power of white noise is exponentially distributed.
+    limits = powers.mean(axis=1) * np.log(powers.size / _FALSE_ALARMS) + (length * EXACT) ** 2
+    return bool(np.any(powers.max(axis=1) > limits))
+
+
+def over_trajectories(basis: Array, values: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """K trajectories as r combinations, for models that lie in the span of a `basis`.
+
+    With weights that all trajectories share, nothing is lost. Otherwise the combinations are a
+    little correlated, and that is neglected.
+
+    Parameters
+    ----------
+    basis : (K, r) array
+        Orthonormal columns.
+    values, weights : (K, ...) arrays
+
+    Returns
+    -------
+    combinations, combination_weights : (r, ...) arrays
+        The weighted least-squares coefficients of the values in the basis, and their weights.
+    residuals : (K, ...) array
+        The weighted part of the values that lies outside the span.
+    """
+    count, rank = basis.shape
+    if np.all(weights == weights[0]):
+        combinations = np.tensordot(basis.T, values, axes=1)
+        combination_weights = weights[:rank]
     else:
-        products = (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
-        grams = (squares.T @ products).reshape(-1, rank, rank)
-        # What no trajectory measured gets a weight of next to nothing, and not a singular matrix.
-        inverses = np.linalg.inv(grams + 1e-12 * squares.max() * np.eye(rank))
-        inside = (inverses @ ((squares * flat).T @ basis)[..., None])[..., 0].T
-        sizes = (squares.any(axis=0) / np.sqrt(inverses.diagonal(axis1=1, axis2=2).T)).reshape(
-            shape
-        )
-    return inside.reshape(shape), sizes, weights * (values - (basis @ inside).reshape(values.shape))
+        shape = (rank, *values.shape[1:])
+        squares = weights.reshape(count, -1).T ** 2
+        ridge = _RIDGE * squares.max() * np.eye(rank)
+        covariances = np.linalg.inv(_gram_matrices(basis, squares) + ridge)
+        projections = (squares * values.reshape(count, -1).T) @ basis
+        combinations = np.einsum("mij,mj->im", covariances, projections).reshape(shape)
+        variances = np.einsum("mii->im", covariances).reshape(shape)
+        combination_weights = weights.any(axis=0) / np.sqrt(variances)
+    residuals = weights * (values - np.tensordot(basis, combinations, axes=1))
+    return combinations, combination_weights, residuals

@@ -14,7 +14,7 @@ from memkern.learn.exponential.learner import ExponentialLearner
 from memkern.learn.faults.explanations import readout_of
 from memkern.learn.observations import Observations, TrajectoryObservations
 from memkern.learn.ranking import Ranking, rank
-from memkern.learn.registry import guide_for
+from memkern.learn.registry import guide_for, learners_for
 from memkern.learn.runs.hints import first_hints
 from memkern.learn.runs.observations import RunObservations
 from memkern.learn.search import Learner, Search, by_score
@@ -109,3 +109,12 @@ def _finish_leader(search: Search, makers: dict[Trial, Learner]) -> Trial:
         search.trials[search.trials.index(leader)] = finished
         if finished.score < leader.score + STRONG:
             return finished
+
+
+def fit_without_memory(data: Trajectories) -> Trial:
+    """The best Lindblad equation for a qubit, or the best constant generator for more levels."""
+    if data.dimension == 2:
+        learners = learners_for("markov", {"structure": "general"})
+    else:  # a Lindblad equation would have twice the unknowns, and converge slowly
+        learners = learners_for("exponential", {"structure": "general", "order": 0})
+    return Contest(learners)(data).winner

@@ -9,16 +9,17 @@ from memkern._checks import Array
 from memkern.data.trajectories import Trajectories
 from memkern.learn.observations import autocorrelation, statistical_weights
 from memkern.learn.thresholds import SMALL
+from memkern.learn.trial import Trial
 
 INVISIBLE = 10 * SMALL
 """A misfit below this is thinner than the line in a plot."""
 
 _SIGMAS = 4.0  # of a statistic's scatter, before it counts; noise then passes 9,999 times in 10,000
-_CORRELATED = 0.25  # a weaker correlation does the bands little harm, however sure it is
+_CORRELATED = 0.25  # a weaker correlation does the confidence bands little harm, however sure it is
 _LARGE = 1.5  # in reduced χ²; stated errors are seldom right to better than a fifth
 _FEW = 12  # values to spare, below which no test has any power
 _OVERSHOOT = 0.25  # in coordinates, between samples and beyond anything that the data reach
-_PROBED_GAPS = 200
+_PROBED_GAPS = 200  # a record with more is sampled too densely to hide a swing
 
 
 class Residuals(StrEnum):
@@ -67,98 +68,146 @@ class ResidualCheck:
     code: Residuals = Residuals.NOISE
 
 
-def significant(correlation: float, pairs: int) -> bool:
-    """Whether a correlation of residuals is both beyond chance and large enough to matter."""
-    return bool(correlation > max(_CORRELATED, _SIGMAS / np.sqrt(max(pairs, 1))))
-
-
-def _close_in_time(times: Array, weighted: Array) -> bool:
-    """Whether residuals agree across the shortest quarter of uneven gaps.
-
-    A missed oscillation that is fast beside the typical gap shows only there.
-    """
-    gaps = np.diff(times)
-    close = np.flatnonzero(gaps < min(np.quantile(gaps, 0.25), np.median(gaps) / 2))
-    products = weighted[:, close] * weighted[:, close + 1]
-    squares = (weighted[:, close] ** 2 + weighted[:, close + 1] ** 2) / 2
-    if not np.nansum(squares):
-        return False
-    # A few large pairs count as few, as when the noise is largest where the times are densest.
-    pairs = min(np.sum(~np.isnan(squares)), 2 * np.nansum(squares) ** 2 / np.nansum(squares**2))
-    return significant(np.nansum(products) / np.nansum(squares), int(pairs))
-
-
-def _shared(weighted: Array, absorbed: float) -> bool:
-    """Whether different trajectories have the same residuals, up to sign and size.
-
-    The squared overlaps of all pairs are compared with what they would sum to if every residual
-    had a random sign, which holds however the noise varies. A fit that has `absorbed` a share of
-    the values confines the residuals to fewer directions, and so raises the overlaps a little.
-    """
-    rows = np.nan_to_num(weighted).reshape(len(weighted), -1)
-    rows = rows[:, rows.any(axis=0)]
-    rows = rows / (np.linalg.norm(rows, axis=0) + 1e-300)  # so that no one delay decides
-    rows = rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300)
-    if (side := min(rows.shape)) < 2:
-        return False
-    gram = rows @ rows.T if len(rows) == side else rows.T @ rows
-    overlaps = np.sum(gram**2) - np.sum(np.sum(rows**2, axis=1) ** 2)
-    chance = np.sum(np.sum(rows**2, axis=0) ** 2) - np.sum(rows**4)
-    scatter = 2 / np.sqrt(side * (side - 1))  # of their ratio
-    sure = overlaps * (1 - absorbed) ** 2 > chance * (2 + _SIGMAS * scatter * (1 + scatter))
-    return bool(sure and overlaps - chance > _CORRELATED**2 * len(rows) * (len(rows) - 1) / 2)
+def residuals_of(trial: Trial, data: Trajectories) -> Array:
+    """The `data` minus the fit `trial`, (K, N, d²), with NaN where nothing was measured."""
+    return np.where(data.measured, data.coordinates - trial.trajectories(data.times), np.nan)
 
 
 def times_between(times: Array) -> Array:
-    """Times inside the widest gaps, at thirds, which no alias of the grid can miss."""
-    widest = np.argsort(-np.diff(times), kind="stable")[:_PROBED_GAPS]
-    return np.sort(times[widest] + np.outer([1 / 3, 2 / 3], np.diff(times)[widest]), axis=None)
-
-
-def _swing(data: Trajectories, between: Array) -> float:
-    """The largest length of the curves `between` the samples, if no state or sample has it."""
-    lengths = np.linalg.norm(between[..., data.seen], axis=-1)
-    reach = np.linalg.norm(np.where(data.measured, data.coordinates, 0), axis=-1).max()
-    pure = np.sqrt(1 - 1 / data.dimension)
-    return float(lengths.max() / pure) if lengths.max() > max(reach, pure) + _OVERSHOOT else 0.0
+    """Times inside the widest gaps. They are at thirds, where no alias of the grid can hide."""
+    gaps = np.diff(times)
+    widest = np.argsort(-gaps, kind="stable")[:_PROBED_GAPS]
+    return np.sort(times[widest] + np.outer([1, 2], gaps[widest] / 3), axis=None)
 
 
 def check_residuals(
     data: Trajectories, residuals: Array, parameters: int, between: Array | None = None
 ) -> ResidualCheck:
-    """Judge residuals (K, N, d²) left by a fit of `parameters` numbers.
+    """Say whether the residuals of a fit to trajectories look like noise.
 
-    `between` holds the fitted curves at :func:`times_between` the samples.
+    Parameters
+    ----------
+    residuals : (K, N, d²) array
+        Data minus fit, with NaN where nothing was measured.
+    parameters : int
+        The number of unknowns that the fit took.
+    between : (K, M, d²) array, optional
+        The fitted curves at the :func:`times_between` the samples.
     """
     count = int(data.measured.sum())
-    freedom = max(count - parameters, 1)
+    spare = max(count - parameters, 1)
     weighted = residuals * statistical_weights(data)
-    rms = float(np.sqrt(2 * np.nansum(residuals**2) / count))
-    chi2 = None if data.errors is None else float(np.nansum(weighted**2) / freedom)
+    rms = float(np.sqrt(2 * np.nanmean(residuals**2)))  # a Bloch component is √2 coordinates
+    chi2 = None if data.errors is None else float(np.nansum(weighted**2) / spare)
     correlation = autocorrelation(weighted)
+    # Tests on the signs hold however the size of the noise varies. A gap has the sign zero.
+    signs = np.sign(np.nan_to_num(residuals))
+
     pattern = ""
-    if significant(correlation, count):
+    if _is_significant(correlation, count):
         pattern = f"follow a pattern in time (autocorrelation {correlation:.2f})"
-    elif _close_in_time(data.times, weighted):
-        pattern = "agree wherever two times are close, as if a fast oscillation were missed"
-    elif _shared(weighted, 1 - freedom / count):
+    elif _agree_at_close_times(data.times, signs):
+        pattern = "agree wherever two times are close, as if the fit lacked a fast oscillation"
+    elif _repeat_across_trajectories(signs, spare / count):
         pattern = "repeat from one trajectory to the next, as if each delay had an error of its own"
     if pattern:
         pattern += ". Try a larger or less symmetric ansatz, and check the data for drift"
-    swing = 0.0 if between is None else _swing(data, between)
-    return verdict_on(rms, chi2, correlation, freedom, pattern, swing)
+    swing = 0.0 if between is None else _largest_swing(data, between)
+    return _classify(rms, chi2, correlation, spare, pattern, swing)
 
 
-def verdict_on(
+def check_runs(trial: Trial, residuals: Array, pearson: float | None) -> ResidualCheck:
+    """Say whether the `residuals` (M,) of the fit `trial` to M runs look like noise.
+
+    `pearson` is Pearson's χ² of the fit, or None for runs without errors.
+    """
+    spare = max(trial.count - trial.freedom, 1)
+    rms = float(np.sqrt(np.mean(residuals**2)))
+    chi2 = None if pearson is None else pearson / spare
+    pattern = ""
+    if _is_significant(trial.correlation, trial.count):
+        pattern = (
+            f"follow a pattern along the sweeps (autocorrelation {trial.correlation:.2f}), and the "
+            "bands are widened for it. Check the data for drift and for pulses that are not as "
+            "written, or try another seed"
+        )
+    return _classify(rms, chi2, trial.correlation, spare, pattern)
+
+
+def _is_significant(correlation: float, pairs: int) -> bool:
+    """Whether a correlation over so many `pairs` is beyond chance and large enough to matter."""
+    return bool(correlation > max(_CORRELATED, _SIGMAS / np.sqrt(pairs)))
+
+
+def _agree_at_close_times(times: Array, signs: Array) -> bool:
+    """Whether the `signs` (K, N, d²) of residuals agree across unusually short gaps in the `times`.
+
+    An oscillation that the fit lacks, and that is fast beside the typical gap, shows only there.
+    """
+    gaps = np.diff(times)
+    before_gap = np.flatnonzero(gaps < np.median(gaps) / 3)
+    agreements = signs[:, before_gap] * signs[:, before_gap + 1]
+    pairs = int(np.count_nonzero(agreements))
+    return pairs > 0 and _is_significant(agreements.sum() / pairs, pairs)
+
+
+def _repeat_across_trajectories(signs: Array, spare_fraction: float) -> bool:
+    """Whether the `signs` (K, N, d²) of residuals are alike or opposite in different trajectories.
+
+    With the signs of trajectory k as a vector s_k, the sum of ``(s_k · s_l)²`` over all k ≠ l is
+    compared with its mean for random signs. A fit that leaves only a `spare_fraction` of the values
+    free confines the residuals to fewer directions, which raises the sum a little.
+    """
+    vectors = signs.reshape(len(signs), -1)
+    values_by_trajectory = np.count_nonzero(vectors, axis=1)
+    trajectories_by_value = np.count_nonzero(vectors, axis=0)
+    expected = np.sum(trajectories_by_value * (trajectories_by_value - 1))
+    if expected == 0:
+        return False
+    # The sum over all k and l is that of the fourth powers of the singular values.
+    all_pairs = np.sum(np.linalg.svd(vectors, compute_uv=False) ** 4)
+    ratio = (all_pairs - np.sum(values_by_trajectory**2)) / expected
+
+    scatter = 2 / min(len(vectors) - 1, values_by_trajectory.max())  # of that ratio, by chance
+    beyond_chance = ratio * spare_fraction**2 > 2 + _SIGMAS * scatter
+    mean_square_correlation = (ratio - 1) / values_by_trajectory.mean()
+    return bool(beyond_chance and mean_square_correlation > _CORRELATED**2 / 2)
+
+
+def longest_state(data: Trajectories) -> float:
+    """The length of a pure state's coordinates, without the trace, or of any longer sample's."""
+    sample_lengths = np.linalg.norm(np.where(data.measured, data.coordinates, 0), axis=2)
+    return float(sample_lengths.max(initial=np.sqrt(1 - 1 / data.dimension)))
+
+
+def _largest_swing(data: Trajectories, between: Array) -> float:
+    """How far the fitted curves (K, M, d²) reach `between` the samples, in units of a state.
+
+    It is zero unless they reach well beyond both a pure state and every sample.
+    """
+    state_length = longest_state(data)
+    curve_length = float(np.linalg.norm(between[..., data.seen], axis=2).max())
+    return curve_length / state_length if curve_length > state_length + _OVERSHOOT else 0.0
+
+
+def _classify(
     rms: float, chi2: float | None, correlation: float, spare: int, pattern: str, swing: float = 0.0
 ) -> ResidualCheck:
-    """The check for residuals with these statistics, and `spare` more values than unknowns.
+    """Turn the statistics of residuals into a code and a sentence.
 
-    `pattern` says what pattern they follow and what to do about it, or is empty. `swing` is the
-    size that the curves reach between the samples, if that is beyond any state's.
+    Parameters
+    ----------
+    rms, chi2, correlation
+        The root mean square, the reduced χ² if errors were stated, and the autocorrelation.
+    spare : int
+        How many more values there are than unknowns.
+    pattern : str
+        What pattern the residuals follow and what to do about it, or empty for none.
+    swing : float
+        The size that the curves reach between the samples, if that is beyond any state's.
     """
-    hidden = rms < INVISIBLE if chi2 is None else chi2 < 0.25  # below half the stated errors
-    if pattern and not hidden:
+    negligible = rms < INVISIBLE if chi2 is None else chi2 < 0.5**2  # half the stated errors
+    if pattern and not negligible:
         code = Residuals.PATTERN
         verdict = f"The model does not fit: the residuals (rms {rms:.2g}) {pattern}."
     elif swing:
@@ -175,10 +224,12 @@ def verdict_on(
             "pattern in time. Either the errors are understated or the model does not fit."
         )
     elif pattern:
-        code, verdict = Residuals.SMALL, f"The residuals are smooth but small (rms {rms:.2g})."
-    elif chi2 is None and spare < _FEW and not hidden:
+        code = Residuals.SMALL
+        verdict = f"The residuals are smooth but small (rms {rms:.2g})."
+    elif chi2 is None and spare < _FEW and not negligible:
         code = Residuals.FEW
         verdict = f"The residuals (rms {rms:.2g}) are too few to tell a misfit from noise."
     else:
-        code, verdict = Residuals.NOISE, f"The residuals look like noise (rms {rms:.2g})."
+        code = Residuals.NOISE
+        verdict = f"The residuals look like noise (rms {rms:.2g})."
     return ResidualCheck(rms, chi2, correlation, code.acceptable, verdict, code)

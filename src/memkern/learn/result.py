@@ -1,5 +1,6 @@
 """The result of a fit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -33,7 +34,7 @@ from memkern.learn.posterior import ensemble_of, has_ensemble
 from memkern.learn.ranking import Candidate, Ranking
 from memkern.learn.residuals import ResidualCheck, check_residuals, times_between
 from memkern.learn.summary import Facts
-from memkern.learn.trial import Settings
+from memkern.learn.trial import Settings, Trial
 from memkern.model import Model
 from memkern.quantum import (
     from_coordinates,
@@ -84,6 +85,8 @@ class Fit:
     _ranking: Ranking
     _cautions: list[Caution] = field(default_factory=list)
     excluded: tuple[Excluded, ...] = ()
+    # The verdict on memory starts from this fit. It is handed in, as the learners lie above here.
+    _fit_without_memory: Callable[[Trajectories], Trial] | None = None
 
     @property
     def cautions(self) -> tuple[Caution, ...]:
@@ -149,8 +152,9 @@ class Fit:
 
     @cached_property
     def _verdict(self) -> Verdict:
+        assert self._fit_without_memory is not None
         with one_thread():
-            return judge(self._ranking.winner, self.data, self.excluded)
+            return judge(self._ranking.winner, self.data, self.excluded, self._fit_without_memory)
 
     @property
     def loss(self) -> float:

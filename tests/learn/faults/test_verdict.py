@@ -8,7 +8,7 @@ import memkern
 from benchmarks.environments import draw
 from memkern import Trajectories, quantum
 from memkern.ansatz import LindbladModel
-from memkern.learn.faults.reference import Reference
+from memkern.learn.faults.reference import reference_of
 from memkern.problems import JaynesCummings
 
 TIMES = np.linspace(0, 12, 50)
@@ -99,7 +99,7 @@ def test_long_records_and_many_states_are_condensed():
     bloch = rng.normal(quantum.to_bloch(model.predict(starts, times)), 0.05)
     data = Trajectories.from_bloch(times, bloch, 0.05)
     fit = memkern.fit(data, "exponential", structure="phase-covariant")
-    small = Reference.of(fit._ranking.winner, data)
+    small = reference_of(fit._ranking.winner, data)
     assert small.data.measured.sum() <= 3600
     assert small.check.reduced_chi2 == pytest.approx(1, abs=0.1)
     assert fit.memory.needed is False and "times were averaged" in fit.memory.reason
@@ -117,7 +117,7 @@ def test_the_verdict_keeps_the_trajectory_that_a_lindblad_equation_misses(preces
     bloch = np.concatenate([precession(TIMES, noise=0.02 + 1e-3 * k) for k in range(5)])
     bloch[-3, :, 2] -= 0.3 * np.sin(TIMES) ** 2
     fit = memkern.fit(Trajectories.from_bloch(TIMES, bloch), "exponential", order=0, quiet=True)
-    rows, worst = Reference.of(fit._ranking.winner, fit.data).rows, fit._verdict.worst
+    rows, worst = reference_of(fit._ranking.winner, fit.data).rows, fit._verdict.worst
     assert len(rows) < len(bloch) and rows[worst.row] == worst.index
     misses = np.sqrt(2) * worst.trial.trajectories(TIMES)[..., 1:] - bloch[rows]
     assert np.sum(misses**2, axis=(1, 2)).argmax() == worst.row

@@ -9,135 +9,142 @@ import numpy as np
 from memkern._checks import Array
 from memkern.ansatz.base import Family
 from memkern.data.trajectories import Trajectories
-from memkern.learn.normal import NormalEquations, from_slopes
 from memkern.learn.observations import Point, Readout, TrajectoryObservations
-from memkern.learn.terms import terms_of
-from memkern.learn.trial import Trial
 from memkern.quantum import liouvillian, to_real
 
-# Typical shifts of the frequency, in radians per window. Much larger ones would leave no fringe.
-_DRIFT = 1.5
-_JITTER = 1.0
+_TYPICAL_DRIFT = 1.5  # of the frequency, in radians per window; much more would leave no fringe
 
 
 @dataclass(frozen=True, eq=False)
 class Drift:
-    """Extra phases ``φ[j, k, n] = Σ_m a[j, k, m] · shapes[m, n]``, for unknown a of order one.
+    """Extra phases ``φ[j, k, n] = Σ_m a[j, k, m] · shapes[m, n]``, for amplitudes a of order one.
 
-    They turn the state of trajectory k at delay n by exp(Σ_j φ[j] · turns[j]). The J `turns`,
-    (J, d², d²), commute, and each generates the rotation whose frequency drifts.
+    They rotate the state of trajectory k at time n by ``exp(Σ_j φ[j, k, n] · generators[j])``.
+
+    Attributes
+    ----------
+    generators : (J, d², d²) array
+        Those of the rotations whose frequencies drift. They commute.
+    shapes : (M, N) array
+        The ways in which a phase may vary over the N times.
     """
 
-    turns: Array
+    generators: Array
     shapes: Array
 
     @cached_property
     def _eigenbasis(self) -> tuple[Array, Array, Array]:
-        # Irrational weights separate the eigenvalues that any one turn has several times.
-        mixture = np.tensordot(np.sqrt(2 + np.arange(len(self.turns))), self.turns, axes=1)
-        vectors = np.linalg.eig(mixture)[1]
+        """The eigenvalues (J, d²) of the generators, their common eigenvectors, and the inverse."""
+        # Irrational weights separate the eigenvalues that any one generator has several times.
+        weights = np.sqrt(2 + np.arange(len(self.generators)))
+        _, vectors = np.linalg.eig(np.tensordot(weights, self.generators, axes=1))
         inverse = np.linalg.inv(vectors)
-        return np.einsum("ia,jab,bi->ji", inverse, self.turns, vectors), vectors, inverse
+        eigenvalues = np.einsum("ia,jab,bi->ji", inverse, self.generators, vectors)
+        return eigenvalues, vectors, inverse
 
-    def rotations(self, amounts: Array) -> Array:
-        """The rotation of each sample, (K, N, d², d²), for the unknowns (J, K, M)."""
-        charges, vectors, inverse = self._eigenbasis
-        factors = np.exp(np.tensordot(amounts @ self.shapes, charges, (0, 0)))
+    def rotations(self, amplitudes: Array) -> Array:
+        """The rotation of each sample, (K, N, d², d²), for the `amplitudes` (J, K, M)."""
+        eigenvalues, vectors, inverse = self._eigenbasis
+        phases = amplitudes @ self.shapes
+        factors = np.exp(np.einsum("jkn,ji->kni", phases, eigenvalues))
         return ((vectors * factors[:, :, None, :]) @ inverse).real
 
 
 class DriftingObservations(TrajectoryObservations):
-    """Trajectories whose apparatus is the errors of readout, and then the unknowns of a drift."""
+    """Trajectories that a drift rotates before they are read out.
+
+    The detector reports ``readout · rotation[k, n] · map[n] · initial[k]``. The unknowns of the
+    apparatus are the errors of readout, followed by the amplitudes of the drift.
+    """
 
     condenses = False
 
     def __init__(self, data: Trajectories, readout: Readout, drift: Drift) -> None:
         super().__init__(data, readout)
-        self.drift, self._shape = drift, (len(drift.turns), len(data), len(drift.shapes))
-        self.apparatus_widths = np.append(readout.widths, np.ones(self._shape))
+        self.drift = drift
+        self._amplitude_shape = (len(drift.generators), len(data), len(drift.shapes))
+        self.apparatus_widths = np.append(readout.widths, np.ones(self._amplitude_shape))
 
     def split(self, apparatus: Array) -> tuple[Array, Array]:
-        """The errors of readout (R,), and the unknowns of the drift (J, K, M)."""
-        errors, amounts = np.split(apparatus, [len(self.readout.widths)])
-        return errors, amounts.reshape(self._shape)
+        """The errors of readout (R,), and the amplitudes of the drift (J, K, M)."""
+        errors, amplitudes = np.split(apparatus, [len(self.readout.widths)])
+        return errors, amplitudes.reshape(self._amplitude_shape)
 
     def predict(self, maps: Array, point: Point) -> Array:
-        errors, amounts = self.split(point.apparatus)
-        states = np.inner(point.initial, maps)[..., None]
-        turned = (self.drift.rotations(amounts) @ states)[..., 0]
-        return self.data.to_frame(turned @ self.readout.matrix(errors).T)
-
-    def _slopes(self, family: Family, point: Point) -> tuple[Array, Array]:
-        """Those by model and readout, and those by each trajectory's own drift and preparation."""
-        errors, amounts = self.split(point.apparatus)
-        count, weights = len(point.initial), self.weights
-        detector = self.data.to_frame(self.readout.matrix(errors).T).T[1:]
-        rotations = self.drift.rotations(amounts)
-        maps = family.maps(point.parameters, self.times)
-        states = (rotations @ np.inner(point.initial, maps)[..., None])[..., 0]
-        seen = weights[..., None] * (detector @ rotations)
-
-        moved = family.states_jacobian(point.parameters, self.times, point.initial)
-        by_model = np.moveaxis(seen @ np.ascontiguousarray(np.moveaxis(moved, 0, -1)), -1, 0)
-        by_readout = weights * (states @ self.readout.errors[:, None, 1:].mT)
-        tangents = weights * (states @ (detector @ self.drift.turns)[:, None].mT)
-        by_drift = self.drift.shapes[:, :, None] * tangents.swapaxes(0, 1)[:, :, None]
-        by_start, rows = np.moveaxis(seen @ maps[:, :, 1:], -1, 1), weights[0].size
-        shared = [part.reshape(-1, count, rows) for part in (by_model, by_readout)]
-        own = [part.reshape(count, -1, rows) for part in (by_drift, by_start)]
-        return np.concatenate(shared), np.concatenate(own, axis=1)
-
-    @property
-    def _places(self) -> Array:
-        """Where the unknowns of each trajectory's drift stand among all of the drift, (K, J·M)."""
-        places = np.arange(np.prod(self._shape)).reshape(self._shape)
-        return places.swapaxes(0, 1).reshape(len(self.data), -1)
+        """What the detector reports, (K, N, d²), given the real `maps` (N, d², d²)."""
+        errors, amplitudes = self.split(point.apparatus)
+        states = np.inner(point.initial, maps)
+        rotated = np.einsum("knij,knj->kni", self.drift.rotations(amplitudes), states)
+        return self.data.to_frame(rotated @ self.readout.matrix(errors).T)
 
     def slopes(self, family: Family, point: Point) -> tuple[Array, Array]:
-        (shared, own), places = self._slopes(family, point), self._places
-        by_drift = np.zeros((places.size, *shared.shape[1:]))
-        by_drift[places, np.arange(len(own))[:, None]] = own[:, : places.shape[1]]
-        return np.concatenate([shared, by_drift]), own[:, places.shape[1] :]
+        """Derivatives of the weighted predictions, by the product rule on the class's formula.
 
-    def normal_equations(self, family: Family, point: Point, residuals: Array) -> NormalEquations:
-        # The drift of one trajectory moves no other, so most of its slopes are zero.
-        return from_slopes(*self._slopes(family, point), residuals).with_shared(self._places)
+        Returns those by the model, the readout and the drift, (unknowns, K, values), and those by
+        each trajectory's own initial state, (K, d² − 1, values). The trace is not among the values.
+        """
+        errors, amplitudes = self.split(point.apparatus)
+        count = len(point.initial)
+        detector = self.data.to_frame(self.readout.matrix(errors).T).T[1:]
+        rotations = self.drift.rotations(amplitudes)
+        maps = family.maps(point.parameters, self.times)
+        rotated = np.einsum("knij,knj->kni", rotations, np.inner(point.initial, maps))
+        rotate_and_detect = detector @ rotations
+
+        state_slopes = family.states_jacobian(point.parameters, self.times, point.initial)
+        by_model = np.einsum("knij,pknj->pkni", rotate_and_detect, state_slopes, optimize=True)
+        by_readout = rotated @ self.readout.errors[:, None, 1:].mT
+        by_phase = np.einsum("aij,knj->akni", detector @ self.drift.generators, rotated)
+        # The drift of one trajectory moves no other, hence the identity matrix.
+        by_drift = np.einsum("lk,mn,akni->almkni", np.eye(count), self.drift.shapes, by_phase)
+        by_drift = by_drift.reshape(amplitudes.size, *self.weights.shape)
+        shared = self.weights * np.concatenate([by_model, by_readout, by_drift])
+
+        by_initial = np.einsum("kni,knij->kjni", self.weights, rotate_and_detect @ maps[:, :, 1:])
+        return shared.reshape(len(shared), count, -1), by_initial.reshape(count, len(detector), -1)
 
     def like(self, data: Trajectories) -> Self:
+        """Other values on the same grid, with the same readout and drift."""
         return type(self)(data, self.readout, self.drift)
 
     def until(self, time: float) -> Self:
+        """The part measured by `time`, with the same unknowns."""
         early = TrajectoryObservations(self.data).until(time).data
         shapes = self.drift.shapes[:, : len(early.times)]
         return type(self)(early, self.readout, replace(self.drift, shapes=shapes))
 
 
-def drift_shapes(times: Array, terms: int, *, rough: bool = False) -> Array:
-    """Typical phases (terms, N) from a frequency that varies as cosines of the delay's number.
+def drift_shapes(times: Array, terms: int, *, jitter: bool = False) -> Array:
+    """The phases (terms, N) that typical variations of the frequency cause at the N `times`.
 
-    The amplitudes fall as those of a random walk do, and no further than jitter's if `rough`.
+    The delays are taken to be measured in order. In term m the frequency varies over them as
+    ``cos(π m (n + ½) / N)``, and the phase is that times the delay. The sizes fall as 1/m, like
+    those of a random walk. With `jitter` they level off, at independent shifts of one radian per
+    window for each delay.
     """
-    order, places = np.arange(terms)[:, None], (np.arange(len(times)) + 0.5) / len(times)
-    sizes = _DRIFT / np.maximum(order, 1)
-    if rough:
-        sizes = np.maximum(sizes, _JITTER * np.sqrt(2 / len(times)))
-    return sizes * np.cos(np.pi * order * places) * times / times[-1]
+    orders = np.arange(terms)[:, None]
+    sizes = _TYPICAL_DRIFT / np.maximum(orders, 1)
+    if jitter:
+        sizes = np.maximum(sizes, np.sqrt(2 / len(times)))
+    progress = (np.arange(len(times)) + 0.5) / len(times)
+    return sizes * np.cos(np.pi * orders * progress) * times / times[-1]
 
 
-def drifting_turns(trial: Trial, data: Trajectories) -> Array:
+def drift_generators(generator: Array, data: Trajectories) -> Array:
     """The generators (J, d², d²) of the rotations whose frequencies may drift.
 
-    That is the strongest oscillation of a fit without memory, whatever its axis. If there is none,
-    as on resonance, or if several levels show their coherences, it is the energy of each level.
+    They are the oscillations of a fit without memory, whose real `generator` (d², d²) is given.
+    If it has none, as on resonance, or if the coherences of more than two levels were measured,
+    they are the rotations that a shift of each level's energy causes.
     """
-    d = data.dimension
-    if d == 2 or not data.seen[1 : d * d - d + 1].any():
-        generator = trial.model.real_generator
-        poles, amplitudes = terms_of(generator, trial.point.initial)
-        turning = poles.imag > np.maximum(-poles.real, 1 / data.times[-1])
-        if turning.any():
-            pole = poles[np.argmax(turning * np.abs(amplitudes[..., data.seen]).max(axis=(1, 2)))]
-            values, vectors = np.linalg.eig(generator)
-            j = np.abs(values - pole).argmin()
-            return -2 * np.outer(vectors[:, j], np.linalg.pinv(vectors)[j]).imag[None]
-    return np.array([to_real(liouvillian(np.diag(level), [])) for level in np.eye(d)[1:]])
+    levels = data.dimension
+    poles, vectors = np.linalg.eig(generator)
+    # An oscillation advances by more than a radian, both within its lifetime and within the data.
+    oscillates = poles.imag > np.maximum(-poles.real, 1 / data.times[-1])
+    coherences_measured = data.seen[1 : levels**2 - levels + 1].any()
+    if oscillates.any() and (levels == 2 or not coherences_measured):
+        # For a pole with the projector P, and its conjugate, the generator is iP − iP* = −2 Im P.
+        projectors = np.einsum("ip,pj->pij", vectors, np.linalg.pinv(vectors))
+        return -2 * projectors[oscillates].imag
+    energy_shifts = [liouvillian(np.diag(level), []) for level in np.eye(levels)[1:]]
+    return to_real(np.array(energy_shifts))

@@ -3,18 +3,18 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import groupby
+from itertools import compress
 
 import numpy as np
+from scipy import ndimage
 
 from memkern._checks import Array
 from memkern.data.trajectories import Trajectories
 from memkern.data.units import time_text
-from memkern.learn.faults.jumps import runs_of
 
 _LONE = "far from the curve that its neighbours follow"
-_RUN = "in a run that jumps away from the curve, as failed preparations do"
-_NAMED = 3  # places in a sentence; fit.excluded has them all
+_CONSECUTIVE = "in a stretch that jumps away from the curve, as failed preparations do"
+_MOST_PLACES = 3  # named in a sentence; fit.excluded has them all
 
 
 @dataclass(frozen=True)
@@ -42,8 +42,8 @@ class Excluded:
     coordinates: tuple[float, ...] = field(repr=False, compare=False)
 
 
-def with_coordinates(data: Trajectories, coordinates: Array) -> Trajectories:
-    """A copy of the data with other values. It keeps the labels, the errors and any account."""
+def _with_coordinates(data: Trajectories, coordinates: Array) -> Trajectories:
+    """A copy of the data with other values. It keeps the labels, the errors and all else."""
     changed = copy.copy(data)
     changed.coordinates = coordinates
     coordinates.flags.writeable = False
@@ -52,59 +52,76 @@ def with_coordinates(data: Trajectories, coordinates: Array) -> Trajectories:
 
 def without(data: Trajectories, mask: Array) -> Trajectories:
     """The data with gaps in place of the values in `mask` (K, N, d²)."""
-    return with_coordinates(data, np.where(mask, np.nan, data.coordinates)) if mask.any() else data
+    if not mask.any():
+        return data
+    return _with_coordinates(data, np.where(mask, np.nan, data.coordinates))
 
 
 def restored(data: Trajectories, excluded: Sequence[Excluded]) -> Trajectories:
-    """The data as they were given, with the excluded values back in their gaps."""
+    """The data as they were given, with the `excluded` values back in their gaps."""
     coordinates = data.coordinates.copy()
-    for one in excluded:
-        sample = coordinates[one.trajectory, one.index]
-        sample[:] = np.where(np.isnan(one.coordinates), sample, one.coordinates)
-    return with_coordinates(data, coordinates)
+    for sample in excluded:
+        values = coordinates[sample.trajectory, sample.index]
+        np.copyto(values, sample.coordinates, where=~np.isnan(sample.coordinates))
+    return _with_coordinates(data, coordinates)
 
 
 def record(data: Trajectories, mask: Array) -> tuple[Excluded, ...]:
-    """The samples that have a value in `mask` (K, N, d²)."""
-    names, found = np.array(data.names), []
-    for k in np.flatnonzero(mask.any(axis=(1, 2))).tolist():
-        for run in runs_of(mask[k].any(axis=1)):
-            reason = _LONE if run.stop - run.start == 1 else _RUN
-            for n in range(run.start, run.stop):
-                values = tuple(np.where(mask[k, n], data.coordinates[k, n], np.nan).tolist())
-                components = tuple(names[mask[k, n]].tolist())
-                found.append(Excluded(k, n, float(data.times[n]), components, reason, values))
-    return tuple(found)
+    """An entry for each sample of the `data` that has a value in `mask` (K, N, d²)."""
+    masked_samples = mask.any(axis=2)
+    has_masked_neighbour = ndimage.convolve1d(masked_samples, [1, 0, 1], mode="constant")
+    masked_values = np.where(mask, data.coordinates, np.nan)
+    entries = []
+    for trajectory, index in np.argwhere(masked_samples).tolist():
+        sample = (trajectory, index)
+        components = tuple(compress(data.names, mask[sample]))
+        reason = _CONSECUTIVE if has_masked_neighbour[sample] else _LONE
+        values = tuple(masked_values[sample].tolist())
+        time = float(data.times[index])
+        entries.append(Excluded(trajectory, index, time, components, reason, values))
+    return tuple(entries)
 
 
 def places_text(data: Trajectories, excluded: Sequence[Excluded]) -> str:
-    """Where the samples are, in a few words."""
-    places: dict[str, list[str]] = {}
-    # Along a run, the index rises in step with the place in the list.
-    for _, group in groupby(enumerate(excluded), lambda p: (p[1].trajectory, p[1].index - p[0])):
-        run = [one for _, one in group]
-        first, last = (time_text(one.time, data.time_unit) for one in (run[0], run[-1]))
-        place = f"at t = {first}" if len(run) == 1 else f"from t = {first} to {last}"
-        whose = repr(data.labels[run[0].trajectory]) if len(data) > 1 else ""
-        if len(run) == 1 and len(run[0].components) < data.seen.sum():
-            whose = " of ".join(filter(None, [" and ".join(run[0].components), whose]))
-        places.setdefault(place, []).append(whose)
-    texts = [
-        f"{owners[0] if len(owners) == 1 else f'{len(owners)} trajectories'} {place}".strip()
-        for place, owners in places.items()
-    ]
-    more = [f"{len(texts) - _NAMED} more places"] if len(texts) > _NAMED else []
-    return "; ".join(texts[:_NAMED] + more)
+    """Where the samples are, as in "X of 'a' at t = 2 ns; 3 trajectories from t = 5 ns to 7 ns"."""
+    masked_times = np.zeros(len(data.times), dtype=bool)
+    masked_times[[sample.index for sample in excluded]] = True
+    labels, count = ndimage.label(masked_times)  # numbers each stretch of consecutive times
+
+    places = []
+    for (stretch,) in ndimage.find_objects(labels, min(count, _MOST_PLACES)):
+        samples = [sample for sample in excluded if stretch.start <= sample.index < stretch.stop]
+        first = time_text(data.times[stretch.start], data.time_unit)
+        last = time_text(data.times[stretch.stop - 1], data.time_unit)
+        when = f"at t = {first}" if first == last else f"from t = {first} to {last}"
+        places.append(f"{_series_text(data, samples)} {when}".strip())
+    if count > _MOST_PLACES:
+        places.append(f"{count - _MOST_PLACES} more places")
+    return "; ".join(places)
+
+
+def _series_text(data: Trajectories, samples: Sequence[Excluded]) -> str:
+    """Which series the samples are in, as in "X of 'a'". It is empty if the data have only one."""
+    trajectories = {sample.trajectory for sample in samples}
+    if len(trajectories) > 1:
+        return f"{len(trajectories)} trajectories"
+    parts = []
+    components = sorted({name for sample in samples for name in sample.components})
+    if len(components) < data.seen.sum():
+        parts.append(" and ".join(components))
+    if len(data) > 1:
+        parts.append(repr(data.labels[trajectories.pop()]))
+    return " of ".join(parts)
 
 
 def excluded_text(data: Trajectories, excluded: Sequence[Excluded]) -> str:
     """What was set aside, why, and how to keep it."""
-    count = sum(len(one.components) for one in excluded)
+    count = sum(len(sample.components) for sample in excluded)
+    subject = "One value was" if count == 1 else f"{count} values were"
     why = f"{'It lies' if count == 1 else 'They lie'} far from the curve that the rest follow"
-    if any(one.reason == _RUN for one in excluded):
+    if any(sample.reason == _CONSECUTIVE for sample in excluded):
         why = "The data jump away from their curve there, as they do when a preparation fails"
     return (
-        f"{'One value was' if count == 1 else f'{count} values were'} set aside "
-        f"({places_text(data, excluded)}). {why}. To fit every value, pass keep_all=True "
-        "(--keep-all)."
+        f"{subject} set aside ({places_text(data, excluded)}). {why}. To fit every value, pass "
+        "keep_all=True (--keep-all)."
     )

@@ -1,137 +1,108 @@
-"""The fit that the explanations must match, on data small enough to refit many times."""
+"""The fit that the models without memory must match, on data small enough to refit many times."""
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Self
 
 import numpy as np
 from scipy.linalg import qr
 
 from memkern._checks import Array
 from memkern.data.trajectories import Trajectories
-from memkern.learn.faults.excluded import without
-from memkern.learn.observations import autocorrelation, relative_weights, typical_error
-from memkern.learn.residuals import ResidualCheck, check_residuals
+from memkern.learn.observations import relative_weights, typical_error
+from memkern.learn.residuals import ResidualCheck, check_residuals, residuals_of
 from memkern.learn.thresholds import SMALL
 from memkern.learn.trial import Trial
 
-_MOST_TRAJECTORIES = 12
-_MOST_VALUES = 3600  # with these, all explanations together take about a second
-_LEAST_TIMES = 40
-_MOST_INFLATION = 10.0  # of the noise, for the likeness of neighbouring residuals
+_MOST_TRAJECTORIES = 12  # three times as many as span the states of a qubit
+_MOST_VALUES = 3600  # with these, all explanations together take a second or two
+_LEAST_TIMES = 40  # fewer would not resolve a few cycles
 
 
 @dataclass(frozen=True, eq=False)
 class Reference:
-    """A fit, with its `data`, its `residuals` (K, N, d²) on them, and the unknowns it took.
+    """A fit, on a part of its data.
 
     Attributes
     ----------
+    data : Trajectories
+        That part.
+    reweighted : Trajectories
+        The same values, with the errors by which models are fitted to them and compared.
     rows : (K,) array
         Which of the fit's trajectories these are.
+    residuals : (K, N, d²) array
+        Those of the fit.
+    freedom : int
+        The number of unknowns that the fit spends on this part.
+    noise : float
+        The size of its weighted residuals, or the least that a measurement could have.
+    check : ResidualCheck
+        What its residuals look like.
     """
 
-    trial: Trial
     data: Trajectories
-    residuals: Array
+    reweighted: Trajectories
     rows: Array
+    residuals: Array
     freedom: int
+    noise: float
+    check: ResidualCheck
 
-    @classmethod
-    def of(cls, trial: Trial, data: Trajectories) -> Self:
-        """Keep the most different trajectories, and average long records over neighbouring times.
 
-        It is the residuals that are averaged, and added to the fit at the middle time. That lowers
-        the noise as it should, and flattens no oscillation.
-        """
-        rows, width = _varied(trial.point.initial), int(data.seen.sum())
-        part = data.select(rows)
-        freedom = max(trial.freedom - width * (len(data) - len(rows)), width * len(rows) // 2)
+def reference_of(trial: Trial, data: Trajectories) -> Reference:
+    """The fit `trial`, on a few of the trajectories in `data`, and with long records averaged."""
+    # The pivots of a QR decomposition begin with initial states that span all others.
+    _, pivots = qr(trial.point.initial.T, mode="r", pivoting=True)
+    rows = np.sort(pivots[: max(_MOST_TRAJECTORIES, data.dimension**2)])
+    part = data.select(rows)
+    residuals = residuals_of(trial, data)[rows]
+
+    # Each trajectory that is left out takes with it one unknown for each measured component.
+    components = int(data.seen.sum())
+    freedom = trial.freedom - components * (len(data) - len(rows))
+    freedom = max(freedom, components * len(rows) // 2)
+
+    most_times = max(_MOST_VALUES // (len(rows) * components), _LEAST_TIMES)
+    if len(part.times) > most_times:
         fitted = trial.trajectories(part.times)[rows]
-        residuals = np.where(part.measured, part.coordinates - fitted, np.nan)
-        most = max(_MOST_VALUES // (len(rows) * width), _LEAST_TIMES)
-        if len(part.times) > most:
-            part, residuals = _binned(part, fitted, residuals, -(-len(part.times) // most))
-        return cls(trial, part, residuals, rows, freedom)
+        part, residuals = _averaged(part, fitted, residuals, most_times)
 
-    @property
-    def initial(self) -> Array:
-        """The fit's initial states for these trajectories, (K, d²)."""
-        return self.trial.point.initial[self.rows]
-
-    def evened(self) -> Trajectories:
-        """The data with errors that allow for noise which the stated ones leave out.
-
-        Shot noise vanishes near a pole and technical noise does not, so with the stated errors a
-        few samples there could decide everything.
-        """
-        data = self.data
-        if data.errors is None:
-            return data
-        stated = typical_error(data) ** 2
-        extra = max(np.nanmean(self.residuals**2) - stated, stated / 4)
-        errors = np.sqrt(data.errors**2 + extra)
-        return data.from_coordinates(
-            data.times, data.coordinates, errors, initial=data.initial, frame=data.frame
-        )
-
-    @cached_property
-    def noise(self) -> float:
-        """The size of the fit's residuals, or the least that a measurement could have."""
-        data = self.evened()
-        squares = np.nansum((relative_weights(data) * self.residuals) ** 2)
-        return max(float(np.sqrt(squares / max(data.measured.sum() - self.freedom, 1))), SMALL)
-
-    @property
-    def may_hide_jitter(self) -> bool:
-        """Whether the fit leaves more than noise, or has the unknowns to follow single delays."""
-        data = self.data
-        own = self.freedom - data.seen.sum() * len(data)
-        return own > len(data.times) / 3 or not self.check.fits
-
-    @cached_property
-    def check(self) -> ResidualCheck:
-        return check_residuals(self.data, self.residuals, self.freedom)
-
-    def lead(self, residuals: Array, aside: Array, absorbed: float) -> float:
-        """How much lower the fit's χ² is than that of other `residuals`, bar the mask `aside`.
-
-        The unit is the variance that the fit's residuals have along the difference between the two
-        curves, summed delay by delay (a cluster-robust variance). So errors that are understated,
-        unequal or shared between trajectories gain the fit nothing. `absorbed` is the sum of
-        squares that the other model owes to having more unknowns.
-        """
-        weights = np.where(without(self.data, aside).measured, relative_weights(self.evened()), 0)
-        own, other = (weights * np.nan_to_num(one) for one in (self.residuals, residuals))
-        gap = other - own
-        along = np.sum(np.sum(gap * own, axis=(0, 2)) ** 2) / max(np.sum(gap**2), 1e-300)
-        likeness = max(autocorrelation(np.where(weights > 0, own, np.nan)), 0.0)
-        inflation = min((1 + likeness) / max(1 - likeness, 1e-9), _MOST_INFLATION)
-        variance = max(along, self.noise**2) * inflation
-        return float((np.sum(other**2) + absorbed - np.sum(own**2)) / variance)
+    reweighted = _with_technical_noise(part, residuals)
+    squares = np.nansum((relative_weights(reweighted) * residuals) ** 2)
+    noise = max(np.sqrt(squares / max(part.measured.sum() - freedom, 1)), SMALL)
+    check = check_residuals(part, residuals, freedom)
+    return Reference(part, reweighted, rows, residuals, freedom, noise, check)
 
 
-def _varied(initial: Array) -> Array:
-    """The indices of a few initial states (K, d²) that lie in many directions."""
-    most = max(_MOST_TRAJECTORIES, initial.shape[1])
-    left, chosen = np.arange(len(initial)), list[int]()
-    while len(left) and len(chosen) < most:
-        # Pivoting picks states that span the others.
-        picked = qr(initial[left].T, mode="r", pivoting=True)[1][: initial.shape[1]]
-        chosen, left = chosen + left[picked].tolist(), np.delete(left, picked)
-    return np.sort(chosen[:most])
+def _with_technical_noise(data: Trajectories, residuals: Array) -> Trajectories:
+    """The data with a constant added to every variance: what the `residuals` show beyond them.
+
+    Shot noise vanishes near a pole of the Bloch sphere and technical noise does not, so with the
+    stated errors a few samples there could decide everything. At least a quarter of the typical
+    variance is added.
+    """
+    if data.errors is None:
+        return data
+    stated_variance = typical_error(data) ** 2
+    extra_variance = max(np.nanmean(residuals**2) - stated_variance, stated_variance / 4)
+    errors = np.sqrt(data.errors**2 + extra_variance)
+    return data.from_coordinates(data.times, data.coordinates, errors, **data.details)
 
 
-def _binned(
-    data: Trajectories, fitted: Array, residuals: Array, size: int
+def _averaged(
+    data: Trajectories, fitted: Array, residuals: Array, count: int
 ) -> tuple[Trajectories, Array]:
-    """The data and the residuals, with every `size` times made one."""
-    starts = np.arange(0, len(data.times), size)
-    middles = (starts + np.append(starts[1:], len(data.times)) - 1) // 2
-    squares = relative_weights(data) ** 2
-    totals = np.add.reduceat(squares, starts, axis=1)
-    totals[totals == 0] = np.nan
-    means = np.add.reduceat(squares * np.nan_to_num(residuals), starts, axis=1) / totals
-    errors = None if data.errors is None else typical_error(data) / np.sqrt(totals)
+    """The data and their `residuals` (K, N, d²), averaged over `count` bins of neighbouring times.
+
+    It is the residuals that are averaged, and then added to the `fitted` values (K, N, d²) at the
+    middle of each bin. That lowers the noise as it should, and flattens no oscillation.
+    """
+    borders = np.linspace(0, len(data.times), count + 1, dtype=int)
+    starts = borders[:-1]
+    middles = (starts + borders[1:] - 1) // 2
+    weights = relative_weights(data) ** 2
+    bin_weights = np.add.reduceat(weights, starts, axis=1)
+    bin_weights[bin_weights == 0] = np.nan  # a bin with no measured value is a gap
+    means = np.add.reduceat(weights * np.nan_to_num(residuals), starts, axis=1) / bin_weights
+    errors = None if data.errors is None else typical_error(data) / np.sqrt(bin_weights)
     values = fitted[:, middles] + means
     return data.from_coordinates(data.times[middles], values, errors, **data.details), means

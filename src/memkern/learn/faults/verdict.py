@@ -1,34 +1,39 @@
-"""Whether the data need memory: only if every dull explanation has been fitted and has lost."""
+"""Whether the data need memory: only if every explanation without it has been fitted and lost."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from memkern._checks import Array
 from memkern.data.trajectories import Trajectories
 from memkern.learn.cost import FEWER_LEVELS, Cost
 from memkern.learn.faults.drift import DriftingObservations
 from memkern.learn.faults.excluded import Excluded, places_text, record, without
-from memkern.learn.faults.explanations import Attempt, Explainer, Fault
-from memkern.learn.faults.reference import Reference
+from memkern.learn.faults.explanations import Fault, MemorylessFit, memoryless_fits
+from memkern.learn.faults.outliers import worst_times
+from memkern.learn.faults.reference import Reference, reference_of
+from memkern.learn.observations import autocorrelation, relative_weights
 from memkern.learn.optimise import BREAKDOWNS
-from memkern.learn.residuals import Residuals, check_residuals
-from memkern.learn.thresholds import STRONG
+from memkern.learn.ranking import Ranking
+from memkern.learn.residuals import ResidualCheck, Residuals, check_residuals, residuals_of
+from memkern.learn.thresholds import EXACT, STRONG
 from memkern.learn.trial import Trial
 
 DECISIVE = 3 * STRONG
 """The lead for a claim of memory. The margin is for faults that are not quite as modelled."""
 
-_CHANCE = 2.0  # standard deviations of the χ² that surplus unknowns absorb
+_MOST_CORRELATION = 0.8  # of neighbouring residuals; it counts their variance nine times over
+_ITERATIONS = 150  # of all explanations together, for an estimate of their cost
+_MOST_SECONDS = 180  # for them all, since a summary waits for the verdict
 
-_ADVICE = {
+_ADVICE: dict[str, str] = {
     Fault.READOUT: "Calibrate the readout to be sure.",
-    Fault.RUNS: "Interleave the preparations to be sure.",
+    Fault.TRAJECTORIES: "Interleave the preparations to be sure.",
     Fault.DELAYS: "Take the delays in shuffled order to be sure.",
     Fault.JITTER: "Sweep the delays quickly, many times over, to be sure.",
 }
-_ITERATIONS, _MOST_SECONDS = 150, 180  # of all explanations together; a summary waits for them
 
 
 @dataclass(frozen=True)
@@ -92,126 +97,217 @@ class WorstMatch:
 
 
 class Verdict(NamedTuple):
+    """The verdict on memory, and for trajectories the one that shows the need for it best."""
+
     memory: Memory
     worst: WorstMatch | None = None
 
 
-def _assess(reference: Reference, attempt: Attempt) -> Explanation:
-    trial, data = attempt.trial, reference.data
-    kept = without(data, attempt.aside)
-    check = check_residuals(kept, np.where(kept.measured, attempt.residuals, np.nan), trial.freedom)
-    # Unknowns that only the fit has cost it the criterion's price. Those that only the explanation
-    # has cost what they absorb by chance, or more if the faults must be implausibly large.
-    surplus = trial.freedom - reference.freedom
-    faults = trial.point.apparatus
-    implausible = max(float(faults @ faults) - 2 * len(faults), 0.0)
-    if isinstance(trial.observations, DriftingObservations):
-        # A large skew and a large drift together can imitate much, and seldom come together.
-        readout = trial.observations.split(faults)[0]
-        implausible += float(readout @ readout)
-    if surplus > 0:
-        absorbed = (surplus - _CHANCE * np.sqrt(2 * surplus)) * min(
-            trial.noise, reference.noise
-        ) ** 2
-    else:
-        absorbed = 0.0
-    price = max(-surplus, 0) * np.log(trial.count)
-    lead = reference.lead(attempt.residuals, attempt.aside, absorbed) - price + implausible
-    aside = record(data, attempt.aside)
-    return Explanation(attempt.fault.value, check.rms, float(lead), check.code, aside)
+def lead_over(own: Array, rival: Array, noise: float, extra_unknowns: int, count: int) -> float:
+    """By how much a fit beats a rival in χ², beyond what their numbers of unknowns explain.
+
+    The unit of χ² is the variance of the fit's residuals along the difference between the two
+    curves, summed time by time (a cluster-robust variance), and raised by ``(1 + ρ) / (1 − ρ)``
+    if neighbouring residuals have the correlation ρ. So errors that are understated, unequal or
+    correlated do not favour the fit.
+
+    Parameters
+    ----------
+    own, rival : (K, N, C) arrays
+        The weighted residuals of the fit and of the rival, with zero for values that do not count.
+    noise : float
+        The size of the fit's residuals, which is the least that the unit can be.
+    extra_unknowns : int
+        How many more unknowns the fit has than the rival. It may be negative.
+    count : int
+        The number of measured values.
+    """
+    difference = rival - own
+    if not difference.any():
+        return 0.0
+    overlap_by_time = np.sum(difference * own, axis=(0, 2))
+    variance = max(np.sum(overlap_by_time**2) / np.sum(difference**2), noise**2)
+    correlation = np.clip(autocorrelation(np.where(own != 0, own, np.nan)), 0, _MOST_CORRELATION)
+    variance *= (1 + correlation) / (1 - correlation)
+
+    gain = np.sum(rival**2 - own**2)
+    if extra_unknowns >= 0:  # the fit pays the penalty of the Bayesian information criterion
+        return float(gain / variance - extra_unknowns * np.log(count))
+    # The rival's m extra unknowns absorb a χ² of m ± √(2m). It keeps two standard deviations.
+    surplus = -extra_unknowns
+    absorbed = (surplus - 2 * np.sqrt(2 * surplus)) * min(noise**2, np.sum(rival**2) / count)
+    return float((gain + absorbed) / variance)
 
 
-def judge(trial: Trial, data: Trajectories, excluded: Sequence[Excluded] = ()) -> Verdict:
-    """The verdict on the `data`, which `trial` is the fit to, once `excluded` were set aside."""
-    reference, found, worst = Reference.of(trial, data), [], None
+def judge(
+    trial: Trial,
+    data: Trajectories,
+    excluded: Sequence[Excluded],
+    fit_plain: Callable[[Trajectories], Trial],
+) -> Verdict:
+    """The verdict on memory for trajectories.
+
+    `trial` is the fit to the `data`, from which the `excluded` samples were set aside. `fit_plain`
+    fits a model without memory or faults. More and more faults are then allowed, until one such
+    model does as well as the fit and leaves mere noise.
+    """
+    reference = reference_of(trial, data)
     cost = Cost(int(reference.data.measured.sum()), data.dimension**4, _ITERATIONS)
-    needed: bool | None
+    explanations: list[Explanation] = []
+    worst = None
     try:
         cost.require("They", FEWER_LEVELS, seconds=_MOST_SECONDS)
-        for attempt in Explainer(reference).attempts():
-            worst = worst or _worst_match(reference, attempt)
-            found.append(last := _assess(reference, attempt))
-            if last.lead < STRONG and last.residuals.acceptable:
-                needed, text = False, _not_needed(last, reference.data, excluded)
+        for rival in memoryless_fits(reference, fit_plain):
+            residuals = residuals_of(rival.trial, reference.data)
+            if worst is None:
+                row = int(np.nanmean(residuals**2, axis=(1, 2)).argmax())
+                worst = WorstMatch(rival.trial, int(reference.rows[row]), row)
+            explanation = _compare(reference, rival, residuals)
+            explanations.append(explanation)
+            if explanation.lead < STRONG and explanation.residuals.acceptable:
                 break
-        else:
-            needed, text = _weigh(found, reference, excluded)
     except BREAKDOWNS as error:
-        text = f"Undecided. The models without memory could not be fitted. {error}"
-        return Verdict(Memory(None, text, tuple(found)), worst)
+        reason = f"Undecided. The models without memory could not be fitted. {error}"
+        return Verdict(Memory(None, reason, tuple(explanations)), worst)
+
+    # Of those that do as well as the fit, prefer one that leaves noise of the stated size.
+    matching = [explanation for explanation in explanations if explanation.lead < STRONG]
+    sufficient = [match for match in matching if match.residuals.acceptable]
+    sufficient += [match for match in matching if match.residuals is Residuals.LARGE]
+    needed: bool | None = False
+    if sufficient:
+        reason = _why_not_needed(sufficient[0], reference.data, excluded)
+    else:
+        needed, reason = _needed_or_undecided(explanations, trial, reference)
     if len(reference.data.times) < len(data.times):  # so its rms is below that of the summary
-        text += " Neighbouring times were averaged for this comparison."
-    return Verdict(Memory(needed, text, tuple(found)), worst)
+        reason += " Neighbouring times were averaged for this comparison."
+    return Verdict(Memory(needed, reason, tuple(explanations)), worst)
 
 
-def _worst_match(reference: Reference, attempt: Attempt) -> WorstMatch:
-    row = int(np.nanmean(attempt.residuals**2, axis=(1, 2)).argmax())
-    return WorstMatch(attempt.trial, int(reference.rows[row]), row)
+def _compare(reference: Reference, rival: MemorylessFit, residuals: Array) -> Explanation:
+    """How a model without memory, which leaves the `residuals` (K, N, d²), compares with the fit.
+
+    The values that the `rival` takes for bad samples count for neither.
+    """
+    trial = rival.trial
+    kept = without(reference.data, rival.ignored)
+    check = check_residuals(kept, np.where(rival.ignored, np.nan, residuals), trial.freedom)
+    weights = relative_weights(reference.reweighted) * kept.measured
+    lead = lead_over(
+        weights * np.nan_to_num(reference.residuals),
+        weights * np.nan_to_num(residuals),
+        reference.noise,
+        reference.freedom - trial.freedom,
+        trial.count,
+    )
+
+    # Each fault has a prior of width one. Squares that average more than two are implausible.
+    faults = trial.point.apparatus
+    lead += max(faults @ faults - 2 * len(faults), 0.0)
+    if isinstance(trial.observations, DriftingObservations):
+        # A large skew and a large drift together can imitate much, and seldom come together.
+        readout_errors, _ = trial.observations.split(faults)
+        lead += readout_errors @ readout_errors
+    passed_over = record(reference.data, rival.ignored)
+    return Explanation(rival.fault.value, check.rms, float(lead), check.code, passed_over)
 
 
-def _weigh(
-    found: list[Explanation], reference: Reference, excluded: Sequence[Excluded]
+def _needed_or_undecided(
+    explanations: list[Explanation], trial: Trial, reference: Reference
 ) -> tuple[bool | None, str]:
-    """The verdict when no explanation both matches the fit and leaves mere noise."""
+    """The verdict and its reason, when none of the `explanations` can replace the fit `trial`."""
     data = reference.data
-    for one in found:
-        if one.lead < STRONG and one.residuals is Residuals.LARGE:
-            return False, _not_needed(one, data, excluded)
-    best = min(found, key=lambda one: one.lead)
-    own = reference.check
-    sizes = f"rms {found[0].rms:.2g}, against {own.rms:.2g} for this fit"
-    if not reference.trial.model.real_kernel(np.linspace(0, data.times[-1], 7)).any():
-        if own.code is Residuals.PATTERN:
-            return None, (
-                "Undecided. This fit has no memory, and no fault of the apparatus explains what it "
-                "misses. If you chose the ansatz, fit with the default one; if not, repeat the "
-                "measurement and see whether the pattern returns."
-            )
-        if best.lead >= STRONG:
-            return None, (
-                "Undecided. A constant generator describes the data, but no Lindblad equation does "
-                f"({sizes}). Calibrate the readout, and measure every component from more states."
-            )
-    if best.lead >= DECISIVE:
-        return True, (
-            f"Needed. The best Markovian (Lindblad) fit leaves {sizes}. Bad samples, errors of "
-            "preparation and readout, a drifting frequency and understated errors do not close "
-            "the gap."
+    best = min(explanations, key=lambda explanation: explanation.lead)
+    sizes = f"rms {explanations[0].rms:.2g}, against {reference.check.rms:.2g} for this fit"
+    has_memory = trial.model.real_kernel(np.linspace(0, data.times[-1], 4)).any()
+    if not has_memory and reference.check.code is Residuals.PATTERN:
+        return None, (
+            "Undecided. This fit has no memory, and no fault of the apparatus explains its "
+            "residuals. If you chose the ansatz, fit with the default one; if not, repeat the "
+            "measurement and see whether the pattern returns."
         )
-    if best.lead >= STRONG:
+    if best.lead < STRONG:
+        return None, (
+            f"Undecided. A Lindblad equation with {best.allows} does as well as this fit, but "
+            "leaves a pattern. Repeat the measurement with the delays in shuffled order: memory "
+            "would return unchanged, and drift would not."
+        )
+    if not has_memory:
+        return None, (
+            "Undecided. A constant generator describes the data, but no Lindblad equation does "
+            f"({sizes}). Calibrate the readout, and measure every component from more states."
+        )
+    if best.lead < DECISIVE:
         return None, (
             f"Undecided. This fit is only a little better than a Lindblad equation with "
-            f"{best.allows}. {_more_data(data)}"
+            f"{best.allows}. To decide, measure every component from a complete set of initial "
+            "states, with four times the shots and the delays in shuffled order."
         )
-    return None, (
-        f"Undecided. A Lindblad equation with {best.allows} does as well as this fit, but leaves a "
-        "pattern. Repeat the measurement with the delays in shuffled order: memory would return "
-        "unchanged, and drift would not."
+    return True, (
+        f"Needed. The best Markovian (Lindblad) fit leaves {sizes}. Bad samples, errors of "
+        "preparation and readout, a drifting frequency and understated errors do not close the gap."
     )
 
 
-def _more_data(data: Trajectories) -> str:
-    wanted = ["four times the shots", "the delays in shuffled order"]
-    if len(data) < data.dimension**2:
-        wanted.insert(1, "more initial states")
-    if not data.seen[1:].all():
-        wanted.insert(1, "every component")
-    return f"To decide, measure with {', '.join(wanted[:-1])} and {wanted[-1]}."
-
-
-def _not_needed(one: Explanation, data: Trajectories, excluded: Sequence[Excluded]) -> str:
-    allowed = [] if one.allows in (Fault.NONE, Fault.SAMPLES) else [one.allows]
-    if one.passed_over:
-        allowed.append(f"{Fault.SAMPLES} ({places_text(data, one.passed_over)})")
+def _why_not_needed(
+    explanation: Explanation, data: Trajectories, excluded: Sequence[Excluded]
+) -> str:
+    """The sentences that name a sufficient `explanation`, and what it has to allow for."""
+    allowed = []
+    if explanation.allows not in (Fault.NONE, Fault.SAMPLES):
+        allowed.append(explanation.allows)
+    if explanation.passed_over:
+        allowed.append(f"{Fault.SAMPLES} ({places_text(data, explanation.passed_over)})")
     elif excluded:
         allowed.append("the bad samples that were set aside")
-    if one.residuals is Residuals.LARGE:
+    if explanation.residuals is Residuals.LARGE:
         allowed.append("errors larger than those stated")
-    name = "A Lindblad equation" if data.dimension == 2 else "An equation without memory"
-    given = f", allowing for {' and '.join(allowed)}" if allowed else ""
-    sentences = [f"Not needed. {name} explains the data (rms {one.rms:.2g}){given}."]
-    if one.allows in _ADVICE:
-        sentences.append(f"Weak memory could pass for that. {_ADVICE[Fault(one.allows)]}")
+
+    equation = "A Lindblad equation" if data.dimension == 2 else "An equation without memory"
+    allowing = f", allowing for {' and '.join(allowed)}" if allowed else ""
+    reason = f"Not needed. {equation} explains the data (rms {explanation.rms:.2g}){allowing}."
+    if explanation.allows in _ADVICE:
+        reason += f" Weak memory could look the same. {_ADVICE[explanation.allows]}"
     if not data.seen[1:].all():
-        sentences.append("The unmeasured components could still show memory.")
-    return " ".join(sentences)
+        reason += " The unmeasured components could still show memory."
+    return reason
+
+
+def judge_runs(ranking: Ranking, check: ResidualCheck) -> Memory:
+    """The verdict on memory for runs, whose best fit has the residuals that `check` describes.
+
+    The rivals are the Lindblad equations in the `ranking`. They have the same errors of the
+    apparatus as the winner, so nothing more is fitted.
+    """
+    winner = ranking.winner
+    candidates = (winner, *ranking.rivals)
+    rivals = [trial for trial in candidates if trial.settings.get("ansatz") == "markov"]
+    if not rivals:
+        return Memory(None, "Undecided. No model without memory was tried. Use the default ansatz.")
+
+    lead = min(_lead_on_runs(winner, rival) for rival in rivals)
+    if lead >= DECISIVE:
+        ratio = min(rival.rms for rival in rivals) / winner.rms
+        return Memory(
+            True,
+            f"Needed. The best Markovian (Lindblad) fit leaves residuals {ratio:.2g} times as "
+            "large, with the same errors of the apparatus allowed. A frequency that drifts during "
+            "the runs counts as memory.",
+        )
+    if lead < STRONG and check.fits:
+        return Memory(False, "Not needed. A Lindblad equation explains the runs.")
+    return Memory(
+        None,
+        "Undecided. No model with memory is clearly better than a Lindblad equation, and that does "
+        "not settle the matter. Measure a Ramsey fringe and an echo over the same delays.",
+    )
+
+
+def _lead_on_runs(winner: Trial, rival: Trial) -> float:
+    """The lead of one fit to runs over another, less the three runs that the rival fits worst."""
+    # The runs are in the order of their sweeps, and are treated as the times of one series.
+    own = winner.observations.residuals(winner.family, winner.point).reshape(1, -1, 1)
+    other = rival.observations.residuals(rival.family, rival.point).reshape(1, -1, 1)
+    kept = ~worst_times(np.abs(other) / max(winner.noise, EXACT))
+    extra_unknowns = max(winner.freedom - rival.freedom, 0)
+    return lead_over(kept * own, kept * other, winner.noise, extra_unknowns, winner.count)

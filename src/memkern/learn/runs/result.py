@@ -13,12 +13,10 @@ from memkern.ansatz.settings import Settings
 from memkern.data.runs import Runs, state_label
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
-from memkern.learn.faults.pulsed import judge_runs
-from memkern.learn.faults.verdict import Verdict
+from memkern.learn.faults.verdict import Verdict, judge_runs
 from memkern.learn.posterior import estimate_of
-from memkern.learn.residuals import ResidualCheck
+from memkern.learn.residuals import ResidualCheck, check_runs
 from memkern.learn.result import Fit
-from memkern.learn.runs import diagnostics
 from memkern.learn.runs.observations import ANGLES, LOSS, OFFSET, RunObservations
 from memkern.learn.summary import Facts
 from memkern.quantum import from_coordinates, least_eigenvalue, to_coordinates
@@ -190,7 +188,11 @@ class RunFit(Fit):
     @cached_property
     def check(self) -> ResidualCheck:
         """The size of the residuals, and whether they look like noise."""
-        return diagnostics.check_runs(self._ranking.winner, self.residuals)
+        winner = self._ranking.winner
+        pearson = None
+        if self._observations.error is not None:
+            pearson = self._observations.pearson(winner.family, winner.point)
+        return check_runs(winner, self.residuals, pearson)
 
     @cached_property
     def _verdict(self) -> Verdict:
