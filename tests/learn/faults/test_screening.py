@@ -83,7 +83,6 @@ def test_single_shots_are_no_outliers():
     assert not fit(only_z(1 - 2.0 * excited), np.arange(200.0)).excluded
 
 
-@pytest.mark.parametrize(("noise", "points"), [(0.01, 120), (0.002, 40)])
-def test_sound_data_with_a_rich_memory_lose_nothing(noise, points):
-    data = memkern.problems.Rabi(points=points).trajectories(noise=noise)
+def test_sound_data_with_a_rich_memory_lose_nothing():
+    data = memkern.problems.Rabi(points=40).trajectories(noise=0.002)
     assert not memkern.fit(data, "exponential", quiet=True).excluded

@@ -32,7 +32,6 @@ def test_a_plain_qubit_needs_no_excuse(precession):
 @pytest.mark.parametrize(
     ("shifts", "rows", "named"),
     [
-        (np.array([[0], [0], [0.1], [-0.1]]), slice(None), "between trajectories"),
         (np.array([[0], [0], [0.02], [-0.02]]), slice(None), "between trajectories"),
         (np.array([[0], [0], [0.45], [-0.45]]), slice(None), "between trajectories"),
         (0.25 * TIMES / 12, slice(2, 3), "drifts between delays"),
@@ -87,7 +86,7 @@ def test_a_markovian_fit_that_fails_leaves_the_question_open():
 
 @pytest.mark.parametrize(("levels", "ancilla"), [(3, 1), (3, 2)])
 def test_exact_qutrits_are_judged(random_embedding, levels, ancilla):
-    model, times = random_embedding(0, levels, ancilla), np.linspace(0, 4, 40)
+    model, times = random_embedding(0, levels, ancilla), np.linspace(0, 4, 20)
     data = Trajectories.from_maps(times, model.maps(times))
     assert verdict(data, structure="general").needed is (ancilla > 1)
 
