@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import memkern
+from benchmarks import environments
 from memkern import quantum
 from memkern.analysis import bootstrap, linearise
 from memkern.ansatz import Embedding, ExponentialModel, Pade
@@ -80,6 +81,20 @@ def test_without_noise_a_narrow_band_holds_the_error_of_truncation(problem, wide
     assert np.mean(errors_in_widths <= 1) >= band.level
     assert errors_in_widths.max() <= 2
     assert half_widths.max() < widest
+
+
+def test_the_band_allows_for_a_revival_among_a_few_spins(tmp_path):
+    spins = environments.draw("three spins", 0)
+    fit = memkern.fit(spins.trajectories("+"), quiet=True)
+    later = np.linspace(1, 2, 30) * spins.window
+    band = fit.forecast_band(later)
+    truth = np.insert(spins.bloch(["+"], later), 0, 1, axis=-1) / np.sqrt(2)
+    assert inside(band, truth)[..., 1:3].mean() > 0.85
+    within = fit.forecast_band(fit.data.times)
+    assert np.median(within.real_upper - within.real_centre) < 0.02
+    fit.model.save(tmp_path / "m.json")
+    saved = memkern.load_model(tmp_path / "m.json").uncertainty.predict("+", later)
+    np.testing.assert_allclose(saved.upper, linearise(fit).predict("+", later).upper, atol=1e-6)
 
 
 def test_any_function_of_a_model_gets_its_standard_error():

@@ -17,9 +17,9 @@ _WINDOW_LAGS = 40  # enough to integrate over the window, as the kernel and its 
 # true kernel. So its squared error counts for at most this many times the winner's.
 _LARGEST_VARIANCE_RATIO = 9
 # A model of the wrong form gets the size of the kernel's error about right, but not the lags at
-# which it occurs. So this fraction of each entry's mean variance is added at every lag. On
-# simulated environments, it raises the least coverage of any kind from 67% to 86%.
-_VARIANCE_AT_ANY_LAG = 0.1
+# which it occurs. So this fraction of each entry's mean variance is added at every lag. Without
+# it, 95% bands hold only two thirds of the kernel of a simulated Ohmic bath.
+_VARIANCE_AT_ANY_LAG = 0.2
 
 
 class Fitted(Protocol):

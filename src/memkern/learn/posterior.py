@@ -22,8 +22,8 @@ from memkern.learn.trial import Trial
 from memkern.model import Model
 
 # Linearising, and choosing a model by the same data, make error bars a little too short. Without
-# this factor, 95% bands on the forecasts of simulated environments hold 93% of the true values.
-_MARGIN = 1.08
+# this factor, 95% bands on the forecasts of simulated environments hold 91% of the true values.
+_MARGIN = 1.15
 # The largest change of an unknown in a nudge. The finite difference then has a relative error of
 # about this size from curvature, and of 1e-13 divided by it from round-off.
 _NUDGE = 3e-7
@@ -35,6 +35,8 @@ _FEWEST_DIRECTIONS = 12  # of one model; fewer would misjudge its part of a band
 _MOST_BYTES = 2.4e6  # of all the nudged models in memory, which makes a file of about 6 MB
 # The recurrence rate per window, for a backtest error of one. It was set on simulated spins.
 _RECURRENCE_SPEED = 32
+# A backtest counts at least this many later values. With fewer, even one oscillation would fail it.
+_FEWEST_LATER_VALUES = 150
 
 
 def has_ensemble(winner: Trial) -> bool:
@@ -195,20 +197,18 @@ def _member(trial: Trial, weight: float) -> Member:
 
 
 def _may_recur(ranking: Ranking) -> bool:
-    """Whether a fit to trajectories gives reason to doubt that its damping is irreversible.
+    """Whether the bands of a fit should allow for a revival after the end of its trajectories.
 
-    A Gaussian bath has infinitely many modes, and never returns what it has absorbed. If baths were
-    tried and lost, the environment may be small, and the winner's damping only an imitation of its
-    beats. The same holds for exact data, to which terms are added only until the window is matched.
+    A user who names an ansatz assumes that it describes the system. Where baths competed with other
+    forms, as in the default fit, nothing is assumed about the environment. It may be a few spins,
+    whose beats the winner imitates by damping. Exact data are never described in full, because
+    terms are added only until the window is matched.
     """
     winner = ranking.winner
-    if not isinstance(winner.observations, TrajectoryObservations) or _is_bath(winner):
+    if not isinstance(winner.observations, TrajectoryObservations):
         return False
-    return winner.noise < SMALL or any(map(_is_bath, ranking.rivals))
-
-
-def _is_bath(trial: Trial) -> bool:
-    return trial.settings.get("ansatz") == "bath"
+    forms = {trial.settings.get("ansatz") for trial in (winner, *ranking.rivals)}
+    return winner.noise < SMALL or ("bath" in forms and len(forms) > 1)
 
 
 def _recurrence_rate(winner: Trial) -> float:
@@ -231,7 +231,7 @@ def _recurrence_rate(winner: Trial) -> float:
     precision, _, _ = _reduced_normal_equations(winner, noise)
     early_precision, _, _ = _reduced_normal_equations(early, noise)
     information = np.trace(np.linalg.solve(early_precision, precision - early_precision))
-    later_values = max(observations.count - first_half.count, 1)
+    later_values = max(observations.count - first_half.count, _FEWEST_LATER_VALUES)
     excess = noise * np.sqrt(max(information / later_values - 1, 0))
     # A coordinate varies by about 1/4 over the window, so a larger error means no more than that.
     return float(_RECURRENCE_SPEED * min(excess, 1 / 4) / window)

@@ -76,8 +76,6 @@ class Trial:
     assumed : (S, d², d²) array or None
         A basis of the structure that the user imposed. A structure chosen from the data vouches
         for no direction that the data did not visit, so it does not belong here.
-    truncated : bool
-        Whether the kernel is a few terms of a longer sum, so that the bands allow for one more.
     variant : Trial or None
         A fit that the data cannot tell from this one, and whose distance widens the bands: for
         exact data a few modes or degrees fewer, and for a bath its white noise as a fast decay.
@@ -93,7 +91,6 @@ class Trial:
     prior_penalty: float = 0.0
     cautions: tuple[Caution, ...] = ()
     assumed: Array | None = None
-    truncated: bool = False
     variant: "Trial | None" = None
     refit: Callable[[Trajectories], "Trial"] | None = None
 

@@ -101,7 +101,6 @@ class EmbeddingLearner(Learner):
             f"{structure}, {describe_ancilla(family.levels)}",
             Settings(ansatz=name, structure=str(structure), ancilla=family.levels),
             assumed=None if self.ansatz.structure is None else structure.basis,
-            truncated=True,
         )
 
     def _likely_structure(self, search: Search) -> Structure:

@@ -88,7 +88,6 @@ def _as_trial(
         objective.pack(parameters, Point(parameters, np.zeros(0), initial)),
         settings=Settings(ansatz="exponential", structure=str(structure), order=order),
         prior_penalty=penalty + NAMES[::-1].index(structure.name),
-        truncated=True,
         structure=structure,
         sectors=sectors,
     )
