@@ -168,6 +168,15 @@ def test_a_kernel_whose_forecast_grows_has_low_prior_odds():
     assert penalties == [0, pytest.approx(2 * np.log(1e6))]
 
 
+@pytest.mark.parametrize("seeding", ["transfer-tensor", PadeModel(ZERO, [], [], [], step=0.1)])
+def test_a_model_without_memory_takes_any_seeding(seeding):
+    generator = liouvillian([[0.5, 0], [0, -0.5]], [[[0, 0.4], [0, 0]]])
+    times = np.linspace(0, 2, 20)
+    data = Trajectories.from_maps(times, [expm(generator * t) for t in times])
+    fit = memkern.fit(data, Pade(entries=()), seeding=seeding)
+    np.testing.assert_allclose(fit.model.generator, generator, atol=1e-6)
+
+
 def test_pure_noise_gets_no_memory():
     bloch = np.random.default_rng(0).normal(0, 0.2, (50, 3))
     data = Trajectories.from_bloch(np.linspace(0, 5, 50), bloch)

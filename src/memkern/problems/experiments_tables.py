@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from timeit import repeat
+from statistics import fmean
+from time import process_time
 from typing import Any
 
 import numpy as np
@@ -114,7 +115,7 @@ class HistoryCost:
     points : int
     sum_speed_up, sum_difference : float
         For the memory sums at all times, given a trajectory that is already known: the ratio of
-        the two times, and the largest difference between the results, relative to the
+        the two processor times, and the largest difference between the results, relative to the
         largest sum.
     solve_speed_up, solve_difference : float
         The same for solving the equation, where each value is needed for the next. The loop follows
@@ -128,12 +129,21 @@ class HistoryCost:
     solve_difference: float
 
 
+def _processor_seconds(work: Callable[[], Array]) -> float:
+    """The least processor time of one call, among as many as fill a twentieth of a second."""
+    durations: list[float] = []
+    while sum(durations) < 0.05:
+        start = process_time()
+        work()
+        durations.append(process_time() - start)
+    return min(durations) or fmean(durations)  # the clock may be too coarse for one call
+
+
 def _race(slow: Callable[[], Array], fast: Callable[[], Array]) -> tuple[float, float]:
-    """The ratio of the least times of three, and the relative difference of the results."""
-    slow_seconds, fast_seconds = (min(repeat(work, number=1, repeat=3)) for work in (slow, fast))
+    """The ratio of two functions' times, and the relative difference of their results."""
     reference = slow()
     difference = np.abs(fast() - reference).max() / np.abs(reference).max()
-    return slow_seconds / fast_seconds, float(difference)
+    return _processor_seconds(slow) / _processor_seconds(fast), float(difference)
 
 
 def history_cost(points: int, problem: Rabi | None = None) -> HistoryCost:

@@ -42,15 +42,14 @@ def project(
     guesses : list of arrays
         The distances of the poles before lag zero. Levenberg–Marquardt runs from each.
     """
-    target = _weights_of(family.patterns, kernel)
-    distance = SobolevNorm(family, lags, target=target)
-    candidates = []
-    for pole_distances in guesses:
-        parameters = family.zero_kernel(pole_distances)
-        with suppress(*BREAKDOWNS):
-            parameters, _ = minimise(distance, parameters, method="normal")
-        candidates.append(parameters)
-    nearest = min(candidates, key=partial(cost, distance))
+    candidates = [family.zero_kernel(pole_distances) for pole_distances in guesses]
+    nearest = candidates[0]
+    if family.groups:  # a family without memory has only A to match
+        distance = SobolevNorm(family, lags, target=_weights_of(family.patterns, kernel))
+        for index, start in enumerate(candidates):
+            with suppress(*BREAKDOWNS):
+                candidates[index], _ = minimise(distance, start, method="normal")
+        nearest = min(candidates, key=partial(cost, distance))
     generator_weights = _weights_of(family.generator_terms, generator - family.known_generator)
     nearest[: len(generator_weights)] = generator_weights
     return nearest

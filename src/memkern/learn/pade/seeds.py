@@ -8,7 +8,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from memkern._checks import Array, as_square
-from memkern.ansatz.pade.model import as_positive
+from memkern.ansatz.pade.model import PadeModel, as_positive
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
 from memkern.learn.observations import first_states
@@ -193,7 +193,9 @@ def seeds(
     grid, states = evenly_sampled(data, family.step)
     guesses = pole_guesses(family)
     if isinstance(seeding, Model):
-        yield project(family, seeding.real_generator, grid, seeding.real_kernel(grid), guesses)
+        # A pole in the seed needs no warning, since the fit reports any of its own.
+        sample = seeding.samples if isinstance(seeding, PadeModel) else seeding.real_kernel
+        yield project(family, seeding.real_generator, grid, sample(grid), guesses)
         return
     while seeding == "random":
         yield random_seed(trial, rng)
