@@ -20,7 +20,7 @@ from memkern.learn.objective import Objective
 from memkern.learn.observations import Readout, TrajectoryObservations
 from memkern.learn.optimise import BREAKDOWNS
 from memkern.learn.residuals import residuals_of
-from memkern.learn.search import descend_gradually
+from memkern.learn.search import ROUGH, descend_gradually
 from memkern.learn.trial import Trial
 
 _READOUT_ERROR = 0.1  # the typical size of a wrong gain, an offset, or a skew in radians
@@ -99,7 +99,7 @@ def memoryless_fits(
 
     for fault, drift in _drifts(reference, trial.model.real_generator):
         observations = DriftingObservations(data, readout, drift)
-        trial = _restart(trial, observations).descend(_ITERATIONS, 2 * _STALLED)
+        trial = _restart(trial, observations).descend(_ITERATIONS, ROUGH)
         if fault is not Fault.JITTER:
             # A drift of several radians looks like fast decay, unless it is followed from early on.
             with suppress(*BREAKDOWNS):
