@@ -19,7 +19,7 @@ from memkern.learn.diagnostics import determined_span
 from memkern.learn.exponential.modes import fit_outputs, refine
 from memkern.learn.exponential.realise import SectorModel, assemble, realise
 from memkern.learn.exponential.selection import best_within_order, sector_models
-from memkern.learn.exponential.signals import breaks_symmetry, sector_signals
+from memkern.learn.exponential.signals import breaks_symmetry, has_exact_symmetry, sector_signals
 from memkern.learn.exponential.starts import with_one_mode_fewer
 from memkern.learn.objective import Objective
 from memkern.learn.observations import Observations, Point, TrajectoryObservations
@@ -240,8 +240,11 @@ class ExponentialLearner(Learner):
             memoryless_trials.append(
                 _as_trial(observations, structure, best_within_order(candidates, 0))
             )
-            # An exact fit ends the search, unless the states are too few to test the symmetry.
-            if best.rms <= EXACT and (best.complete or not best.order):
+            # No lower symmetry can do better than an exact fit, or than a symmetry that holds
+            # exactly. But that can be told only from a complete set of states, or without memory.
+            exact = best.rms <= EXACT
+            symmetric = all(has_exact_symmetry(model.fit.signals) for model in chosen)
+            if ((exact or symmetric) and best.complete) or (exact and not best.order):
                 break
         return best_trials, memoryless_trials
 

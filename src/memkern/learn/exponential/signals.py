@@ -230,6 +230,18 @@ def find_responses(signals: Signals, noise: float) -> Signals:
     )
 
 
+def _outside_responses(signals: Signals) -> Array:
+    """What no combination of the responses can follow, at the times that have no gap, flattened."""
+    without_gaps = signals.measured[signals.seen].all(axis=(0, 1))
+    series = signals.values[signals.seen, :, 1:][..., without_gaps]
+    return np.ravel(series - (signals.mixing @ signals.responses(series)).real)
+
+
+def has_exact_symmetry(signals: Signals) -> bool:
+    """Whether the `signals` of a sector are combinations of its responses, to round-off."""
+    return bool(signals.measured.all() and np.abs(_outside_responses(signals)).max() <= EXACT)
+
+
 def breaks_symmetry(signals: Signals) -> bool:
     """Whether the data plainly lack the symmetry that makes these `signals` a sector.
 
@@ -238,10 +250,7 @@ def breaks_symmetry(signals: Signals) -> bool:
     noise and 0.01, and its correlation from sample to sample must exceed one half and five standard
     errors. A weaker breach of the symmetry is left to the information criterion.
     """
-    signals = find_responses(signals, signals.noise)
-    without_gaps = signals.measured[signals.seen].all(axis=(0, 1))
-    series = signals.values[signals.seen, :, 1:][..., without_gaps]
-    unexplained = np.ravel(series - (signals.mixing @ signals.responses(series)).real)
+    unexplained = _outside_responses(find_responses(signals, signals.noise))
     if unexplained @ unexplained <= unexplained.size * max(signals.noise, 0.01) ** 2:
         return False
     return bool(autocorrelation(unexplained) > max(0.5, 5 / np.sqrt(unexplained.size)))
