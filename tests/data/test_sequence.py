@@ -118,3 +118,24 @@ def test_shaped_pulse_integrates_its_samples():
     np.testing.assert_allclose(steps, 0.02 * np.column_stack([x**0, x, 0 * x, -2 * x**0]))
     with pytest.raises(InputError, match="one length"):
         shaped_pulse(1, x=[1, 2], y=[1, 2, 3])
+
+
+@pytest.mark.parametrize(
+    ("text", "spelling"),
+    [
+        ("(1 X180 1)x8", r"\(…\)\^8"),
+        ("(1 X180 1) X16", r"\(…\)\^16"),
+        ("Y90 8(1 X180 1)", r"\(…\)\^8"),
+        ("4 (1 X180 1)", r"\(…\)\^4"),
+        ("1 X3.14159 1", "X180"),
+        ("Y-1.57:0.02", "Y-90"),
+    ],
+)
+def test_text_with_two_readings_gets_the_right_spelling(text, spelling):
+    with pytest.raises(InputError, match=f"Write.* {spelling}"):
+        parse(text)
+
+
+@pytest.mark.parametrize("text", ["8 (1 X180 1)^2 X8", "(1 X180 1) X90", "9 (X180) 9", "X3.14°"])
+def test_text_with_one_reading_survives_being_written_again(text):
+    assert parse(to_text(parse(text))) == parse(text)

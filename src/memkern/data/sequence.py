@@ -33,7 +33,17 @@ _LARGEST_ANGLE = 1e9  # degrees; beyond this a float no longer holds the angle w
 
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _TIME = re.compile(rf"({_NUMBER})(?:([^\W\d_]+)|\s+([munpfµμ]?s)\b)?")
-_TURN = re.compile(rf"([XYZxyz])([+-]?{_NUMBER})°?")
+_TURN = re.compile(rf"([XYZxyz])([+-]?{_NUMBER})(°)?")
+# The usual angles in radians, from π/4 to 2π, to two decimals or more.
+_RADIANS = re.compile(
+    r"[+-]?(?:0?\.785(?:[34][0-9]*)?|1\.57(?:1|0[78][0-9]*|0)?|3\.14(?:2|1[56][0-9]*|1)?"
+    r"|4\.71(?:2(?:[34][0-9]*)?)?|6\.28(?:3(?:[12][0-9]*)?)?)"
+)
+# A count beside a bracket, as in 8(…) or (…)x8. A usual angle after X is a pulse.
+_COUNT_BEFORE = re.compile(r"(?<![^\s(])([0-9]+)(\s*)$")
+_COUNT_AFTER = re.compile(
+    r"(?:x|\s*(?![xX](?:45|90|135|180|270|360)\b)[xX×*])\s*([0-9]+)(?![^\s()])"
+)
 _COUNT = re.compile(r"\s*\^\s*([0-9]{1,30}(?![0-9.]))?")
 _SPACE = re.compile(r"\s*")
 _MINUS_SIGNS = str.maketrans("−–‐", "---")
@@ -115,10 +125,24 @@ class _Parser:
             self.fail("a whole number of repeats must follow ^, as in (2us X180 2us)^8")
         if not power and self.next.isdigit():
             self.fail("a number touches the bracket. Put ^ before a count, a space before a wait")
+        if not power:
+            self.refuse_other_counts(start, body)
         times = int(power[1]) if power else 1
         if times * count_steps(body) > MOST_STEPS:
             self.fail(f"this repeat makes more than {MOST_STEPS:,} steps. Shorten it", start)
         return (Repeat(body, times),) if body and times > 1 else body * min(times, 1)
+
+    def refuse_other_counts(self, start: int, body: Steps) -> None:
+        """Refuse a number beside the bracket at `start` that may be meant as its count."""
+        before = _COUNT_BEFORE.search(self.text, max(start - 30, 0), start)
+        after = _COUNT_AFTER.match(self.text, self.place)
+        # Brackets round a lone pulse, as in "100 (X180) 100", only set it off from the waits.
+        if count := after or (before if before and (duration(body) or not before[2]) else None):
+            self.fail(
+                f"{count[1]} could be a count or a step. Write a repeat as (…)^{count[1]}, or "
+                "leave the brackets out",
+                count.start(1),
+            )
 
     def segment(self) -> Segment:
         if self.next.upper() in ("X", "Y", "Z"):
@@ -146,6 +170,13 @@ class _Parser:
                 self.fail("this axis appears twice in one pulse. Add its angles up", start)
             if abs(float(turn[2])) > _LARGEST_ANGLE:
                 self.fail(f"the angle is more than {_LARGEST_ANGLE:g} degrees. Correct it", start)
+            if not turn[3] and _RADIANS.fullmatch(turn[2]):
+                meant = f"{turn[1]}{math.degrees(float(turn[2])):.0f}"
+                self.fail(
+                    f"the angle looks like radians, but angles are in degrees. Write {meant}, or "
+                    f"{turn[0]}° if degrees are meant",
+                    start,
+                )
             degrees[turn[1].upper()] = float(turn[2])
             if self.next != "+":
                 x, y, z = (math.radians(degrees.get(axis, 0.0)) + 0.0 for axis in "XYZ")
@@ -268,7 +299,11 @@ def to_text(steps: Steps, unit: str | None = None, digits: int = 15) -> str:
             words.append(f"({to_text(step.body, unit, digits)})^{step.times}")
             continue
         parts = zip("XYZ", step.angles, strict=True)
-        turn = "+".join(f"{axis}{math.degrees(angle):.{digits}g}" for axis, angle in parts if angle)
+        angles = {axis: f"{math.degrees(angle):.{digits}g}" for axis, angle in parts if angle}
+        turn = "+".join(
+            f"{axis}{angle}{'°' if _RADIANS.fullmatch(angle) else ''}"
+            for axis, angle in angles.items()
+        )
         time = f"{step.duration:.{digits}g}{si_unit(unit or '') or ''}"
         words.append(f"{turn}:{time}" if turn and step.duration else turn or time)
     return " ".join(words) or "0"

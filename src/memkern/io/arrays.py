@@ -1,198 +1,169 @@
-"""From named arrays to blocks of samples: which is which, and what the main one holds."""
+"""From named arrays to a table, with a row for each sample, unless they are states or maps."""
 
-from collections.abc import Mapping
+import re
 from dataclasses import replace
 
 import numpy as np
 
-from memkern.data import limits
 from memkern.errors import InputError
-from memkern.io.groups import is_hinted, is_raw
-from memkern.io.headers import read_name
-from memkern.io.options import Account, Options, listing, option
-from memkern.io.preparations import label_key, stated_states
-from memkern.io.quantities import Block
-from memkern.io.samples import table_blocks
-from memkern.io.series import is_operator, series_table
-from memkern.io.states import state_blocks
-from memkern.io.table import Table
-from memkern.io.variables import Arrays, Variable, only
+from memkern.io.axes import TIME, TRAJECTORY, choose_time_axis, fitting_dims
+from memkern.io.formats.grid import check_cells
+from memkern.io.options import Options
+from memkern.io.parts import Part
+from memkern.io.variables import Variable
+from memkern.io.vocabulary import SPREAD_ROLES
 
-_INITIAL = r"(?:initial|init)(?:states?)?|rho0s?"
+_COMPANIONS = (*SPREAD_ROLES, "shots", "state", "basis", "sequence")
 
 
-def _is_matrices(variable: Variable, options: Options) -> bool:
+def _holds_matrices(variable: Variable) -> bool:
     """Whether a name such as ``state`` stands for states here, and not for readout or labels."""
-    if not is_hinted(variable) or variable.role(options) in ("value", "ignore"):
-        return False
     shape = variable.values.shape
-    square = len(shape) > 2 and len(set(shape)) < len(shape)
-    readout = variable.is_called("state") and variable.dims and not square
-    return not (is_raw(variable) or (readout and not np.iscomplexobj(variable.values)))
+    square = len(shape) > max(len(set(shape)), 2) or np.iscomplexobj(variable.values)
+    readout = variable.is_label and variable.dims and not square
+    return variable.is_matrices and not (variable.is_value or variable.is_raw or readout)
 
 
-def find_results(arrays: Arrays, options: Options) -> tuple[list[Variable], bool]:
+def find_results(part: Part, options: Options) -> tuple[list[Variable], bool]:
     """The variables that may hold the measurements, and whether each is a series of one quantity.
 
     Otherwise each is an array of states or maps, or a table without a header.
     """
-    numeric = [one for one in arrays.variables if one.numeric and not is_operator(one)]
-    numeric = [one for one in numeric if one.values.size >= limits.LEAST_TIMES]
-    chosen = [one for one in numeric if options.variable in one.aliases][:1]
-    numeric = chosen or [one for one in numeric if not one.swept]
-    has_basis = any(one.role(options) == "basis" for one in arrays.variables)
-    unnamed = [one for one in numeric if one.is_generic(options) and not one.is_called(_INITIAL)]
-    flat = [one for one in numeric if one.dims or one.values.ndim <= 2]
-    values = [one for one in flat if one.role(options) == "value"]
-    most_axes = 2 if numeric and numeric[0].dims and not options.layout else 1  # of a mere series
+    runs = part.having("sequence") and not part.having("time")  # of which there may be just one
+    numeric = [
+        variable
+        for variable in part.variables
+        if (variable.numeric if runs else variable.is_series)
+        if not variable.is_operator
+    ]
+    chosen = [variable for variable in numeric if options.variable in variable.aliases][:1]
+    numeric = chosen or [variable for variable in numeric if not variable.swept]
+    unnamed = [
+        variable for variable in numeric if variable.is_generic and variable.topic != "initial"
+    ]
+    flat = [variable for variable in numeric if variable.dims or variable.values.ndim <= 2]
+    based = part.having("basis")
     # The first of these that the file has is taken: the more a name says, the earlier it comes.
     tiers = (
-        ([one for one in numeric if _is_matrices(one, options)], False),
-        ([one for one in values if has_basis or one not in unnamed], True),
-        ([one for one in flat if is_raw(one) or one.is_called("state")], True),
-        ([one for one in unnamed if one.values.ndim > most_axes], False),
-        ([one for one in unnamed or chosen if one in flat], True),
-        (chosen, False),
+        (list(filter(_holds_matrices, numeric)), False),
+        ([v for v in flat if v.is_value and (based or not v.is_generic)], True),
+        ([v for v in flat if v.is_raw or v.name.lower() == "state"], True),
+        (
+            [v for v in unnamed if v.values.ndim > (2 if v.dims and not options.layout else 1)],
+            False,
+        ),
+        ([v for v in unnamed or chosen if v in flat], True),
     )
-    found, series = next((tier for tier in tiers if tier[0]), tiers[-1])
-    if found and options.columns is not None and not isinstance(options.columns, Mapping):
-        # A list names either all the series, or the columns of one array.
-        alike = sum(one.values.shape == found[0].values.shape for one in arrays.variables)
-        series = series and alike == len(options.columns) > 1
-    return found, series
+    results, series = next((tier for tier in tiers if tier[0]), (chosen, False))
+    if results and options.listed:  # it names either all the series, or the columns of one array
+        alike = sum(v.values.shape == results[0].values.shape for v in part.variables)
+        series = series and alike == len(options.listed) > 1
+    return results, series and results[0].name != ""
 
 
-def _refuse_empty(arrays: Arrays, options: Options) -> InputError:
-    names = listing([one.path for one in arrays.variables], 20) or "nothing"
-    if arrays.unread:
-        name = next((n for n in arrays.unread if n == options.variable), next(iter(arrays.unread)))
-        return InputError(f"{arrays.source}: {name} {arrays.unread[name]}.")
-    if options.variable is not None:
-        return InputError(f"{arrays.source} has no array {options.variable!r}, only {names}.")
-    return InputError(f"{arrays.source} holds no array of measurements, only {names}.")
+def main_array(part: Part, options: Options) -> Variable:
+    """The one array of states, of maps or of unnamed columns."""
+    results, _ = find_results(part, options)
+    main = part.only(results, "hold the data", "Choose one with variable= (--variable).")
+    if main and options.variable in (None, *main.aliases):
+        return main
+    causes = [f" {name or 'Its array'} {reason}." for name, reason in part.unread.items()]
+    raise InputError(
+        f"{part.source} has no array {repr(options.variable) if options.variable else 'of results'}"
+        f", only: {part.headings}.{' '.join([*causes[:3], '', *part.doubts])}"
+    )
 
 
-def _time_step(arrays: Arrays, options: Options, account: Account) -> Options:
-    """The options, with the step that a variable such as ``dt`` gives if there are no times."""
-    timed = any(one.role(options) == "time" or one.swept for one in arrays.variables)
-    if timed or options.times is not None or options.time_step is not None:
-        return options
-    for one in arrays.variables:
-        if one.is_called("dt|timestep") and one.values.size == 1 and one.values.dtype.kind in "iuf":
-            account.doubt(
-                f"{arrays.source} has no times, so they were taken to run from 0 in steps of "
-                f"{one.path} = {one.values.item():g}. If only some steps were saved, give "
-                f"{option('time_step')}."
-            )
-            return replace(options, time_step=float(one.values.item()))
-    return options
-
-
-def select_entries(arrays: Arrays, options: Options, account: Account) -> Arrays:
-    """The entries that `where` asks for, along axes that have coordinates."""
-    for name, wanted in (options.where or {}).items():
-        axis = next((v for v in arrays.variables if name in v.aliases and len(v.dims) == 1), None)
-        if axis is None:
-            continue
-        labels = [f"{one:.15g}" if axis.numeric else one for one in axis.values.tolist()]
-        kept = [i for i, one in enumerate(labels) if label_key(one) == label_key(str(wanted))]
-        if not kept:
-            raise InputError(
-                f"where: {name} in {arrays.source} is {listing(labels)}, not {wanted}."
-            )
-        (dim,) = axis.dims
-        variables = [
-            replace(one, values=one.values.take(kept, one.dims.index(dim)))
-            if dim in one.dims
-            else one
-            for one in arrays.variables
-        ]
-        arrays = replace(arrays, variables=[one.squeezed() for one in variables])
-        account.say(f"  kept the entries with {name} = {wanted}")
-    return arrays
-
-
-def _add_details(blocks: list[Block], variables: list[Variable], account: Account) -> set[str]:
-    """Take labels, initial states and the unit from their variables, and return their paths."""
-    used = set()
-    for one in variables:
-        array, text = one.values, not one.numeric
-        labelling = one.is_called("labels?|states?|names") or one.role(Options()) == "state"
-        if text and array.size == len(blocks) and labelling and blocks[0].initial is None:
-            for block, label in zip(blocks, array.ravel().tolist(), strict=True):
-                block.label = block.name = label
-            what = "labels of the trajectories"
-        elif text and array.size == 1 and one.is_called("(?:time|t)?units?"):
-            meaning = read_name(f"t ({array.item()})")
-            for block in blocks:
-                block.unit = block.unit or (meaning.unit if meaning else None)
-            what = "unit of time"
-        elif one.is_called(_INITIAL) and blocks[0].initial is None:
-            d = max(quantity.levels for quantity in blocks[0].quantities)
-            try:
-                states = stated_states(array.ravel().tolist() if text else array, len(blocks), d)
-            except InputError:
-                continue
-            for block, state in zip(blocks, states, strict=True):
-                block.initial = state
-            what = "initial states"
-        else:
-            continue
-        account.say(f"  {one.path}  {what}")
-        used.add(one.path)
-    return used
-
-
-def as_table(arrays: Arrays, options: Options, account: Account) -> tuple[Table, set[str]] | None:
-    """The table of a file with one array for each quantity, and the variables in it; else None."""
-    results, series = find_results(arrays, options)
-    if not series or not results or (len(arrays.variables) == 1 and not results[0].name):
-        return None
-    if options.variable in results[0].aliases:  # its rivals are left out
-        rivals = find_results(arrays, replace(options, variable=None))[0]
-        kept = [one for one in arrays.variables if one not in rivals or one in results]
-        arrays = replace(arrays, variables=kept)
-    return series_table(arrays, results, options, account)
-
-
-def array_blocks(whole: Arrays, options: Options, account: Account) -> list[Block]:
-    """Read the samples in the arrays of one file."""
-    arrays = replace(whole, variables=[one.squeezed() for one in whole.variables])
-    options = _time_step(arrays, options, account)
-    if (tabled := as_table(arrays, options, account)) is not None:
-        blocks, used = table_blocks(tabled[0], options, account), tabled[1]
+def _lead_dims(lead: Variable, clocks: list[Variable], part: Part, options: Options) -> tuple:
+    """Names for the axes of the largest result, if the file gives none."""
+    if lead.values.ndim < 2:
+        return (TIME,) * lead.values.ndim
+    times = next((c.values for c in (*clocks, options.times) if c and c.values.ndim == 1), None)
+    grids = [c.values for c in clocks if c.numeric and c.values.shape == lead.values.shape]
+    axes = [axis for axis in (1, 0) if times is None or lead.values.shape[axis] == len(times)]
+    if grids:
+        axis = max((0, 1), key=lambda axis: np.nansum(np.abs(np.diff(grids[0], axis=axis))))
+    elif options.time_axis is not None:
+        axis = options.time_axis % 2
     else:
-        arrays = select_entries(arrays, options, account)
-        results = find_results(arrays, options)[0]
-        main = only(results, "data", arrays.source, f"Choose one with {option('variable')}")
-        if main is None or options.variable not in (None, *main.aliases):
-            raise _refuse_empty(arrays, options)
-        if main.values.ndim < 2 and options.columns is None:
-            raise InputError(
-                f"{arrays.source} holds one series. Say what it is, as in "
-                f"{option('columns', 'Z')}, or for raw values {option('columns', 'signal')}."
-            )
-        stored = next(one.values for one in whole.variables if one.path == main.path)
-        if stored.ndim == 4 and options.layout == "kraus":
-            main = replace(main, values=stored, dims=())  # a single Kraus operator keeps its axis
-        elif options.time_axis is not None:
-            if not -stored.ndim <= options.time_axis < stored.ndim:
-                raise InputError(
-                    f"time_axis is {options.time_axis}, but the array in {arrays.source} has "
-                    f"shape {stored.shape}."
-                )
-            before = stored.shape[: options.time_axis]
-            options = replace(options, time_axis=sum(n > 1 for n in before))
-        blocks, used = state_blocks(arrays, main, options, account)
-    for name, reason in arrays.unread.items():
-        # Only what is named like a measurement is missed; settings are often stored in odd ways.
-        if getattr(read_name(name.rpartition(".")[2]), "role", None) not in (
-            None,
-            "time",
-            "ignore",
+        axis = choose_time_axis(lead.values, axes or [1], times, part)
+    return (TRAJECTORY, TIME) if axis else (TIME, TRAJECTORY)
+
+
+def _is_column(variable: Variable, dims: tuple[str, ...], time_dim: str, options: Options) -> bool:
+    """Whether a variable along `dims` belongs in the table. A fitted amplitude, say, does not."""
+    labelling = variable.swept or not variable.numeric or variable.topic in ("qubit", "pulses")
+    asked = variable.name in (options.where or ())
+    return time_dim in dims or variable.role in _COMPANIONS or bool(dims and (labelling or asked))
+
+
+def _flatten(part: Part, results: list[Variable], options: Options) -> Part:
+    """The table of `results` and of the variables along their axes. The rest is its metadata."""
+    clocks = part.having("time") or [v for v in part.variables if v.is_swept_time]
+    clocks = clocks or part.having("sequence")
+    marks = {mark for clock in clocks for mark in clock.dims or clock.values.shape}
+    timed = [v for v in results if marks.intersection((*v.dims, *v.values.shape))]
+    lead = max(timed or results, key=lambda variable: variable.values.size)
+    dims = lead.dims or _lead_dims(lead, clocks, part, options)
+    lengths = dict(zip(dims, lead.values.shape, strict=True))
+    of_time = [(TIME,), *(clock.dims for clock in clocks)]
+    time_dim = next((dim for dim in dims if (dim,) in of_time), "".join(dims[-1:]))
+    columns = []
+    metadata = []
+    for variable in part.variables:
+        fitting = fitting_dims(variable, lengths)[:1]
+        if own := [d for d in fitting if not dims or _is_column(variable, d, time_dim, options)]:
+            columns.append(replace(variable, dims=own[0]))
+        elif (
+            fitting or variable.dims or variable.is_operator or variable.own.role in ("", "ignore")
         ):
-            account.doubt(f"{arrays.source}: {name} was not read. It {reason}.")
-    used |= _add_details(blocks, [one for one in arrays.variables if one.path not in used], account)
-    if rest := [one.path for one in arrays.variables if one.path not in used] + list(arrays.unread):
-        account.say(f"  {listing(rest, 20)}  not read")
-    return blocks
+            metadata.append(variable)
+        else:
+            raise InputError(
+                f"{part.source}: {variable.path} has shape {variable.values.shape}, but "
+                f"{lead.path} has {lead.values.shape}."
+            )
+    # Numbers take less room than the cells of a text, so four columns count as one.
+    check_cells(lead.values.size, len(columns) // 4 or 1, part.source)
+    labelled = [(time_dim,), *(v.dims for v in columns if v.swept or v.is_label)]
+    for dim, length in lengths.items():
+        if (dim,) not in labelled:
+            index = Variable(dim, np.arange(length), dims=(dim,), swept=True)
+            if re.match(r"(?:phony_)?dim(?:\b|_)", dim):  # an axis that the file does not name
+                index.name = "state"
+                index.values = np.array([f"{part.stem} {k + 1}" for k in index.values], object)
+            columns.append(index)
+    lengths = dict(sorted(lengths.items(), key=lambda item: item[0] == time_dim))
+    columns = [replace(column, values=column.along(lengths).ravel()) for column in columns]
+    lines = np.arange(lead.values.size) + 1
+    return replace(part, variables=columns, metadata=metadata, lines=lines, word="entry")
+
+
+def bare_columns(part: Part, options: Options) -> Part:
+    """The main array as a table without a header, turned if that fits the option `columns`."""
+    main = main_array(part, options)
+    if main.values.ndim > 2:
+        raise InputError(
+            f"{part.source}: columns names those of a table, but the array has shape "
+            f"{main.values.shape}."
+        )
+    columns = np.atleast_2d(main.values.T)
+    columns = columns.T if len(columns) != len(options.listed or ()) == len(columns.T) else columns
+    width, length = columns.shape
+    check_cells(length, width, part.source)
+    metadata = [variable for variable in part.variables if variable is not main]
+    return replace(part.with_columns(list(columns)), metadata=metadata, word="row")
+
+
+def as_table(part: Part, options: Options) -> Part:
+    """`part` as a table, unless it holds an array of states or maps. A table stays as it is."""
+    if part.is_table:
+        return part
+    results, series = find_results(part, options)
+    if not series:
+        return bare_columns(part, options) if options.listed else part
+    rivals, _ = find_results(part, replace(options, variable=None))
+    chosen = options.variable in results[0].aliases
+    left_out = set(rivals).difference(results) if chosen else ()
+    kept = [variable for variable in part.variables if variable not in left_out]
+    return _flatten(replace(part, variables=kept), results, options)

@@ -1,65 +1,55 @@
-"""Which axis of an array is the time, where its shape does not say."""
+"""Which axis of an array is which, where its file does not say."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import permutations
 
 import numpy as np
 
 from memkern._checks import Array
 from memkern.data import limits
-from memkern.io.options import Account, option
+from memkern.io.parts import Part
+from memkern.io.variables import Variable
 
+TIME = "dim time"
+TRAJECTORY = "dim trajectory"
 _CLEARLY_SMOOTHER = 0.5  # a ratio of roughness that chance does not give two unordered axes
 
 
 def _roughness(array: Array, axis: int, times: Array | None) -> float:
     """Squared steps along `axis` over the variance along it: 2 for values in random order."""
-    values = np.moveaxis(array, axis, 0).reshape(array.shape[axis], -1)
-    values = values if times is None else values[np.argsort(times, kind="stable")]
-    complete = values[:, np.isfinite(values).all(axis=0)] + 0.0
-    complete = complete / (np.abs(complete).max(initial=0) or 1)
-    if len(values) < limits.LEAST_TIMES:
-        return np.inf
-    if not complete.size or not (variance := complete.var(axis=0).mean()):
-        return 2.0
-    return float(np.mean(np.abs(np.diff(complete, axis=0)) ** 2) / variance)
+    values = array if times is None else array.take(np.argsort(times), axis)
+    with np.errstate(all="ignore"):
+        ratio = np.nansum(np.abs(np.diff(values, axis=axis)) ** 2) / np.nansum(values.var(axis))
+    return float(ratio / (array.shape[axis] - 1)) if np.isfinite(ratio) else 2.0
 
 
-def choose_time_axis(
-    array: Array, axes: Sequence[int], times: Array | None, source: str, account: Account
-) -> int:
+def choose_time_axis(array: Array, axes: Sequence[int], times: Array | None, part: Part) -> int:
     """The one of `axes` along which the values run smoothly, or else the longest, or the first.
 
     A choice that rests on smoothness alone, or on custom alone, gets a warning.
     """
-    axes = list(dict.fromkeys(axes))
-    axes = [axis for axis in axes if array.shape[axis] >= limits.LEAST_TIMES] or axes[:1]
-    if len(axes) == 1:
-        return axes[0]
-    rough = {axis: _roughness(array, axis, times) for axis in axes}
-    smoothest, second = sorted(axes, key=rough.__getitem__)[:2]
-    longest = max(axes, key=array.shape.__getitem__)
-    clear = rough[smoothest] < _CLEARLY_SMOOTHER * rough[second]
-    if clear and smoothest in (axes[0], longest):
-        return smoothest
+    lengths = {axis: array.shape[axis] for axis in axes}
+    usual, *others = [axis for axis, n in lengths.items() if n >= limits.LEAST_TIMES] or axes[:1]
+    if not others:
+        return usual
+    ranked = sorted((_roughness(array, axis, times), axis) for axis in (usual, *others))
+    (least, smoothest), (second, _), *_ = ranked
+    longest = max(lengths, key=lengths.__getitem__)
+    clear = least < _CLEARLY_SMOOTHER * second
     chosen = smoothest if clear else longest
-    why = "the values run smoothly along it" if clear else "that is the custom"
-    account.doubt(
-        f"{source}: the shape {array.shape} does not tell times from trajectories. Axis {chosen} "
-        f"(counted from 0) was taken for the time, as {why}. Confirm or change it with "
-        f"{option('time_axis')}."
-    )
+    if not clear or chosen not in (usual, longest):
+        why = "the values run smoothly along it" if clear else "that is the custom"
+        part.doubt(
+            f"the shape {array.shape} does not tell times from trajectories. Axis {chosen} "
+            f"(counted from 0) was taken for the time, as {why}. Confirm or change it with "
+            "time_axis= (--time-axis)."
+        )
     return chosen
 
 
-def spread_over(values: Array, shape: tuple[int, ...]) -> list[Array]:
-    """Each way to repeat errors or shots over data of `shape` (K, N, ...), the likeliest first.
-
-    They may be one number, or be given for each time, sample, trajectory or component.
-    """
-    tail = (2,) if len(shape) == 3 else ()  # a lone matrix is more likely an operator than errors
-    ways = []
-    for axes in ((), (1,), (0, 1), (1, 0), (0,), tail, (1, *tail), (0, *tail)):
-        if tuple(shape[axis] for axis in axes) == values.shape:
-            sizes = [size if axis in axes else 1 for axis, size in enumerate(shape)]
-            ways.append(np.broadcast_to(values.transpose(np.argsort(axes)).reshape(sizes), shape))
-    return ways
+def fitting_dims(variable: Variable, lengths: Mapping[str, int]) -> list[tuple[str, ...]]:
+    """Each choice among the axes `lengths` that a variable may run along, the likeliest first."""
+    choices = [variable.dims] if variable.dims else permutations(lengths, variable.values.ndim)
+    fitting = [dims for dims in choices if tuple(map(lengths.get, dims)) == variable.values.shape]
+    labelling = variable.is_label
+    return sorted(fitting, key=lambda dims: (TIME in dims) == labelling)

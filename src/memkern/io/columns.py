@@ -1,20 +1,21 @@
 """The role of each column of a table, from the names of all of them and from the options."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-from itertools import islice
+import re
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from memkern.data.sequence import has_pulses, parse, written_units
 from memkern.data.units import SECONDS
 from memkern.errors import InputError
-from memkern.io.channels import plan_signal, raw_meaning
-from memkern.io.headers import Meaning, likely_time, read_name
+from memkern.io.channels import choose_signal
 from memkern.io.numerals import is_number
-from memkern.io.options import Account, Options, listing, option
-from memkern.io.plan import Plan
-from memkern.io.signals import signal_name
-from memkern.io.table import Table
+from memkern.io.options import Options, listing
+from memkern.io.parts import Part
+from memkern.io.quantities import Quantity
+from memkern.io.repeats import codes
+from memkern.io.variables import Variable
+from memkern.io.vocabulary import SPREAD_ROLES, UNKNOWN, Meaning, read_name
 
 _HOW = (
     'Say what a column holds with columns={"its name": "X"} (--column "its name=X"), using a name '
@@ -22,230 +23,270 @@ _HOW = (
     "them in order with columns= (--columns)."
 )
 _MOST_LABELS = 10  # a column with more different fractions than this does not label trajectories
-_SPREADS = ("error", "std", "variance")
+# Beside a column for the basis, these name the outcomes +1 and −1, whatever the basis is.
+_OUTCOME = re.compile(r"(?i)(?:counts?|cts|n|(p|prob))?[ _(]*(?:(plus|\+1?|up)|minus|-1?|down)\)?")
+_IGNORE = Meaning("ignore")
+_KINDS = {"expectations": "mean", "probabilities": "plus"}
+
+
+@dataclass
+class Roles:
+    """The columns to read. `errors` and `shots` map a column of values to its companion."""
+
+    time: Variable | None
+    sequence: Variable | None
+    state: Variable | None
+    basis: Variable | None
+    values: dict[Variable, Quantity] = field(default_factory=dict)
+    errors: dict[Variable, Variable] = field(default_factory=dict)
+    shots: dict[Variable, Variable] = field(default_factory=dict)
 
 
 def _stated(name: str) -> Meaning:
-    meaning = Meaning("ignore") if name in ("", "-", "_") else read_name(str(name))
-    if meaning is None and (raw := signal_name(str(name))) and not raw.channel:
-        meaning = raw_meaning(raw)
-    if meaning is None:
-        raise InputError(f"columns: {name!r} is not something that a column can hold. {_HOW}")
-    return replace(meaning, or_error=False)
+    meaning = _IGNORE if name in ("", "-", "_") else read_name(str(name))
+    signal = meaning.signal
+    if meaning.role:
+        return replace(meaning, or_error=False)
+    if signal.part and not signal.channel:
+        return Meaning(signal.role, Quantity(signal.part), signal=signal)
+    raise InputError(f"columns: {name!r} is not something that a column can hold. {_HOW}")
 
 
-def name_columns(table: Table, options: Options) -> Plan:
-    """What each column holds by its own name, or by the option `columns`."""
-    width, given = len(table.columns), options.columns
-    names = table.names or [f"column {i + 1}" for i in range(width)]
-    if given is not None and not isinstance(given, Mapping):
-        if len(given) != width:
-            raise InputError(f"{table.source} has {width} columns, but columns names {len(given)}.")
-        return Plan(names, [_stated(name) for name in given])
-    if table.names is None:
+def with_stated(part: Part, options: Options) -> Part:
+    """A copy of `part`, whose variables have the meanings that the option `columns` names."""
+    stated = {v: _stated(meant) for name, meant in options.named.items() for v in part.find(name)}
+    copies = [replace(v, stated=stated.get(v, v.stated)) for v in part.variables]
+    return replace(part, variables=copies)
+
+
+def name_columns(table: Part, options: Options) -> Part:
+    """A copy of a table, with the option `columns` applied and checked."""
+    table = with_stated(table, options)
+    width = len(table.variables)
+    if options.listed is not None:
+        if len(options.listed) != width:
+            raise InputError(
+                f"{table.source} has {width} columns, but columns names {len(options.listed)}."
+            )
+        for column, meant in zip(table.variables, options.listed, strict=True):
+            column.stated = _stated(meant)
+    elif table.headless:
         raise InputError(
             f"{table.source} has no header, so its {width} columns could mean many things. Name "
-            f"them in order, as in {option('columns', 't_us,X,Y,Z')}."
+            "them in order, as in columns='t_us,X,Y,Z' (--columns t_us,X,Y,Z)."
         )
-    plan = Plan(names, [read_name(name) for name in names])
-    for setting in table.swept & set(plan.having("value")):  # one called x is no result
-        plan.meanings[setting] = None
-    for name, meant in (given or {}).items():
-        if (column := table.find(name)) is None:
-            raise InputError(f"{table.source} has no column {name!r}, only {listing(names, 20)}.")
-        stated = _stated(meant)
-        if stated.role in ("time", "state"):
-            for other in plan.having(stated.role):
-                plan.meanings[other] = None
-            own = read_name(names[column]) or likely_time(names[column])
-            stated = replace(stated, unit=stated.unit or (own.unit if own else None))
-        plan.meanings[column] = stated
-    for name in options.where or ():
-        column = table.find(name)
-        if column is not None and plan.meanings[column] is None:
-            plan.meanings[column] = Meaning("ignore")
-    return plan
+    for name in options.named:
+        if not table.find(name):
+            raise InputError(f"{table.source} has no column {name!r}, only {table.headings}.")
+    return table
 
 
-def _one(plan: Plan, role: str, table: Table) -> int | None:
+def _settle(table: Part, rivals: list[Variable], role: str) -> Variable | None:
+    """Give a role to the only one of `rivals`, and leave the other columns of its name unread."""
+    chosen = table.only(rivals, f"be the {role}", _HOW)
+    for column in table.having(role):
+        if column is not chosen:
+            column.meaning = UNKNOWN
+    return chosen
+
+
+def _only(table: Part, role: str) -> Variable | None:
     """The only column with this role. Several will do if they say the same."""
-    found = plan.having(role)
-    if role != "time":
-        found = [i for i in found if any(table.texts(i))]
-    if len(found) > 1:  # a constant, or a time of day, is no rival
-        cells = {i: set(table.texts(i)) - {""} for i in found}
-        numeric = [i for i in found if role != "time" or any(map(is_number, cells[i]))]
-        found = [i for i in numeric if len(cells[i]) > 1] or found
-    if role == "time" and len(found) > 1:
-        scales = [SECONDS.get(plan.meaning(i).unit or "", 1.0) for i in found]
-        times = np.array([table.numbers(i) * scale for i, scale in zip(found, scales, strict=True)])
-        found = found[:1] if np.allclose(times, times[0], 1e-6, 0, equal_nan=True) else found
-    elif len(found) > 1:
-        texts = [table.texts(i) for i in found]
-        groups = len(set(zip(*texts, strict=True)))
-        found = found[:1] if all(len(set(one)) == groups for one in texts) else found
-    if len(found) > 1:
-        raise InputError(
-            f"{table.source}: each of the columns {plan.quoted(found)} could be the {role}. {_HOW}"
-        )
-    return found[0] if found else None
+    rivals = [column for column in table.having(role) if role == "time" or column.examples]
+    rivals = [column for column in rivals if column.stated] or rivals
+    if len(rivals) > 1 and role == "time":  # a constant, or a time of day, is no rival
+        rivals = [column for column in rivals if column.varies] or rivals
+        times = [table.numbers(c) * SECONDS.get(c.meaning.unit or "", 1) for c in rivals]
+        rivals = rivals[:1] if np.allclose(times, times[0], 1e-6, 0, equal_nan=True) else rivals
+    elif len(rivals) > 1:
+        rivals = [column for column in rivals if column.keys.any()] or rivals
+        groups = codes(*(column.keys for column in rivals)).max()
+        rivals = rivals[:1] if all(column.keys.max() == groups for column in rivals) else rivals
+    return _settle(table, rivals, role)
 
 
-def _find_readout(plan: Plan, table: Table, account: Account) -> None:
-    """Read a column called state as P1 if it holds fractions: the mean of outcomes 0 and 1."""
-    column = plan.state
-    if column is None or column in table.swept or plan.having("value"):
-        return
-    cells = set(table.texts(column)) - {""}
-    if not all(map(is_number, list(cells)[:100])):
-        return
-    values = table.numbers(column)
-    fractions = len(cells) > _MOST_LABELS and np.nanmin(values) >= 0 and np.nanmax(values) <= 1
-    alone = all(plan.meanings[i] or i in table.swept for i in range(len(plan.names)))
-    if plan.names[column].casefold() == "state" and (fractions or (alone and cells <= {"0", "1"})):
-        plan.state, plan.meanings[column] = None, _stated("P1")
-        account.doubt(
-            f"{table.source}: 'state' holds readout results and no labels, so it was read as P1. "
-            'To say so, give columns={"state": "P1"} (--column state=P1).'
-        )
+def _plays(text: str) -> bool:
+    try:
+        return has_pulses(parse(text, "s"))
+    except InputError:  # a mere name, such as "XY8", unless it has both a pulse and a wait
+        return bool(re.match(r"(?i)(?=.*\b[xyz][+-]?[0-9])(?=.*(?<![\w./+-])[0-9])", text))
 
 
-def _choose_values(plan: Plan, table: Table) -> None:
-    """Choose among the columns that name calibrated quantities."""
-    found = {i: q for i in plan.having("value") if (q := plan.meaning(i).quantity)}
-    if any(quantity.is_raw for quantity in found.values()):
-        return
-    for i, quantity in list(found.items()):
-        meaning = plan.meaning(i)
-        others = [q.pauli for j, q in found.items() if j != i and not plan.meaning(j).or_error]
-        if meaning.or_error and quantity.pauli in others and not (table.numbers(i) < 0).any():
-            plan.meanings[i] = Meaning("std", quantity)
-        elif plan.basis is not None or quantity.pauli != "?":
-            plan.values[i] = quantity
-    for quantity in set(plan.values.values()):
-        same = [i for i, one in plan.values.items() if one == quantity]
-        measured = [i for i in same if plan.meaning(i).form != "counts"] or same
-        first = table.numbers(measured[0], real=False) if len(measured) > 1 else 0
-        if any(not np.array_equal(table.numbers(i, real=False), first, True) for i in measured[1:]):
-            raise InputError(
-                f"{table.source}: the columns {plan.quoted(measured)} all name {quantity}, but "
-                f"differ. {_HOW}"
-            )
-        plan.values = {i: q for i, q in plan.values.items() if q != quantity or i == measured[0]}
+def _find_sequence(table: Part, timed: bool) -> Variable | None:
+    """The column of pulse sequences. Beside times, one without pulses is a label or a number."""
+    columns = table.having("sequence")
+    pulsed = [column for column in columns if any(map(_plays, set(column.texts)))]
+    if not pulsed and not timed:
+        timelike = any(column.meaning.timelike and column.varies for column in table.variables)
+        pulsed = [
+            column
+            for column in columns
+            if not timelike or any(unit for text in column.examples for unit in written_units(text))
+        ]
+    return _settle(table, pulsed, "sequence")
 
 
-def _owners(plan: Plan, column: int, bare: int) -> list[int]:
-    """The columns of values to which a column of errors or shots belongs."""
-    quantity = plan.meaning(column).quantity
-    if quantity is None:
-        before = [i for i in plan.values if i < column]
-        return list(plan.values) if bare == 1 else before[-1:]
-    exact = [i for i, one in plan.values.items() if one == quantity]
-    whole = not quantity.pauli and (quantity.kind == "entry" or quantity.is_probability)
-    return exact or [
-        i
-        for i, one in plan.values.items()
-        if (quantity.pauli and one.pauli == quantity.pauli)
-        or (whole and not one.pauli and one.entry == quantity.entry)
-    ]
-
-
-def _attach(plan: Plan, roles: tuple[str, ...], table: Table) -> dict[int, int]:
-    """For each column of values, its most specific companion with one of these roles."""
-    best: dict[int, tuple[tuple[bool, int], int]] = {}
-    for column in plan.having(*roles):
-        meaning = plan.meaning(column)
-        bare = sum(plan.meaning(i).quantity is None for i in plan.having(meaning.role))
-        rank = (meaning.quantity is None, roles.index(meaning.role))
-        for owner in _owners(plan, column, bare):
-            if owner in best and best[owner][0] == rank:
-                raise InputError(
-                    f"{table.source}: both of {plan.quoted([best[owner][1], column])} could give "
-                    f"the {meaning.role} of {plan.names[owner]!r}. {_HOW}"
-                )
-            best[owner] = min(best.get(owner, (rank, column)), (rank, column))
-    return {owner: column for owner, (_, column) in best.items()}
-
-
-def _renumber(plan: Plan, source: str, options: Options, account: Account) -> None:
-    """Count the levels from 0 if the names count them from 1, as in rho11, rho12, rho22."""
-    entries = [
-        q.entry for q in plan.values.values() if not q.pauli and not q.qubits and not q.is_raw
-    ]
-    levels = {level for entry in entries for level in entry}
-    if 0 in levels or len(levels) < 2 or options.levels not in (None, max(levels)):
-        return
-    if options.levels is None:
-        if all(i == j for i, j in entries):
-            return
-        account.doubt(
-            f"{source}: no entry has the index 0, so the levels were taken to be numbered from 1. "
-            f"To say so, or the opposite, give the number of levels with {option('levels')}."
-        )
-    for i, quantity in plan.values.items():
-        if not quantity.pauli:
-            plan.values[i] = replace(quantity, entry=(quantity.entry[0] - 1, quantity.entry[1] - 1))
-
-
-def _unusual_time(plan: Plan, table: Table, account: Account) -> int | None:
+def _unusual_time(table: Part) -> Variable:
     """The only column left unread that is named like a time and holds varying numbers."""
-    found = {}
-    for i, name in enumerate(plan.names):
-        meaning = None if plan.meanings[i] else likely_time(name)
-        if meaning and len(list(islice(filter(is_number, set(table.texts(i))), 2))) > 1:
-            found[i] = meaning
-    found = {i: one for i, one in found.items() if i in table.swept} or found
-    if len(found) != 1:
-        return None
-    column = next(iter(found))
-    plan.meanings[column] = found[column]
-    name = plan.names[column]
-    if column in table.swept and found[column].unit:  # the file says that this time was swept
-        return column
-    account.doubt(
-        f"{table.source}: no column has a usual name for the time, so {name!r} was taken for it. "
-        f'To say so, give columns={{"{name}": "t"}} (--column "{name}=t").'
-    )
+    candidates = [column for column in table.variables if column.meaning.timelike and column.varies]
+    candidates = [column for column in candidates if column.swept] or candidates
+    if len(candidates) != 1:
+        raise InputError(
+            f"{table.source}: none of the columns ({table.headings}) is a known name for the "
+            f"time. {_HOW} If the times are elsewhere, give times= (--times) or "
+            "time_step= (--time-step)."
+        )
+    (column,) = candidates
+    column.meaning = replace(column.meaning, role="time")
+    if not (column.swept and column.meaning.unit):  # else the file says that this time was swept
+        table.doubt(
+            f"no column has a usual name for the time, so {column} was taken for it. To say so, "
+            f'give columns={{"{column.heading}": "t"}} (--column "{column.heading}=t").'
+        )
     return column
 
 
-def plan_columns(table: Table, options: Options, account: Account) -> Plan:
-    """Decide what each column holds, or refuse if that takes a guess."""
-    plan = name_columns(table, options)
-    plan.time, plan.state, plan.basis = (_one(plan, r, table) for r in ("time", "state", "basis"))
-    elsewhere = options.times is not None or options.time_step is not None
-    if plan.time is None and not elsewhere:
-        plan.time = _unusual_time(plan, table, account)
-    if plan.time is None and not elsewhere:
-        raise InputError(
-            f"{table.source}: none of the columns ({listing(plan.names, 20)}) is a known name for "
-            f"the time. {_HOW} If the times are elsewhere, give {option('times')} or "
-            f"{option('time_step')}."
+def _is_readout(column: Variable, table: Part) -> bool:
+    """Whether a column called state holds outcomes 0 and 1, or their means, and no labels."""
+    cells = column.examples
+    if column.swept or column.heading.lower() != "state" or not all(map(is_number, cells)):
+        return False
+    alone = all(other.role or other.swept for other in table.variables)
+    if len(cells) <= _MOST_LABELS:
+        return alone and cells <= {"0", "1"}
+    numbers = table.numbers(column)
+    return np.array_equal(numbers.clip(0, 1), numbers, equal_nan=True)
+
+
+def _choose_values(table: Part, based: bool) -> dict[Variable, Quantity]:
+    """The columns that name calibrated quantities, one for each quantity."""
+    named = {column: q for column in table.having("value") if (q := column.meaning.quantity)}
+    plain = {quantity.pauli for column, quantity in named.items() if not column.meaning.or_error}
+    same: dict[Quantity, list[Variable]] = {}
+    for column, quantity in named.items():
+        if quantity.is_raw:  # as the option `columns` says
+            return {}
+        if (
+            column.meaning.or_error
+            and quantity.pauli in plain
+            and not (table.numbers(column) < 0).any()
+        ):
+            column.meaning = Meaning("std", quantity)
+        elif based or not column.meaning.needs_basis:
+            same.setdefault(quantity, []).append(column)
+    values = {}
+    for quantity, columns in same.items():
+        first, *others = [
+            column for column in columns if column.meaning.form != "counts"
+        ] or columns
+        for other in others:
+            own, rival = (table.numbers(column, real=False) for column in (first, other))
+            if not np.array_equal(own, rival, equal_nan=True):
+                raise InputError(
+                    f"{table.source}: the columns {first}, {other} all name {quantity}, but "
+                    f"differ. {_HOW}"
+                )
+        values[first] = quantity
+    return values
+
+
+def _covers(named: Quantity, quantity: Quantity) -> bool:
+    """Whether an error that is named for one quantity also serves another, as X_err does P_X."""
+    if named.pauli or quantity.pauli:
+        return named.pauli == quantity.pauli
+    return named.entry == quantity.entry and (named.kind == "entry" or named.is_population)
+
+
+def _attach(table: Part, values: dict[Variable, Quantity], *roles: str) -> dict[Variable, Variable]:
+    """For each column of values, its most specific companion with one of these roles."""
+    claims: dict[Variable, dict[tuple[bool, int], list[Variable]]] = {}
+    previous = []
+    for column in table.variables:
+        if column in values:
+            previous = [column]
+        if column.role not in roles:
+            continue
+        named = column.meaning.quantity
+        if named:
+            owners = [owner for owner, quantity in values.items() if quantity == named]
+            owners = owners or [o for o, quantity in values.items() if _covers(named, quantity)]
+        else:  # a lone "err" serves all columns, and each of several the one before it
+            bare = sum(not other.meaning.quantity for other in table.having(column.role))
+            owners = list(values) if bare == 1 else previous
+        rank = (not named, roles.index(column.role))
+        for owner in owners:
+            claims.setdefault(owner, {}).setdefault(rank, []).append(column)
+    return {
+        owner: companion
+        for owner, ranks in claims.items()
+        if (companion := table.only(ranks[min(ranks)], f"give the {roles[0]} of {owner}", _HOW))
+    }
+
+
+def _renumber(table: Part, values: dict[Variable, Quantity], options: Options) -> None:
+    """Count the levels from 0 if the names count them from 1, as in rho11, rho12, rho22."""
+    entries = {c: q for c, q in values.items() if not (q.pauli or q.qubits or q.is_raw)}
+    levels = {level for quantity in entries.values() for level in quantity.entry}
+    if 0 in levels or len(levels) < 2 or options.levels not in (None, max(levels)):
+        return
+    if not options.levels:
+        if all(quantity.is_population for quantity in entries.values()):
+            return
+        table.doubt(
+            "no entry has the index 0, so the levels were taken to be numbered from 1. To say so, "
+            "or the opposite, give the number of levels with levels= (--levels)."
         )
-    _find_readout(plan, table, account)
-    _choose_values(plan, table)
-    if (
-        plan.values
-        and table.word != "line"
-        and options.variable is not None
-        and table.find(options.variable) is None
-    ):
+    for column, quantity in entries.items():
+        i, j = quantity.entry
+        values[column] = replace(quantity, entry=(i - 1, j - 1))
+
+
+def _find_values(table: Part, roles: Roles, options: Options) -> dict[Variable, Quantity]:
+    for column in table.variables if roles.basis else ():
+        if not column.stated and (match := _OUTCOME.fullmatch(column.heading)):
+            column.meaning = read_name(f"{'P' if match[1] else 'counts'}_{0 if match[2] else 1}")
+    if roles.state and not table.having("value") and _is_readout(roles.state, table):
+        roles.state.meaning = read_name("P1")
+        roles.state = None
+        table.doubt(
+            "'state' holds readout results and no labels, so it was read as P1. To say so, give "
+            'columns={"state": "P1"} (--column state=P1).'
+        )
+    values = _choose_values(table, based=roles.basis is not None)
+    if values and table.word != "line" and options.variable and not table.find(options.variable):
         raise InputError(
             f"{table.source} has no sheet, array or column {options.variable!r}, only the columns "
-            f"{listing(plan.names, 20)}."
+            f"{table.headings}."
         )
-    if not plan.values:
-        plan_signal(plan, table, options, account)
-    if not plan.values:
+    if values and not (roles.sequence or any(column.varies for column in values)):
+        unread = [column for column in table.having("") if column.varies and not column.swept]
+        if unread:
+            table.doubt(
+                f"all that was read ({listing(values)}) is the same in every row, while "
+                f"{listing(unread)} varies and was not read. {_HOW}"
+            )
+    return values or choose_signal(table, options)
+
+
+def assign_roles(table: Part, options: Options, timed: bool) -> Roles:
+    """Decide what each column holds, or refuse if that takes a guess.
+
+    `timed` says whether the times may come from outside the table.
+    """
+    time, state, basis = (_only(table, role) for role in ("time", "state", "basis"))
+    timed = timed or time is not None
+    sequence = _find_sequence(table, timed)
+    roles = Roles(time if timed or sequence else _unusual_time(table), sequence, state, basis)
+    roles.values = values = _find_values(table, roles, options)
+    if not values:
         raise InputError(
-            f"{table.source}: none of the columns ({listing(plan.names, 20)}) is a known measured "
-            f"quantity. {_HOW}"
+            f"{table.source}: none of the columns ({table.headings}) is a known measured quantity, "
+            f"or a raw signal that varies. {_HOW}"
         )
-    plan.errors, plan.shots = _attach(plan, _SPREADS, table), _attach(plan, ("shots",), table)
-    _renumber(plan, table.source, options, account)
-    if options.values is not None:
-        kind = "mean" if options.values == "expectations" else "plus"
-        for i, quantity in plan.values.items():
-            if quantity.kind in ("mean", "plus"):
-                plan.values[i] = replace(quantity, kind=kind)
-    return plan
+    roles.errors = _attach(table, values, *SPREAD_ROLES)
+    roles.shots = _attach(table, values, "shots")
+    _renumber(table, values, options)
+    for column, quantity in values.items():
+        if options.values and quantity.kind in ("mean", "plus"):
+            values[column] = replace(quantity, kind=_KINDS[options.values])
+    return roles

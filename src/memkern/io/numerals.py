@@ -2,13 +2,12 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 from contextlib import suppress
 
 import numpy as np
 
 from memkern._checks import Array
-from memkern.errors import InputError
 
 _MISSING = {
     "",
@@ -31,11 +30,27 @@ _SIGNS = str.maketrans(
 _REAL = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[+-]?[0-9]+)?|nan|inf"
 _NUMBER = re.compile(rf"[+-]?(?:{_REAL})|(?:[+-]?(?:{_REAL})(?=[+-]))?[+-]?(?:{_REAL})j")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,' ])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)[.,][0-9]+)?")
+_LONGEST = 200  # characters; a complex number with all its digits has under 60
+_PERCENT = re.compile("[% ]*%$")
+# Other ways to write a number, each with the way that Python writes it.
+_SPELLINGS = [
+    (re.compile(pattern), replacement)
+    for pattern, replacement in (
+        (r"^np\.(?:float|complex)[0-9]+\((.*)\)$|^\((.*[ij])\)$", r"\1\2"),
+        (",", "."),
+        (r"(?<=[0-9.])(?:d|\*\^)(?=[+-]?[0-9])", "e"),  # Fortran and Mathematica
+        (r"\*?(?:im|i|j)$", "j"),
+        (r" ?(?:\+ ?(?=-))?([+-]) ?(?=.*j$)", r"\1"),
+    )
+]
+_DECIMAL = re.compile(r"^(?:[^.]*(?=\.)|[^,]*(?=,))([.,])[^.,]*$")  # the last mark, if unique
 _TWO_WAYS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+# The cell of a formula whose result was never stored: a zero, as nobody else writes one.
+UNCALCULATED = "00e-00"
 
 
 def _clean(cell: str) -> str:
-    text = cell if cell.isascii() else unicodedata.normalize("NFKC", cell).translate(_SIGNS)
+    text = unicodedata.normalize("NFKC", cell).translate(_SIGNS)
     return text.strip().removeprefix("'").lower()
 
 
@@ -55,23 +70,18 @@ def to_number(cell: str, mark: str | None = None) -> complex | float | None:
     text = _clean(cell)
     if text in _MISSING:
         return np.nan
-    if len(text) > 200:
+    if len(text) > _LONGEST:
         return None
-    if text.endswith("%"):
-        number = to_number(text.rstrip("% "), mark)
-        return None if number is None else number / 100
-    if found := re.fullmatch(r"np\.(?:float|complex)[0-9]+\((.*)\)|\((.*[ij])\)", text):
-        text = found[1] or found[2] or ""
-    if (found := _GROUPED.fullmatch(text)) and not (
-        _TWO_WAYS.fullmatch(text) and mark in (None, found[1])
-    ):
-        text = text.replace(found[1], "")
-    text = re.sub(r"(?<=[0-9.])(?:d|\*\^)(?=[+-]?[0-9])", "e", text.replace(",", "."))
-    if text.endswith(("i", "j", "im")):
-        text = re.sub(r"\*?(?:im|i|j)$", "j", re.sub(r" ?([+-]) ?", r"\1", text)).replace("+-", "-")
+    text, percent = _PERCENT.subn("", text)
+    grouped = _GROUPED.fullmatch(text)
+    if grouped and not (_TWO_WAYS.fullmatch(text) and mark in (None, grouped[1])):
+        text = text.replace(grouped[1], "")
+    for pattern, replacement in _SPELLINGS:
+        text = pattern.sub(replacement, text)
     if not _NUMBER.fullmatch(text):
         return None
-    return complex(text) if text.endswith("j") else float(text)
+    number = complex(text) if "j" in text else float(text)
+    return number / 100 if percent else number
 
 
 def is_number(cell: str) -> bool:
@@ -83,33 +93,22 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     """The decimal marks that these cells use beyond doubt."""
     marks: set[str] = set()
     for cell in cells:
-        text = _clean(cell).rstrip("% ")
-        present = {mark for mark in ".," if text.count(mark) == 1}
-        if present - marks and not _TWO_WAYS.fullmatch(text) and is_number(cell):
-            marks.add(max(present, key=text.index))
+        match = _DECIMAL.search(cell)
+        if match and match[1] not in marks and not is_ambiguous(cell) and is_number(cell):
+            marks.add(match[1])
     return marks
 
 
-def to_numbers(cells: Sequence[str], file_marks: set[str], place: Callable[[int], str]) -> Array:
-    """A column as floats, or complex numbers. `place` says where a cell stands, for errors."""
-    mark = "," if file_marks == {","} else "."
+def is_ambiguous(cell: str) -> bool:
+    """Whether the mark in a cell could stand for decimals or for thousands, as in ``1,024``."""
+    return _TWO_WAYS.fullmatch(_clean(cell).rstrip("% ")) is not None
+
+
+def plain_numbers(cells: Array, mark: str) -> Array | None:
+    """Cells of nothing but digits and the decimal `mark` as floats, quickly; else None."""
     if re.fullmatch(f"[0-9eE{mark}+-]*", "".join(cells)):
         with suppress(ValueError):
-            if mark == "," or "" in cells:
-                return np.array([float(cell.replace(mark, ".") or "nan") for cell in cells])
-            return np.fromiter(map(float, cells), float, len(cells))
-    marks = decimal_marks(cells) or file_marks
-    numbers = []
-    for row, cell in enumerate(cells):
-        number = to_number(cell, next(iter(marks)) if len(marks) == 1 else None)
-        if number is None:
-            raise InputError(
-                f"{place(row)}: {cell[:40]!r} is not a number. Correct it, or leave the cell empty."
-            )
-        if len(marks) > 1 and "," in cell and _TWO_WAYS.fullmatch(_clean(cell)):
-            raise InputError(
-                f"{place(row)}: the comma in {cell!r} could mark decimals or thousands, because "
-                "the file uses both kinds of decimal mark. Write all numbers in one way."
-            )
-        numbers.append(number)
-    return np.array(numbers)
+            if mark == "." and "" not in cells:
+                return cells.astype(float)
+            return np.array([float(cell.replace(mark, ".") or "nan") for cell in cells])
+    return None

@@ -1,20 +1,25 @@
 """The options of :func:`memkern.load`, and the account that it keeps."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any
 
-from memkern._checks import Array, as_count
+from memkern._checks import as_count
 from memkern.data import limits
+from memkern.data.units import si_unit
 from memkern.errors import InputError
 
 LAYOUTS = ("states", "kets", "bloch", "vectors", "maps", "choi", "kraus")
 ORDERS = ("diagonal", "row", "column", "pauli")
 VALUES = ("expectations", "probabilities")
-_MOST_AXES = 64  # of a NumPy array
+# The least value of each whole number. A NumPy array has at most 64 axes.
+_LEAST = {"shots": 1, "levels": 2, "calibration_points": 0, "time_axis": -64}
+_MOST_MESSAGES = 12  # as many as a person will read
 
 
-@dataclass(frozen=True)
+@dataclass
 class Options:
     """How to read; :func:`memkern.load` describes each field."""
 
@@ -40,51 +45,84 @@ class Options:
         for name, allowed in (("layout", LAYOUTS), ("order", ORDERS), ("values", VALUES)):
             if (given := getattr(self, name)) not in (None, *allowed):
                 raise InputError(f"{name} must be one of {', '.join(allowed)}, but is {given!r}.")
-        if self.shots is not None:
-            whole = isinstance(self.shots, float) and self.shots % 1 == 0
-            as_count(int(self.shots) if whole else self.shots, "shots")
-        if self.levels is not None:
-            limits.check_size(1, 1, as_count(self.levels, "levels", 2), "levels")
-        if self.calibration_points is not None:
-            as_count(self.calibration_points, "calibration_points", 0)
-        if self.time_axis is not None:
-            as_count(self.time_axis, "time_axis", -_MOST_AXES)
+        if isinstance(self.shots, float) and self.shots.is_integer():
+            self.shots = int(self.shots)
+        for name, least in _LEAST.items():
+            if (given := getattr(self, name)) is not None:
+                as_count(given, name, least)
+        limits.check_size(1, 1, self.levels or 2, "levels")
         step = self.time_step
-        if step is not None and not (isinstance(step, int | float) and 0 < step < float("inf")):
-            raise InputError(f"time_step must be a positive number, but is {step!r}.")
-        if step is not None and self.times is not None:
-            raise InputError("Give either times or time_step, not both.")
-        if self.where is not None and not isinstance(self.where, Mapping):
+        if step is not None:
+            if not (isinstance(step, int | float) and 0 < step < math.inf):
+                raise InputError(f"time_step must be a positive number, but is {step!r}.")
+            if self.times is not None:
+                raise InputError("Give either times or time_step, not both.")
+        if not isinstance(self.where, Mapping | None):
             raise InputError("where must map a column's name to the value to keep.")
         if isinstance(self.columns, str):
-            object.__setattr__(self, "columns", [name.strip() for name in self.columns.split(",")])
+            self.columns = [name.strip() for name in self.columns.split(",")]
+        if self.time_unit is not None:
+            self.time_unit = si_unit(self.time_unit) or self.time_unit or None
+
+    @property
+    def listed(self) -> Sequence[str] | None:
+        """The option `columns`, if it names all columns in order."""
+        return None if isinstance(self.columns, Mapping) else self.columns
+
+    @property
+    def named(self) -> Mapping[str, str]:
+        """The option `columns`, if it says what some columns hold."""
+        return self.columns if isinstance(self.columns, Mapping) else {}
 
     @classmethod
     def check(cls, given: dict[str, Any]) -> "Options":
         """The options in `given`, with a clear error for one that does not exist."""
-        names = [one.name for one in fields(cls)]
-        if unknown := sorted(set(given) - set(names)):
-            raise InputError(f"There is no option {unknown[0]!r}. Use {', '.join(names)}.")
+        names = cls.__annotations__
+        for name in given:
+            if name not in names:
+                raise InputError(f"There is no option {name!r}. Use {', '.join(names)}.")
         return cls(**given)
+
+
+Messages = dict[str, dict[str, None]]  # each text, with the sources that it is about, in order
 
 
 @dataclass
 class Account:
-    """What was done while reading. `doubts` are the assumptions that deserve a warning."""
+    """What was done while reading, and the assumptions that deserve a warning.
 
-    lines: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    A message is kept apart from its source and worded last, so that it is given once however many
+    files it holds for.
+    """
 
-    def say(self, text: str) -> None:
-        self.lines.append(text)
+    notes: Messages = field(default_factory=dict)
+    cautions: Messages = field(default_factory=dict)
 
-    def doubt(self, text: str) -> None:
-        if text not in self.doubts:
-            self.doubts.append(text)
+    def say(self, text: str, source: str = "") -> None:
+        self.notes.setdefault(text, {})[source] = None
+
+    def doubt(self, text: str, source: str = "") -> None:
+        self.cautions.setdefault(text, {})[source] = None
+
+    @property
+    def doubts(self) -> list[str]:
+        """The text of each warning."""
+        return _worded(self.cautions)
 
     def __str__(self) -> str:
-        lines = [*self.lines, *(f"Caution: {text}" for text in self.doubts)]
-        return "\n".join(printable(line) for line in lines)
+        text = "\n".join([*_worded(self.notes), *(f"Caution: {doubt}" for doubt in self.doubts)])
+        return "\n".join(map(printable, text.split("\n")))
+
+
+def _worded(messages: Messages) -> list[str]:
+    """Each message after its sources. Of those about files, only the first few are kept."""
+    general = [text for text, sources in messages.items() if "" in sources]
+    particular = [
+        f"{listing(sources, 3)}: {text}" for text, sources in messages.items() if "" not in sources
+    ]
+    if (omitted := len(particular) - _MOST_MESSAGES) > 0:
+        particular[_MOST_MESSAGES:] = [f"And {omitted} more. Load fewer files to see them all."]
+    return particular + general
 
 
 def printable(text: str) -> str:
@@ -92,13 +130,9 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else " " if c.isspace() else "\ufffd" for c in text)
 
 
-def option(name: str, value: str | int | None = None) -> str:
-    """An option as it is written in Python and on the command line, for a message."""
-    flag = "--" + {"order": "entry_order"}.get(name, name).replace("_", "-")
-    return f"{name}= ({flag})" if value is None else f"{name}={value!r} ({flag} {value})"
-
-
-def listing(items: Sequence[Any] | Array, most: int = 8) -> str:
+def listing(items: Iterable[Any], most: int = 8) -> str:
     """The first few items, separated by commas."""
-    shown = ", ".join(str(item)[:200] for item in items[:most])
-    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+    remaining = iter(items)
+    shown = ", ".join(f"{item!s:.200}" for item in islice(remaining, most))
+    more = sum(1 for _ in remaining)
+    return f"{shown} and {more} more" if more else shown

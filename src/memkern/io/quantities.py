@@ -8,22 +8,24 @@ import numpy as np
 from memkern._checks import Array
 from memkern.quantum import hermitian_basis
 
+BELOW_ZERO = -0.03  # noise and readout correction seldom carry a probability lower than this
 _PAULI = dict(zip("IXYZ", np.sqrt(2) * hermitian_basis(2), strict=True))
 _RAW = {
     "signal": "raw signal",
+    "ratio": "raw signal",
     "I": "raw signal, in phase (I)",
     "Q": "raw signal, in quadrature (Q)",
     "magnitude": "magnitude of the raw signal",
     "phase": "phase of the raw signal",
 }
-
-
-@dataclass(frozen=True)
-class RawName:
-    """What a raw signal is called, and its unit."""
-
-    name: str
-    unit: str | None
+# The a and b for which the expectation value of a Pauli string is a·value + b.
+SCALES = {"mean": (1, 0), "plus": (2, -1), "minus": (-2, 1)}
+_PAULI_NAMES = {"mean": "<{}>", "plus": "P({} = +1)", "minus": "P({} = −1)"}
+_PAULI_WORDS = {
+    "mean": "expectation value {0}",
+    "plus": "probability {0}, so <{1}> = 2P − 1",
+    "minus": "probability {0}, so <{1}> = 1 − 2P",
+}
 
 
 @dataclass(frozen=True, order=True)
@@ -52,7 +54,12 @@ class Quantity:
 
     @property
     def is_probability(self) -> bool:
-        return self.kind in ("plus", "minus") or (self.kind == "re" and len(set(self.entry)) == 1)
+        return self.kind in ("plus", "minus") or self.is_population
+
+    @property
+    def is_population(self) -> bool:
+        row, column = self.entry
+        return self.kind == "re" and row == column
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -61,22 +68,27 @@ class Quantity:
             return 0.0, 1.0
         return (-1.0, 1.0) if self.kind == "mean" else (-0.5, 0.5)
 
+    def in_basis(self, basis: str) -> "Quantity":
+        """What it is in a row that measures the Pauli string `basis`.
+
+        There the levels 0 and 1 stand for the outcomes +1 and −1. Anything else stays as it is.
+        """
+        kind = self.kind if self.pauli == "?" else _OUTCOMES.get(self)
+        return Quantity(kind, basis) if kind else self
+
     def operator(self, d: int) -> Array:
         """The matrix O for which the quantity is tr(Oρ)."""
         if self.pauli:
-            pauli = reduce(np.kron, (_PAULI[letter] for letter in self.pauli))
-            sign = {"plus": 1, "minus": -1}.get(self.kind)
-            return pauli if sign is None else (np.eye(d) + sign * pauli) / 2
+            pauli = reduce(np.kron, map(_PAULI.__getitem__, self.pauli))
+            slope, offset = SCALES[self.kind]
+            return (pauli - offset * np.eye(d)) / slope
         half = np.zeros((d, d), dtype=complex)
         half[self.entry[::-1]] = 0.5 if self.kind == "re" else -0.5j
         return half + half.conj().T
 
     def __str__(self) -> str:
-        if self.is_raw:
-            return self.kind
         if self.pauli:
-            outcome = {"plus": "+1", "minus": "−1"}.get(self.kind)
-            return f"<{self.pauli}>" if outcome is None else f"P({self.pauli} = {outcome})"
+            return _PAULI_NAMES[self.kind].format(self.pauli)
         i, j = self.entry
         name = f"ρ{i}{',' if max(i, j) > 9 else ''}{j}"
         return (
@@ -87,37 +99,10 @@ class Quantity:
         """The quantity in words, with the convention on which its reading rests."""
         if self.is_raw:
             return _RAW[self.kind]
-        if self.kind == "plus":
-            return f"probability {self}, so <{self.pauli}> = 2P − 1"
-        if self.kind == "minus":
-            return f"probability {self}, so <{self.pauli}> = 1 − 2P"
-        if self.kind == "mean":
-            return f"expectation value {self}"
+        if self.pauli:
+            return _PAULI_WORDS[self.kind].format(self, self.pauli).replace("?", "basis")
         return f"population {self}" if self.is_probability else f"matrix entry {self}"
 
 
-@dataclass
-class Block:
-    """Samples of Q quantities at N times, in any order, that belong to one trajectory.
-
-    `values`, `errors` and `shots` are (N, Q), with NaN where not known. Blocks with the same `key`
-    make up one trajectory, which is called `label`; `name` is what may name its initial state.
-    """
-
-    source: str
-    key: tuple[object, ...]
-    label: str
-    name: str | None
-    times: Array
-    unit: str | None
-    quantities: list[Quantity]
-    values: Array
-    errors: Array
-    shots: Array
-    initial: Array | None = None
-    separator: str | None = None
-    """A column that was not read but tells samples at equal times apart."""
-    raw: RawName | None = None
-    """Set if the values are, or were scaled from, a raw signal."""
-    scattered: bool = False
-    """Whether samples at equal times are known to be repeats, however much they differ."""
+_OUTCOMES = {Quantity("re", entry=(0, 0)): "plus", Quantity("re", entry=(1, 1)): "minus"}
+BLOCH = [Quantity("mean", axis) for axis in "XYZ"]

@@ -3,7 +3,6 @@
 import re
 import unicodedata
 from dataclasses import dataclass
-from functools import lru_cache
 
 # The first kind with a word in the name is taken, so "Voltage I" is I and not a plain signal.
 _WORDS = {
@@ -25,76 +24,73 @@ _NOT_MEASURED = (
     "fit|fitted|model|theory|residuals?|ref|reference|bg|background|drive|bias|flux|gate|pulse|"
     "pump|rho[0-9]*|ρ[0-9]*|shots?"
 )
+_ANY_SIGNAL = "|" + _WORDS["signal"]  # or no word at all
 _FILLERS = "avg|mean|average|averaged|data|raw|part|list|values?"
 _VOLTS = r"[mμun]?V"
 _UNITS = rf"{_VOLTS}|deg|degrees?|rad|dBm?|k?cps"
+_LOCK_IN = {"x": "I", "y": "Q", "r": "magnitude"}  # the outputs of a lock-in amplifier
 
 
 @dataclass(frozen=True)
 class SignalName:
-    """The reading of a name such as ``I_q1_err (mV)``.
+    """A name such as ``I_q1_err (mV)``, read as that of a raw signal.
 
-    `part` is a key of the words above. `channel` is the rest of the name, which tells the signals
-    of different qubits apart, and `role` is ``"value"`` or a kind of spread.
+    `words` are those of the name, without its `unit` and without a word for a spread. That word
+    gives the `role`, which is otherwise ``"value"``. `part` is a key of `_WORDS`, or empty if the
+    name is not that of a signal. `channel` tells the signals of different qubits apart.
     """
 
-    part: str
-    channel: str
-    unit: str | None
-    role: str
+    words: tuple[str, ...] = ()
+    unit: str | None = None
+    role: str = "value"
+    part: str = ""
+    channel: str = ""
 
 
-def split_name(name: str) -> tuple[list[str], str | None, str]:
-    """The words of a name, its unit, and the role that a word such as ``err`` gives it.
-
-    >>> split_name("Signal_std (mV)")
-    (['signal'], 'mV', 'std')
-    """
-    text = unicodedata.normalize("NFKC", name).strip()
-    found = re.fullmatch(r"(.+?)\s*[(\[]([^()\[\]]*)[)\]]", text) or re.fullmatch(
-        rf"(.+?)(?:\s+in)?[\s_/]+((?i:{_UNITS}))", text
+def _split_unit(name: str) -> tuple[str, str | None]:
+    match = re.fullmatch(r"(.+?)\s*[(\[]\s*([^()\[\]]*?)\s*[)\]]", name) or re.fullmatch(
+        rf"(.+?)(?:\s+in)?[\s_/]+((?i:{_UNITS}))", name
     )
-    text, unit = (found[1], found[2].strip() or None) if found else (text, None)
-    words_not_units = rf"(?i){'|'.join(_WORDS.values())}|{_NOT_MEASURED}|q[0-9]+"
-    if (
-        unit
-        and re.fullmatch(words_not_units, unit)
-        and not re.fullmatch("(?i)counts?|cts|volts?", unit)
-    ):
-        # As in "Signal (real)" or "Re(S21)".
-        text, unit = f"{text} {unit}", None
-    words = re.findall(r"[^\W_]+", re.sub(r"in[\s_-]phase", "inphase", text.casefold()))
-    for role, spellings in _SPREADS.items():
-        if any(re.fullmatch(spellings, word) for word in words):
-            spread = "|".join(_SPREADS.values())
-            return [word for word in words if not re.fullmatch(spread, word)], unit, role
-    return words, unit, "value"
+    # The brackets in "Signal (real)" or "Re(S21)" hold a part of the name.
+    no_unit = (
+        rf"(?i)(?!(?:counts?|cts|volts?)$)(?:{'|'.join(_WORDS.values())}|{_NOT_MEASURED}|q\d+)"
+    )
+    if match is None or re.fullmatch(no_unit, match[2]):
+        return name, None
+    return match[1], match[2] or None
 
 
-@lru_cache(maxsize=4096)
-def signal_name(name: str) -> SignalName | None:
-    """What raw signal a column called `name` would hold, or None.
-
-    >>> signal_name("Voltage Q q1 (mV)")
-    SignalName(part='Q', channel='q1', unit='mV', role='value')
-    """
-    words, unit, role = split_name(name[:200].rpartition(" - ")[2])
-    if any(re.fullmatch(_NOT_MEASURED, word) for word in words):
-        return None
-    words = [word for word in words if not re.fullmatch(_FILLERS, word)]
-    volts = re.fullmatch(_VOLTS, unit or "", re.I) is not None
-
-    def reading(part: str, others: list[str]) -> SignalName:
-        rest = [word for word in others if word and not re.fullmatch(_WORDS["signal"], word)]
-        return SignalName(part, " ".join(rest), unit, role)
-
+def _part_and_channel(words: list[str], unit: str | None) -> tuple[str, list[str]]:
+    """The part of a signal that the words name, and the words that are left for its channel."""
     for part, spellings in _WORDS.items():
-        for i, word in enumerate(words):
-            found = re.fullmatch(rf"(?:{spellings})([0-9]*)", word)
+        for place, word in enumerate(words):
+            match = re.fullmatch(rf"(?:{spellings})([0-9]*)", word)
             # Beside other words, q1 names a qubit.
-            qubit = re.fullmatch("q[0-9]+", word) and len(words) > 1
-            if found and not qubit:
-                return reading(part, [*words[:i], found[1], *words[i + 1 :]])
-    if volts and words in (["x"], ["y"], ["r"]):  # the outputs of a lock-in amplifier
-        return reading({"x": "I", "y": "Q", "r": "magnitude"}[words[0]], [])
-    return reading("signal", words) if volts or words == ["v"] else None
+            if match and not (len(words) > 1 and re.fullmatch("q[0-9]+", word)):
+                return part, [*words[:place], match[1], *words[place + 1 :]]
+    if not re.fullmatch(_VOLTS, unit or "", re.I):
+        return ("signal" if words == ["v"] else ""), words
+    output = _LOCK_IN.get(" ".join(words))
+    return (output, []) if output else ("signal", words)
+
+
+def signal_name(name: str) -> SignalName:
+    """What raw signal a column called `name` would hold.
+
+    >>> signal_name("Voltage Q q1 std (mV)")
+    SignalName(words=('voltage', 'q', 'q1'), unit='mV', role='std', part='Q', channel='q1')
+    """
+    # Labber puts the name of the instrument in front.
+    text, unit = _split_unit(unicodedata.normalize("NFKC", name[:200].rpartition(" - ")[2]))
+    words = re.findall(r"[^\W_]+", re.sub(r"in[\s_-]phase", "inphase", text.casefold()))
+    roles = (role for role, spellings in _SPREADS.items() if _without(spellings, words) != words)
+    role = next(roles, "value")
+    words = _without("|".join(_SPREADS.values()), words)
+    if _without(_NOT_MEASURED, words) != words:
+        return SignalName(tuple(words), unit, role)
+    part, rest = _part_and_channel(_without(_FILLERS, words), unit)
+    return SignalName(tuple(words), unit, role, part, " ".join(_without(_ANY_SIGNAL, rest)))
+
+
+def _without(pattern: str, words: list[str]) -> list[str]:
+    return [word for word in words if not re.fullmatch(pattern, word)]

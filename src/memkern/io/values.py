@@ -1,121 +1,224 @@
 """The measured values in a table, with their errors and shots, as fractions and real numbers."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
 
 from memkern._checks import Array
 from memkern.errors import InputError
-from memkern.io.channels import quadratures
-from memkern.io.options import Account, Options, option
-from memkern.io.plan import Plan
+from memkern.io.columns import Roles
+from memkern.io.options import Options, listing
+from memkern.io.parts import Part
 from memkern.io.quantities import Quantity
-from memkern.io.ranges import check_ranges
-from memkern.io.table import Table
+from memkern.io.variables import Variable
+
+# Margins beyond a quantity's bounds, as fractions of its range.
+_REFUSED = 0.3  # no noise or readout correction carries a value this far
+_SUSPECT = 0.02  # readout correction often carries one this far
+_SUSPECT_FRACTION = 0.1  # of the values; fewer are bad samples, which the fit deals with
+_TINY = 0.02  # a state that stays this close to zero throughout is more likely volts
+_FULL_TURN = 6.284  # 2π, rounded up as a file might
+_NEPERS = np.log(10) / 20  # in a decibel of amplitude
+_PREFIXES = {"": 1.0, "k": 1e3, "m": 1e-3, "u": 1e-6, "μ": 1e-6, "n": 1e-9, "p": 1e-12}
+# Two units that differ only in their prefixes, such as "mV Volts".
+_CONVERTIBLE = re.compile(r"([kmuμnp]?)(.+?)(?:olts?)? ([kmuμnp]?)(?i:\2)(?:olts?)?")
+_AS_SIGNAL = (
+    "If it is a raw signal, such as volts or a fluorescence ratio, name the column signal with "
+    'columns={"its name": "signal"} (--column "its name=signal")'
+)
+_FORMS = {"counts": ", as counts", "percent": ", in per cent", "": ""}
 
 
-def _read_columns(
-    table: Table, plan: Plan, options: Options, account: Account
-) -> tuple[Array, ...]:
-    """Values (complex), errors and shots, each (N, C), with probabilities as fractions."""
-    columns = list(plan.values)
-    values = np.column_stack(
-        [table.numbers(i, real=plan.values[i].kind not in ("entry", "signal")) for i in columns]
-    ).astype(complex)
-    errors = np.full(values.shape, np.nan)
-    shots = np.full(values.shape, np.nan if options.shots is None else float(options.shots))
-    counted = [c for c, i in enumerate(columns) if plan.meaning(i).form == "counts"]
-    outcomes = [c for c in counted if not plan.values[columns[c]].pauli]
-    totals = values.real.copy()
-    for c, i in enumerate(columns):
-        quantity, there = plan.values[i], ~np.isnan(values[:, c])
-        rivals = [k for k in counted if plan.values[columns[k]].pauli == quantity.pauli]
-        if i in plan.shots:
-            shots[:, c] = table.numbers(plan.shots[i])
-            table.require(~(shots[:, c] < 1) | ~there, plan.shots[i], "is no number of shots")
-        elif c in counted and options.shots is None and len(rivals) > 1:
-            shots[:, c] = totals[:, outcomes if c in outcomes else rivals].sum(axis=1)
-        if quantity.is_raw and np.isnan(shots[:, c]).all():
-            shots[:, c] = 1  # counts of photons need no total
-        if c in counted:
-            table.require(
-                (shots[:, c] > 0) | ~there,
-                i,
-                f"is a count, but its number of shots is unknown. Give {option('shots')}",
+def unit_of(column: Variable) -> str:
+    """The unit of a raw signal, as the option `columns` or else the file gives it."""
+    return column.meaning.signal.unit or column.own.signal.unit or ""
+
+
+def _factor(column: Variable, reference: Variable, table: Part) -> float:
+    """What takes a column to the unit of `reference`. A column that names no unit has that one."""
+    own, wanted = map(unit_of, (column, reference))
+    if own in ("", wanted) or not wanted:
+        return 1.0
+    if match := _CONVERTIBLE.fullmatch(f"{own} {wanted}"):
+        own, _, wanted = match.groups()
+        return _PREFIXES[own] / _PREFIXES[wanted]
+    raise InputError(
+        f"{table.source}: {column} and {reference} have different units. Convert one of them."
+    )
+
+
+def _fractions(table: Part, column: Variable, numbers: Array, form: str, shots: Array) -> Array:
+    """Counts or per cent as fractions. Cells with their own per cent signs are those already."""
+    if not form or "%" in "".join(column.examples):
+        return numbers
+    return numbers / (shots if form == "counts" else 100)
+
+
+def _counts(
+    table: Part, roles: Roles, column: Variable, shots: Array, options: Options
+) -> tuple[Array, Array]:
+    """A column of counts and their shots, which are the sum of all outcomes if all are given."""
+    quantity = roles.values[column]
+    outcomes = {
+        other: table.numbers(other)
+        for other, named in roles.values.items()
+        if other.meaning.form == "counts" and named.pauli == quantity.pauli
+    }
+    counts = outcomes[column]
+    unknown = np.isnan(shots)
+    if quantity.is_raw:  # counts of photons need no total
+        return counts, np.fmax(shots, 1) if unknown.all() else shots
+    if len(outcomes) > 1:
+        total = np.nansum([*outcomes.values()], axis=0)
+        levels = max(options.levels or 2, *(roles.values[other].levels for other in outcomes))
+        complete = len(outcomes) >= (2 if quantity.pauli else levels)
+        differing = complete & (np.abs(sum(outcomes.values()) - shots) > 0.5)
+        if differing.any():
+            table.doubt(
+                f"{table.place(differing)}: {listing(outcomes)} do not add up to the shots, as "
+                "after post-selection, so their sum was used. If the other shots found a further "
+                "level, give levels= (--levels)."
             )
-        scales = {"counts": np.where(there, shots[:, c], 1.0), "percent": 100.0, "": 1.0}
-        form = plan.meaning(i).form
-        values[:, c] /= _scale(table, i, scales[form])
-        if i in plan.errors:
-            j, meaning = plan.errors[i], plan.meaning(plan.errors[i])
-            spread = table.numbers(j)
-            table.require(~(spread < 0) | ~there, j, "is a negative error. Correct it")
-            spread = np.sqrt(np.abs(spread)) if meaning.role == "variance" else spread
-            errors[:, c] = spread / _scale(table, j, scales[meaning.form or form])
-            if (
-                meaning.role != "error"
-                and not plan.raw
-                and _is_single_shot(values[:, c], errors[:, c], quantity)
-            ):
-                if np.isnan(shots[there, c]).any():
-                    raise InputError(
-                        f"{table.source}: column {plan.names[j]!r} is the spread of single shots, "
-                        f"not the error of their mean. Give their number with {option('shots')}."
-                    )
-                errors[:, c] = np.nan
-                account.say(
-                    f"  {plan.names[j]} is the spread of single shots: errors follow from shots"
-                )
-    return values, errors, shots
-
-
-def _scale(table: Table, column: int, scale: object) -> object:
-    """`scale`, unless the cells carry their own per cent signs and are fractions already."""
-    cells = table.columns[column]
-    return 1.0 if isinstance(cells, list) and any("%" in cell for cell in cells[:50]) else scale
+        # Qiskit leaves out an outcome that never came. A row without any count is a gap.
+        counts = np.where(unknown, np.nan_to_num(counts), counts)
+        return counts, np.where(unknown | differing, np.where(total > 0, total, np.nan), shots)
+    fault = "is a count, but its number of shots is unknown. Give shots= (--shots)"
+    table.refuse(np.isfinite(counts) & unknown, column, fault)
+    return counts, shots
 
 
 def _is_single_shot(values: Array, spread: Array, quantity: Quantity) -> bool:
+    """Whether `spread` is within 15% of the standard deviation of single shots."""
     low, high = quantity.bounds
-    binomial = np.sqrt(np.clip((values.real - low) * (high - values.real), 0, None))
-    known = (binomial > 0.1 * (high - low)) & ~np.isnan(spread)
-    return bool(known.any() and abs(np.median(spread[known] / binomial[known]) - 1) < 0.15)
+    binomial = np.sqrt(np.maximum((values - low) * (high - values), 0))
+    known = (binomial > 0.1 * (high - low)) & np.isfinite(spread)
+    return bool(known.any() and 0.85 < np.median(spread[known] / binomial[known]) < 1.15)
 
 
-def _split_entries(
-    table: Table, plan: Plan, values: Array, account: Account
-) -> tuple[list[Quantity], list[tuple[int, str]]]:
-    """Real quantities, each with the column of `values` and the part of it that holds them."""
-    quantities, parts = [], []
-    for c, (i, quantity) in enumerate(plan.values.items()):
-        quantities.append(replace(quantity, kind="re") if quantity.kind == "entry" else quantity)
-        parts.append((c, "real"))
-        imaginary = replace(quantity, kind="im")
-        if quantity.kind != "entry" or imaginary in plan.values.values():
-            continue
-        if np.iscomplexobj(table.numbers(i, real=False)):
-            quantities.append(imaginary)
-            parts.append((c, "imag"))
-        else:
-            account.doubt(
-                f"{table.source}: column {plan.names[i]!r} holds real numbers, which were read as "
-                f"{quantities[-1]}. To say so, name it re_{plan.names[i]}."
+def _read_column(table: Part, roles: Roles, column: Variable, options: Options) -> list[Array]:
+    """The values in a column, their errors and their shots."""
+    quantity = roles.values[column]
+    form = column.meaning.form
+    values = table.numbers(column, real=quantity.kind not in ("entry", "signal", "ratio"))
+    column.note = f"{quantity.describe()}{_FORMS[form]}"
+    there = np.isfinite(values)
+    errors = np.full(there.shape, np.nan)
+    shots = np.full(there.shape, options.shots or np.nan)
+    if companion := roles.shots.get(column):
+        shots = table.numbers(companion)
+        table.refuse((shots < 1) & there, companion, "is no number of shots")
+    if form == "counts":
+        values, shots = _counts(table, roles, column, shots, options)
+    values = _fractions(table, column, values, form, shots)
+    if companion := roles.errors.get(column):
+        spread = table.numbers(companion)
+        table.refuse((spread < 0) & there, companion, "is a negative error. Correct it")
+        if companion.role == "variance":
+            spread = np.sqrt(np.abs(spread))
+        elif quantity.is_raw:
+            spread *= _factor(companion, column, table)
+        errors = _fractions(table, companion, spread, companion.meaning.form or form, shots)
+        if (
+            companion.role != "error"
+            and not quantity.is_raw
+            and _is_single_shot(values.real, errors, quantity)
+        ):
+            fault = (
+                "is the spread of single shots, not the error of their mean. Give their number "
+                "with shots= (--shots)"
             )
-    return quantities, parts
+            table.refuse(np.isnan(shots) & there, companion, fault)
+            table.say(f"{companion} is the spread of single shots: errors follow from shots")
+            errors *= np.nan
+    return [values, errors, shots]
 
 
-def read_values(
-    table: Table, plan: Plan, options: Options, account: Account
-) -> tuple[list[Quantity], Array, Array, Array]:
-    """Q real quantities, and their values, errors and shots (N, Q), with NaN where not known."""
-    values, errors, shots = _read_columns(table, plan, options, account)
-    if plan.raw is not None:
-        values, errors = quadratures(table, plan, values, errors, account)
-        quantities = [Quantity("I"), Quantity("Q")][: values.shape[1]]
-        return quantities, values, errors, np.full(values.shape, np.nan)
-    check_ranges(table, plan, values, errors, account)
-    quantities, parts = _split_entries(table, plan, values, account)
-    columns = [c for c, _ in parts]
-    real = np.column_stack([getattr(values[:, c], part) for c, part in parts])
-    real[np.isnan(values)[:, columns]] = np.nan
-    return quantities, real, errors[:, columns], shots[:, columns]
+def _check_range(
+    table: Part, column: Variable, quantity: Quantity, values: Array, errors: Array
+) -> None:
+    """Refuse a value far outside its quantity's range, and doubt many that lie a little outside."""
+    low, high = quantity.bounds
+    span = high - low
+    bounds = f"{low:g} to {high:g}, the range of {quantity}"
+    excess = np.abs(values - low - span / 2) - span / 2
+    outside = excess > span * _SUSPECT
+    if not outside.any():
+        return
+    signed = "If these are expectation values, give values='expectations' (--values expectations). "
+    table.refuse(
+        excess > span * _REFUSED + 3 * np.nan_to_num(errors).clip(0, _REFUSED),
+        column,
+        f"is far outside {bounds}. {signed if quantity.kind == 'plus' else ''}Name a column of "
+        "counts or per cent so, as counts_X or 'P_X (%)', and leave the cell of a missing value "
+        f"empty. {_AS_SIGNAL}",
+    )
+    # Where no error is stated, the scatter from one row to the next stands in for it.
+    known = values[np.isfinite(values)]
+    noise = np.where(errors > 0, errors, np.median(np.abs(np.diff(known, prepend=0))))
+    if (outside & (excess > 3 * noise)).sum() >= max(3, _SUSPECT_FRACTION * known.size):
+        table.doubt(
+            f"many values in {column} lie outside {bounds}, by more than their noise. {_AS_SIGNAL}."
+        )
+
+
+def _complex_signal(table: Part, read: dict[Variable, list[Array]], kind: str) -> list[Array]:
+    """I + iQ from a pair of columns, its errors in the same form, and its shots."""
+    (first, (values, errors, shots)), (second, (others, other_errors, _)) = read.items()
+    if kind == "I":
+        factor = _factor(second, first, table)
+        # An error given for only one of I and Q serves both.
+        pair = [errors, factor * other_errors]
+        of_i, of_q = np.where(np.isnan(pair), pair[::-1], pair)
+        return [values + 1j * factor * others, of_i + 1j * of_q, shots]
+    if is_decibel(first):
+        values = np.exp(_NEPERS * values)
+        errors = errors * values * _NEPERS
+    unit = unit_of(second).lower()
+    degrees = "rad" not in unit
+    if not unit.startswith(("deg", "°", "rad")):
+        degrees = np.nanmax(np.abs(others)) > _FULL_TURN
+        table.doubt(
+            f"{second} has no unit, and was taken to be in {'degrees' if degrees else 'radians'}. "
+            f'To say which, give columns={{"{second.heading}": "phase_deg"}} or "phase_rad" '
+            f'(--column "{second.heading}=phase_deg").'
+        )
+    return [values * np.exp(1j * (np.radians(others) if degrees else others)), errors, shots]
+
+
+def is_decibel(column: Variable) -> bool:
+    return unit_of(column).lower() in ("db", "dbm", "dbv")
+
+
+def read_values(table: Part, roles: Roles, options: Options) -> dict[Quantity, list[Array]]:
+    """Each quantity with its values, errors and shots (N,), which are NaN where not known.
+
+    Only a raw signal may be complex. If its errors are real, they hold for both I and Q.
+    """
+    read = {column: _read_column(table, roles, column, options) for column in roles.values}
+    (column, first), *paired = roles.values.items()
+    if first.is_raw:
+        return {first: _complex_signal(table, read, first.kind) if paired else read[column]}
+    measured = {}
+    for column, (values, errors, shots) in read.items():
+        quantity = roles.values[column]
+        _check_range(table, column, quantity, values, errors)
+        if quantity.kind == "entry":
+            quantity, imaginary = (replace(quantity, kind=kind) for kind in ("re", "im"))
+            if imaginary in roles.values.values():
+                pass  # another column holds it
+            elif np.iscomplexobj(values):
+                measured[imaginary] = [values.imag + 0 * values.real, errors, shots]
+            else:
+                table.doubt(
+                    f"column {column} holds real numbers, which were read as {quantity}. To say "
+                    f"so, name it re_{column.heading}."
+                )
+        measured[quantity] = [values.real, errors, shots]
+    largest = np.fmax.reduce(np.abs([values for values, _, _ in read.values()]), axis=None)
+    if 0 < largest < _TINY and not (roles.shots or any(column.meaning.form for column in read)):
+        table.doubt(
+            f"no value in {listing(read)} exceeds {largest:.2g}, where those of a state reach "
+            "about 1. If they are a raw signal, such as volts, name the column signal."
+        )
+    return measured

@@ -76,7 +76,7 @@ def test_sheets_that_may_be_different_systems(save):
 
 @pytest.mark.parametrize(
     ("cell", "message"),
-    [("=B2/2", "data!B5 has no stored result"), ("#DIV/0!", "row 5.*not a number")],
+    [("=B2/2", "row 5.*'Z' has no stored result"), ("#DIV/0!", "row 5.*not a number")],
 )
 def test_a_cell_without_a_value_is_no_gap(save, cell, message):
     with pytest.raises(InputError, match=message):

@@ -1,1 +1,1 @@
-"""One module for each kind of file, from its bytes to a `Table` or to `Arrays`."""
+"""One module for each kind of file, from its bytes to named arrays or to a table."""

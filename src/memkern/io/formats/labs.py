@@ -1,113 +1,133 @@
-"""Tables that measurement programs keep in HDF5 as one matrix, with the names elsewhere."""
+"""Tables that programs keep in HDF5 as matrices, with the names of the columns elsewhere."""
 
+import pickletools
 import re
-from collections.abc import Mapping
-from dataclasses import replace
+from itertools import count, takewhile
 
 import numpy as np
 
 from memkern._checks import Array
-from memkern.data.units import si_unit
-from memkern.io.variables import Variable, as_text, described
+from memkern.errors import InputError
+from memkern.io.formats.attributes import Attributes, described, texts
+from memkern.io.options import listing
+from memkern.io.parts import Part
+from memkern.io.variables import Variable, as_label
 
-TABLE_ATTRIBUTES = ("column_names", "columns", "colnames", "names", "header")
+_NAME_KEYS = ("column_names", "columns", "colnames", "names", "header")
+_LABBER = ("Data.Channel names.name", "Data.Channel names.info", "Data.Data")
+# Each trace comes with its length (_N) and its axis (_t0dt), and all share a time stamp.
+_LABBER_TRACE = re.compile(r"(?m)^Traces\.(?!Time stamp$|.*_N$|.*_t0dt$)(.+)")
+_LABBER_LOG = re.compile(r"(?m)^Log_[0-9]+")
+_PICKLED_CELLS = ("SHORT_BINUNICODE", "BINUNICODE", "NONE", "BINFLOAT", "BININT1", "BININT2")
 
 
-def _column_names(attributes: Mapping[str, object]) -> list[tuple[str, object]]:
-    """The name and the unit of each column, if the attributes list them."""
-    for key in TABLE_ATTRIBUTES:
-        names = [as_text(one) or "" for one in np.ravel(attributes.get(key, []))]  # type: ignore[call-overload]
+def _column_names(attributes: Attributes) -> tuple[list[str], list[str]]:
+    """The names of the columns, if the attributes list them, and their units."""
+    for key in _NAME_KEYS:
+        names = texts(attributes, key)
         names = re.split(r"\s*[,;]\s*", names[0]) if len(names) == 1 else names
         if len(names) > 1 and all(names):
-            units = list(np.ravel(attributes.get("units", [])))  # type: ignore[call-overload]
-            units = units if len(units) == len(names) else [None] * len(names)
-            return list(zip(names, units, strict=True))
-    found = []
-    for kind in ("Independent", "Dependent"):  # LabRAD's Data Vault
-        number = 0
-        while (key := f"{kind}{number}") + ".label" in attributes:
-            words = (as_text(attributes.get(f"{key}.{part}")) for part in ("label", "legend"))
-            found.append((" ".join(filter(None, words)), attributes.get(f"{key}.unit")))
-            number += 1
-    return found
+            return names, texts(attributes, "units")
+    keys = [  # LabRAD's Data Vault
+        key
+        for kind in ("Independent", "Dependent")
+        for key in takewhile(
+            lambda k: f"{k}.label" in attributes, map(f"{kind}{{}}".format, count())
+        )
+    ]
+    names = [" ".join(texts(attributes, f"{key}.label", f"{key}.legend")) for key in keys]
+    return names, ["".join(texts(attributes, f"{key}.unit")) for key in keys]
 
 
-def split_columns(variable: Variable, attributes: Mapping[str, object]) -> list[Variable]:
+def split_columns(variable: Variable, attributes: Attributes) -> dict[Variable, Attributes]:
     """A variable for each column that the attributes name (PycQED, LabRAD), or else itself."""
-    named, values = _column_names(attributes), variable.values
-    if values.dtype.names:
-        columns = [values[field] for field in values.dtype.names]
-    elif values.ndim == 2:
-        columns = list(values.T if values.shape[1] == len(named) else values)
-    else:
-        columns = []
-    if not named or len(columns) != len(named):
-        return [variable]
-    group = (*variable.group, variable.name)
-    return [
-        described(Variable(name, column, group), {"units": unit})
-        for (name, unit), column in zip(named, columns, strict=True)
-    ]
+    names, units = _column_names(attributes)
+    values = variable.values
+    columns = [values[field] for field in values.dtype.names or ()]
+    if names and values.ndim == 2 and not columns:
+        columns = list(values.T if len(values.T) == len(names) else values)
+    if not names or len(columns) != len(names):
+        return {variable: attributes}
+    units = units if len(units) == len(names) else [""] * len(names)
+    return {
+        Variable(name, column, (*variable.group, variable.name)): {"units": unit}
+        for name, unit, column in zip(names, units, columns, strict=True)
+    }
 
 
-def _labber(found: dict[str, Array]) -> list[Variable]:
-    """The channels of a Labber log, whose matrix is (inner step, channel, outer steps)."""
-    units = dict(
-        zip(found.get("Channels.name", ()), found.get("Channels.unitPhys", ()), strict=False)
-    )
-    stepped = set(found.get("Step list.channel_name", ()))
+def gather_labber(part: Part) -> None:
+    """Reduce a Labber log to its channels, whose matrix is (inner step, channel, outer steps)."""
+    arrays = {variable.path: variable.values for variable in part.variables}
+    if any(path not in arrays for path in _LABBER):
+        return
+    paths = "\n".join([*arrays, *part.unread])
+    others = [f"the vector trace {name!r}" for name in _LABBER_TRACE.findall(paths)]
+    others += dict.fromkeys(f"the further log {log}" for log in _LABBER_LOG.findall(paths))
+    if others:
+        part.doubt(
+            f"not read: {listing(others)}. To fit such data, export them to a file of their own, "
+            "with one row for each time."
+        )
+    names, kinds, matrix = (arrays[path] for path in _LABBER)
     channels: dict[str, Array] = {}
-    names, parts = found["Data.Channel names.name"], found["Data.Channel names.info"]
-    for name, part, values in zip(names, parts, found["Data.Data"].swapaxes(0, 1), strict=True):
-        channels[name] = channels.get(name, 0) + values.T.ravel() * (
-            1j if part == "Imaginary" else 1
+    for name, kind, values in zip(names, kinds, matrix.swapaxes(0, 1), strict=True):
+        factor = 1j if kind == "Imaginary" else 1
+        channels[name] = channels.get(name, 0) + factor * values.T.ravel()
+    listed = (arrays.get(f"Channels.{field}", ()) for field in ("name", "unitPhys"))
+    units = dict(zip(*listed, strict=False))
+    stepped = set(arrays.get("Step list.channel_name", ()))
+    part.variables = [
+        described(
+            Variable(name, values, dims=("entry",), swept=name in stepped),
+            {"name": name.split(" - ")[-1], "unit": units.get(name)},  # without the instrument
         )
-    variables = []
-    for name, values in channels.items():
-        unit = str(units.get(name, ""))
-        title = str(name).rpartition(" - ")[2]  # what follows the instrument's name
-        variable = Variable(str(name), values, dims=("entry",), titles=(title,))
-        variables.append(
-            replace(variable, unit=si_unit(unit) or unit or None, swept=name in stepped)
-        )
-    return variables
-
-
-def _labber_leftovers(variables: list[Variable]) -> list[str]:
-    """What a Labber file holds besides the scalar channels of its first log."""
-    tops = dict.fromkeys(one.group[0] for one in variables if one.group)
-    # Each trace comes with its length (_N) and its axis (_t0dt), and all share a time stamp.
-    traces = [
-        f"the vector trace {one.name!r}"
-        for one in variables
-        if one.group == ("Traces",) and not re.search(r"_N$|_t0dt$|^Time stamp$", one.name)
+        for name, values in channels.items()
     ]
-    return traces + [f"the further log {top}" for top in tops if re.fullmatch(r"Log_[0-9]+", top)]
 
 
-def _pandas_frames(variables: list[Variable]) -> list[Variable]:
-    """The columns that ``DataFrame.to_hdf`` keeps in blocks of one type each."""
-    found = {(one.group, one.name): one for one in variables}
-    columns = []
-    for one in variables:
-        items = found.get((one.group, one.name.replace("_values", "_items")))
-        if re.fullmatch(r"block[0-9]+_values", one.name) and items and one.values.ndim == 2:
-            pairs = zip(items.values, one.values.T, strict=True)
-            columns += [Variable(str(name), values, one.group) for name, values in pairs]
-        elif one.name == "axis1" and one.titles and one.titles != ("N.",):  # a named index
-            columns.append(replace(one, name=one.titles[0], titles=()))
+def _pickled_cells(pickled: bytes) -> Array:
+    """The strings and numbers in a pickled array. Its codes are only listed, and never run."""
+    memo: list[object] = []
+    cells: list[object] = []
+    last: object = None
+    inside = False
+    for code, argument, _ in pickletools.genops(pickled):
+        if code.name == "MEMOIZE":
+            memo.append(last)
+        elif inside and code.name in (*_PICKLED_CELLS, "BINGET", "LONG_BINGET"):
+            cells.append(memo[argument] if "GET" in code.name else argument)  # type: ignore[index]
+        inside = inside or code.name == "EMPTY_LIST"
+        last = argument
+    return np.array(cells, dtype=object)
+
+
+def pandas_columns(arrays: dict[Variable, Attributes], part: Part) -> dict[Variable, Attributes]:
+    """The columns that ``DataFrame.to_hdf`` keeps in blocks of one type each, and its index."""
+    by_path = {variable.path: variable.values for variable in arrays}
+    columns: dict[Variable, Attributes] = {}
+    for variable, attributes in arrays.items():
+        values = variable.values
+        if "values_block_0" in (values.dtype.names or ()):
+            raise InputError(
+                f"{part.file} holds a table of pandas, whose column names are pickled. Read it "
+                "with pandas.read_hdf, and pass the DataFrame to memkern.load."
+            )
+        # A block has the names of its columns beside it, and a level of an index has its codes.
+        beside = by_path.get(
+            re.sub(r"_values$", "_items", variable.path).replace("_level", "_label")
+        )
+        if re.fullmatch(r"block[0-9]+_values", variable.name) and beside is not None:
+            names = list(map(as_label, beside))
+        elif re.fullmatch(r"axis1(_level[0-9]+)?", variable.name) and variable.titles:
+            names = [] if "N." in variable.titles else [variable.titles[0]]  # None, once pickled
+            values = values if variable.name == "axis1" else values[beside]
+        else:
+            continue
+        if values.dtype.hasobject:
+            values = _pickled_cells(values[0].tobytes())
+        for kind in texts(attributes, "value_type", "kind"):
+            if kind.startswith("timedelta64"):
+                values = values.view(kind if "[" in kind else "timedelta64[ns]")
+        for name, cells in zip(names, values.reshape(-1, len(names) or 1).T, strict=False):
+            columns[Variable(name, cells, variable.group)] = {}
     return columns
-
-
-def gather_tables(variables: list[Variable], passed_over: list[str]) -> list[Variable]:
-    """The columns of a file from Labber or pandas; the variables of any other as they are.
-
-    Measurements that are left out are added to `passed_over`.
-    """
-    found = {one.path: one.values for one in variables}
-    if {"Data.Data", "Data.Channel names.name", "Data.Channel names.info"} <= set(found):
-        passed_over += _labber_leftovers(variables)
-        return _labber(found)
-    if any(one.name == "block0_items" for one in variables):
-        return _pandas_frames(variables)
-    return variables

@@ -1,31 +1,27 @@
 """Classic netCDF files (version 3). Version 4 is HDF5."""
 
-import io
+from typing import IO
 
-import numpy as np
+from memkern.io.formats.attributes import add_described, add_details
+from memkern.io.formats.store import Store
+from memkern.io.variables import Variable
 
-from memkern.io.variables import ATTRIBUTES, Arrays, Variable, as_text, described, mark_swept
-
-
-def joined_characters(variable: Variable) -> Variable:
-    """netCDF stores strings as characters along a last axis. Join them."""
-    values = variable.values
-    if values.dtype != "S1" or not variable.dims or not values.size:
-        return variable
-    strings = np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0]
-    return Variable(variable.name, strings, variable.group, variable.dims[:-1])
+# What netCDF leaves in 16-bit and 32-bit integers that were never written.
+_DEFAULT_FILL = {"h": -32767, "i": -2147483647}
 
 
-def read_netcdf(content: bytes, arrays: Arrays) -> None:
-    """Add each variable to `arrays`. Nothing is compressed, so none is larger than the file."""
+def read_netcdf(stream: IO[bytes], store: Store) -> None:
+    """Store each variable. Nothing is compressed, so together they are as large as the file."""
     from scipy.io import netcdf_file
 
-    coordinates: set[str] = set()
-    with netcdf_file(io.BytesIO(content), mmap=False) as file:
-        for name, stored in file.variables.items():
-            arrays.reserve(stored.data.shape, stored.data.itemsize)
-            attributes = {key: getattr(stored, key) for key in ATTRIBUTES if hasattr(stored, key)}
-            coordinates |= set((as_text(attributes.get("coordinates")) or "").split())
-            variable = Variable(name, np.array(stored.data), dims=stored.dimensions)
-            arrays.add(described(joined_characters(variable), attributes))
-    arrays.variables = mark_swept(arrays.variables, coordinates)
+    store.reserve(int(store.packed))
+    with netcdf_file(stream, mmap=False) as file:
+        arrays = {
+            Variable(name, stored.data, dims=stored.dimensions): {
+                "_FillValue": _DEFAULT_FILL.get(stored.typecode(), []),
+                **stored._attributes,
+            }
+            for name, stored in file.variables.items()
+        }
+        add_details(file._attributes, (), store)
+        add_described(arrays, store)

@@ -1,12 +1,13 @@
 """NumPy's .npy and .npz files. Nothing is unpickled, and sizes are checked first."""
 
-import io
 import zipfile
 from typing import IO
 
+import numpy as np
 from numpy.lib import format as npy
 
-from memkern.io.variables import Arrays, Variable, check_bytes
+from memkern.io.formats.store import Store, unpacked_size
+from memkern.io.variables import Variable
 
 _PICKLED = (
     "holds Python objects, which are never unpickled, as that can run code. Save plain numbers "
@@ -14,27 +15,27 @@ _PICKLED = (
 )
 
 
-def _read_array(file: IO[bytes], name: str, arrays: Arrays) -> None:
-    old = npy.read_magic(file) == (1, 0)
-    shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
-    if dtype.hasobject:
-        arrays.unread[name or "its array"] = _PICKLED
-        return
-    arrays.reserve(shape, dtype.itemsize)
-    file.seek(0)
-    arrays.add(Variable(name, npy.read_array(file, allow_pickle=False)))
+def _read_arrays(streams: dict[str, IO[bytes]], store: Store) -> None:
+    sizes = {}
+    for name, stream in streams.items():
+        old = npy.read_magic(stream) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
+        if dtype.hasobject:
+            store.part.unread[name] = _PICKLED
+        else:
+            sizes[Variable(name, np.empty(0))] = unpacked_size(shape, dtype)
+    for variable in store.admit(sizes):
+        stream = streams[variable.name]
+        stream.seek(0)
+        store.add(Variable(variable.name, npy.read_array(stream, allow_pickle=False)))
 
 
-def read_npy(content: bytes, arrays: Arrays) -> None:
-    """Add the one array, which has no name, to `arrays`."""
-    _read_array(io.BytesIO(content), "", arrays)
+def read_npy(stream: IO[bytes], store: Store) -> None:
+    """Store the one array, which has no name."""
+    _read_arrays({"": stream}, store)
 
 
-def read_npz(content: bytes, arrays: Arrays) -> None:
-    """Add each array of the archive to `arrays`."""
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        members = [one for one in archive.infolist() if one.filename.endswith(".npy")]
-        check_bytes(sum(member.file_size for member in members), arrays.source)
-        for member in members:
-            with archive.open(member) as file:
-                _read_array(file, member.filename.removesuffix(".npy"), arrays)
+def read_npz(archive: zipfile.ZipFile, store: Store) -> None:
+    """Store each array of the archive."""
+    names = [name for name in archive.namelist() if name.endswith(".npy")]
+    _read_arrays({name.removesuffix(".npy"): archive.open(name) for name in names}, store)

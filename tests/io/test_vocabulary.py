@@ -1,8 +1,8 @@
 import pytest
 
 from memkern.data.units import display_unit, frequency_text, inverse_unit, time_text
-from memkern.io.headers import read_name
 from memkern.io.preparations import state_in_file_name, state_name
+from memkern.io.vocabulary import read_name
 
 SPELLINGS = {
     ("value", "<X>"): "X|x|sx|Sx|<X>|⟨X⟩|<σx>|sigma_x|$\\sigma_x$|X_mean|mean_X|exp_x|<X>(t)|r_x"
@@ -72,7 +72,7 @@ def test_times_and_their_units(name, unit):
     ],
 )
 def test_other_names_mean_nothing(name):
-    assert read_name(name) is None
+    assert read_name(name).role == ""
 
 
 @pytest.mark.parametrize(
