@@ -1,12 +1,13 @@
 """What every learned equation of motion can do."""
 
+import copy
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -267,6 +268,14 @@ class Model(ABC):
         kernel = kernel.reshape(*lags.shape, *kernel.shape[1:])
         causal = lags >= 0
         return kernel * causal[..., None, None]
+
+    def _rough(self) -> Self:
+        """The model as it is fitted, which predicts quickly without refining its approximations."""
+        if not self._converges:
+            return self
+        rough = copy.copy(self)
+        rough._converges = False
+        return rough
 
     @property
     def _follows_pulses(self) -> bool:

@@ -6,6 +6,7 @@ from memkern.ansatz.embedding import Embedding, LindbladModel
 from memkern.ansatz.exponential import Exponential, ExponentialModel
 from memkern.ansatz.pade.model import PadeModel, Rational
 from memkern.ansatz.pade.options import Pade
+from memkern.ansatz.spectrum.model import Spectrum, SpectrumModel
 from memkern.ansatz.structure import Structure
 
 __all__ = [
@@ -20,5 +21,7 @@ __all__ = [
     "Pade",
     "PadeModel",
     "Rational",
+    "Spectrum",
+    "SpectrumModel",
     "Structure",
 ]

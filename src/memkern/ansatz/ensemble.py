@@ -13,7 +13,6 @@ quantity, write it as a function of an :class:`Estimate`::
     ensemble.band(lambda estimate: estimate.model.real_kernel(lags))
 """
 
-import copy
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -30,7 +29,7 @@ from memkern._document import encode
 from memkern._parallel import one_thread
 from memkern.ansatz import advice
 from memkern.ansatz.exponential import ExponentialModel
-from memkern.ansatz.settings import Settings, coordinates
+from memkern.ansatz.settings import Settings
 from memkern.band import LEVEL, Band
 from memkern.data.runs import Runs
 from memkern.data.sequence import Steps, has_pulses, interrupts, parse, to_text
@@ -91,27 +90,7 @@ def ideal_means(settings: Settings, intended: Array, estimate: Estimate) -> Arra
 
     `intended` (K, 4) holds the coordinates of the initial states to which the settings refer.
     """
-    return expectation_values(settings, estimate.model, intended)
-
-
-def expectation_values(
-    settings: Settings, model: Model, initial: Array, angle_errors: Array | None = None
-) -> Array:
-    """The expectation values (M,) that any model of a qubit gives for M settings.
-
-    Parameters
-    ----------
-    initial : (K, 4) array
-        The coordinates of the initial states to which the settings refer.
-    angle_errors : (2,) array, optional
-        The relative errors of the angles of X and Y pulses, and of Z pulses. Only a model that is
-        a linear system takes them into account.
-    """
-    if isinstance(model, ExponentialModel) and model._follows_pulses:
-        # The settings keep their schedule, which is slow to build, from one model to the next.
-        return settings.of_model(model, initial, angle_errors)
-    states = model.real_after(initial[settings.starts], settings.sequences)
-    return np.sqrt(2) * states[np.arange(len(states)), 1 + settings.axes]
+    return settings.of_model(estimate.model, intended)
 
 
 @dataclass(frozen=True, eq=False)
@@ -342,10 +321,7 @@ class Ensemble:
 
     def _measurement(self, plan: Runs) -> Quantity:
         """The expectation values (M,) of the runs in `plan`, as a function of the unknowns."""
-        bloch_vectors, starts = plan.preparations()
-        sequences = plan.steps_in(self.best.model.scope.time_unit)
-        settings = Settings(sequences, starts, plan.axes)
-        return partial(self.measure, settings, coordinates(bloch_vectors))
+        return partial(self.measure, *Settings.of_runs(plan, self.best.model.scope.time_unit))
 
     def _for_sequences(self, sequences: Sequence[Steps]) -> Self:
         """The ensemble with which to predict these sequences. Not all models can follow pulses."""
@@ -430,11 +406,7 @@ def _unrefined(estimate: Estimate) -> Estimate:
 
     Converging each prediction of each model in an ensemble would take many times as long.
     """
-    if not estimate.model._converges:
-        return estimate
-    model = copy.copy(estimate.model)
-    model._converges = False
-    return replace(estimate, model=model)
+    return replace(estimate, model=estimate.model._rough())
 
 
 def _evaluate(quantity: Quantity, estimate: Estimate, shape: tuple[int, ...]) -> Array:

@@ -16,7 +16,7 @@ from memkern.ansatz.base import Family
 from memkern.ansatz.flow import Flow
 from memkern.ansatz.schedule import Schedule, two_time_kernel
 from memkern.ansatz.structure import Structure
-from memkern.ansatz.trains import GaussianDephasing, Trains
+from memkern.ansatz.trains import Dephasing, Trains
 from memkern.data.sequence import Steps
 from memkern.errors import InputError, SolverError
 from memkern.model import Model
@@ -151,7 +151,7 @@ class ExponentialModel(Model):
         return eigenvalues.imag
 
     @property
-    def dephasing(self) -> GaussianDephasing | None:
+    def dephasing(self) -> Dephasing | None:
         """The model as Gaussian noise on a qubit's σz, if it predicts by that closed form."""
         return None
 
@@ -248,13 +248,6 @@ class SystemFamily(Family):
 
     def model(self, parameters: Array) -> ExponentialModel:
         return ExponentialModel(self.system(parameters), self.dimension)
-
-    def dephasing(self, batch: Array) -> list[GaussianDephasing]:
-        """The models at the parameters `batch` (B, P) as Gaussian noise on σz.
-
-        The list is empty unless the family predicts trains of π pulses in closed form.
-        """
-        return []
 
     @_remembered
     def _flow(self, parameters: Array) -> Flow:

@@ -202,6 +202,17 @@ class Schedule:
         self._timings = {kind: _timing(requests) for kind, requests in timed.items()}
         self._last_batch = {batch.kind: batch for batch in self._batches}
 
+    def work(self, rows: int, parameters: int) -> float:
+        """About how many seconds :meth:`play` takes on one core, as fitted to timings.
+
+        It is for a system of so many `rows`, with derivatives by so many `parameters`. The terms
+        are the overhead of Python, the products with vectors, and the matrix exponentials.
+        """
+        repeats = sum(isinstance(batch.kind, Repeat) for batch in self._batches)
+        matrices = len(self._timings) + 4 * repeats
+        each = self._nodes * (rows + 30) + 10 * matrices * rows**2
+        return 4e-4 * len(self._batches) + (parameters + 6) * rows * each / 1e10
+
     def play(self, system: ControlledSystem, initial: Array) -> Array:
         """The qubit's coordinates (S, slots, 4) after each sequence, from the vectors `initial`."""
         states = np.empty_like(initial, shape=(self._nodes, *initial.shape[1:]))
@@ -284,7 +295,7 @@ def _timing(requests: Sequence[dual.Requests]) -> tuple[Array, float]:
     return times, dual.common_spacing(sources, times)
 
 
-def _cut_at(steps: Steps, times: Array) -> list[list[Segment]]:
+def cut_at(steps: Steps, times: Array) -> list[list[Segment]]:
     """For each of the increasing `times`, the segments that play since the time before it.
 
     A pulse at one of the times counts as coming just before it. After the end, the qubit waits.
@@ -326,7 +337,7 @@ def two_time_kernel(system: Array, steps: Steps, times: Array) -> Array:
     # Even times cut a sequence into a few distinct segments.
     transition = lru_cache(maxsize=32)(ControlledSystem(system[None, BLOCK:, BLOCK:]).transition)
     carried = to_hidden[:, :0]  # U(t, s) D for all s so far, side by side
-    for row, segments in enumerate(_cut_at(steps, times)):
+    for row, segments in enumerate(cut_at(steps, times)):
         for segment in segments:
             carried = transition((segment,))[0] @ carried
         carried = np.hstack([carried, to_hidden])

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -10,8 +11,12 @@ from memkern._checks import Array
 from memkern.ansatz import dual
 from memkern.ansatz.exponential import ExponentialModel
 from memkern.ansatz.schedule import ANGLE_ERRORS, BLOCK, ControlledSystem, Schedule
-from memkern.ansatz.trains import GaussianDephasing, Trains
+from memkern.ansatz.spectrum.model import SortedSequences, SpectrumModel
+from memkern.ansatz.trains import Trains
+from memkern.data.curves import Curve
+from memkern.data.runs import Runs
 from memkern.data.sequence import Steps, count_steps, duration
+from memkern.model import Model
 
 # Single precision errs by 1e-7 for each step and each radian, so it is refused beyond this many.
 _SINGLE_STEPS = 10_000
@@ -38,13 +43,46 @@ class Settings:
         The measured component of the Bloch vector: 0, 1 or 2.
     tolerance : float
         As for :class:`~memkern.ansatz.schedule.Schedule`.
+    curves : tuple
+        The curve to which each initial state belongs, or None.
     """
 
     sequences: Sequence[Steps]
     starts: Array
     axes: Array
     tolerance: float = 0.0
+    curves: tuple[Curve | None, ...] = ()
     _latest_means: dict[bytes, Array] = field(default_factory=dict)
+
+    @classmethod
+    def of_runs(cls, runs: Runs, unit: str | None, tolerance: float = 0.0) -> tuple[Self, Array]:
+        """The settings of `runs` with times in `unit`, and their K initial states, (K, 4).
+
+        A state that several curves prepare is listed once for each, as each may err in its own way.
+        """
+        bloch_vectors, states = runs.preparations()
+        numbers: dict[tuple[int, Curve | None], int] = {}
+        pairs = zip(states, runs.curves, strict=True)
+        starts = np.array([numbers.setdefault(pair, len(numbers)) for pair in pairs])
+        distinct_states, curves = zip(*numbers, strict=True)
+        sequences = runs.steps if unit == runs.time_unit else runs.steps_in(unit)
+        settings = cls(sequences, starts, runs.axes, tolerance, curves)
+        return settings, coordinates(bloch_vectors[list(distinct_states)])
+
+    @cached_property
+    def sorted(self) -> SortedSequences:
+        """The sequences, prepared for a model with a noise spectrum."""
+        return SortedSequences(self.sequences)
+
+    def work(self, rows: int, parameters: int) -> float:
+        """About how many seconds the means and their slopes take on one core, as fitted to timings.
+
+        `rows` is the size of the model's linear system, or zero for a noise spectrum.
+        """
+        if not rows:
+            sampled = np.sum(~self.sorted.nearly_trains)
+            return parameters * (500 + len(self.sequences) + 500 * sampled) / 1e6
+        return self._schedule.work(rows, parameters)
 
     @cached_property
     def _schedule(self) -> Schedule:
@@ -65,22 +103,20 @@ class Settings:
         """Each setting's Bloch component (S, ...), from its final coordinates (S, ..., 4)."""
         return np.sqrt(2) * states[np.arange(len(states)), ..., 1 + self.axes]
 
-    def closed_form(self, noise: GaussianDephasing, initial: Array) -> Array:
-        """The expectation values (S,) of :attr:`trains`, from the coordinates `initial` (K, 4)."""
-        assert self.trains is not None
-        return self._measured(self.trains.states(noise, initial[self.starts]))
-
-    def of_model(
-        self, model: ExponentialModel, initial: Array, errors: Array | None = None
-    ) -> Array:
-        """The expectation values (S,) that a model predicts. The arguments are as for `means`.
+    def of_model(self, model: Model, initial: Array, errors: Array | None = None) -> Array:
+        """The expectation values (S,) that any model predicts. The arguments are as for `means`.
 
         A bath's hierarchy is converged for these settings. A closed form is used where there is
         one, if the angles have no errors.
         """
-        ideal_pulses = errors is None or np.abs(errors).max(initial=0.0) < _NEGLIGIBLE_ERROR
-        if ideal_pulses and (noise := model.dephasing) and self.trains:
-            return self.closed_form(noise, initial)
+        starts = initial[self.starts]
+        errors = np.zeros(ANGLE_ERRORS) if errors is None else errors
+        if isinstance(model, SpectrumModel):
+            return self._measured(self.sorted.states(model, starts, 1 + errors[[0, 0, 1]]))
+        if not (isinstance(model, ExponentialModel) and model._follows_pulses):
+            return self._measured(model.real_after(starts, self.sequences))
+        if np.abs(errors).max() < _NEGLIGIBLE_ERROR and model.dephasing and self.trains:
+            return self._measured(self.trains.states(model.dephasing, starts))
         return model._evaluate(lambda system: self.means(system, initial, errors))
 
     def means(self, system: Array, initial: Array, errors: Array | None = None) -> Array:

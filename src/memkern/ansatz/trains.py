@@ -9,11 +9,13 @@ For one term exp(−νt) of C, and a train that ends at T, two integrals are nee
     u = ∫ y(s) exp(−ν(T − s)) ds,    D = ∫∫ y(t) y(s) exp(−ν(t − s)) ds dt  over s < t.
 
 The vector (y, u, yD) starts at (1, 0, 0), and each wait or pulse multiplies it by a 3 × 3 matrix.
+A two-level fluctuator multiplies the coherence by a further factor, which comes from a product of
+2 × 2 matrices in the same way.
 """
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from typing import Self
 
@@ -23,12 +25,17 @@ from memkern._checks import Array
 from memkern.ansatz.schedule import BLOCK, rotations
 from memkern.data.sequence import NO_TURN, Repeat, Segment, Steps, duration, tally
 
-_FLIP = np.diag([-1.0, 1.0, -1.0])  # what a π pulse does to (y, u, yD)
+_SHORT = (
+    0.1  # pulses that take less of a sequence's time change its decay by a few per cent at most
+)
+
+Transfer = Callable[..., tuple[Array, Array]]
+"""Takes waiting times and parameters of the noise to the matrices of those waits and of a flip."""
 
 
 @dataclass(frozen=True, eq=False)
-class GaussianDephasing:
-    """A qubit with Gaussian noise on σz.
+class Dephasing:
+    """A qubit with Gaussian noise and two-level fluctuators on σz.
 
     Attributes
     ----------
@@ -36,15 +43,17 @@ class GaussianDephasing:
         The time-local part A, which must commute with rotations about z.
     weights, rates : (T,) complex arrays
         The noise has the correlation ``Re C(t) = Re Σ weights · exp(−rates · t)``.
+    fluctuators : (F, 2) array
+        For each, the shift ±v of the qubit's frequency and the rate at which it leaves either
+        state.
     """
 
     generator: Array
     weights: Array
     rates: Array
+    fluctuators: Array = field(default_factory=partial(np.zeros, (0, 2)))
 
-    def evolve(
-        self, start: Array, durations: Array, integrals: Callable[[complex], Array]
-    ) -> Array:
+    def evolve(self, start: Array, durations: Array, propagated: Callable[..., Array]) -> Array:
         """The coordinates (..., S, 4) after S trains, in the frame that the pulses carry along.
 
         Parameters
@@ -52,8 +61,9 @@ class GaussianDephasing:
         start : (..., S, 4) array
             The coordinates before each train.
         durations : (S,) array
-        integrals : callable
-            Takes a rate ν to (y, u, yD) at the end of each train, (S, 3).
+        propagated : callable
+            Takes a :data:`Transfer` and its parameters to the vector (S, n) that each train makes
+            of (1, 0, …).
         """
         trace, x, y, z = np.moveaxis(start, -1, 0)
         # The Bloch equations are (x + iy)′ = (transverse + i·frequency)(x + iy) and
@@ -61,12 +71,15 @@ class GaussianDephasing:
         transverse, frequency = self.generator[1:3, 1]
         pumping, *_, longitudinal = self.generator[3]
 
+        integrals = partial(propagated, _gaussian_transfer)
         signed_time = integrals(0)[:, 1].real
         exponent = transverse * durations + 1j * frequency * signed_time
         for weight, rate in zip(self.weights, self.rates, strict=True):
             sign, _, signed_double = integrals(rate).T
             exponent -= 4 * (weight * sign * signed_double).real
         coherence = (x + 1j * y) * np.exp(exponent)
+        for coupling, switching_rate in self.fluctuators:
+            coherence *= propagated(_fluctuator_transfer, coupling, switching_rate)[:, 0].real
         pumped = pumping * trace * integrals(-longitudinal)[:, 1].real
         z = z * np.exp(longitudinal * durations) + pumped
         return np.stack([trace, coherence.real, coherence.imag, z], axis=-1)
@@ -74,26 +87,53 @@ class GaussianDephasing:
     def maps(self, times: Array) -> Array:
         """The dynamical maps of free evolution, (N, 4, 4)."""
         units = np.repeat(np.eye(BLOCK)[:, None], len(times), axis=1)
-        images = self.evolve(units, times, lambda rate: _wait(times, rate)[..., 0])
+        images = self.evolve(
+            units, times, lambda transfer, *noise: transfer(times, *noise)[0][..., 0]
+        )
         return images.transpose(1, 2, 0)
 
 
-def _wait(times: Array, rate: complex) -> Array:
-    """The matrices (S, 3, 3) by which waits of these `times` multiply (y, u, yD).
-
-    They solve u′ = y − νu and (yD)′ = u, for the rate ν.
-    """
-    x = rate * times
-    # (exp(−x) − 1 + x)/x² cancels for small x, where its series up to x³ is the better form.
+def _second_integral(x: Array) -> Array:
+    """(exp(−x) − 1 + x)/x². For small x, where that cancels, it is the series up to x³."""
     small = np.abs(x) < 1e-3
     safe = np.where(small, 1, x)
     series = np.polyval([-1 / 120, 1 / 24, -1 / 6, 1 / 2], x)
-    second_order = np.where(small, series, (np.expm1(-safe) + safe) / safe**2)
+    return np.where(small, series, (np.expm1(-safe) + safe) / safe**2)
+
+
+def dephasing_exponent(variances: Array, rates: Array, times: Array) -> Array:
+    """Half the variance of ∫₀ᵗ δω, for the correlation ``Re Σ variances · exp(−rates · t)``."""
+    return times**2 * (_second_integral(times[:, None] * rates) @ variances).real
+
+
+def _gaussian_transfer(times: Array, rate: complex) -> tuple[Array, Array]:
+    """The matrices by which waits of these `times` (S, 3, 3), and a flip, multiply (y, u, yD).
+
+    The waits solve u′ = y − νu and (yD)′ = u, for the rate ν.
+    """
+    x = rate * times
+    second_order = _second_integral(x)
     matrices = np.tile(np.eye(3, dtype=complex), (len(times), 1, 1))
     matrices[:, 1, 1] = np.exp(-x)
     matrices[:, 1, 0] = matrices[:, 2, 1] = times * (1 - x * second_order)
     matrices[:, 2, 0] = times**2 * second_order
-    return matrices
+    return matrices, np.diag([-1, 1, -1])
+
+
+def _fluctuator_transfer(
+    times: Array, coupling: float, switching_rate: float
+) -> tuple[Array, Array]:
+    """The matrices by which waits of these `times` (S, 2, 2), and a flip, multiply (p, q).
+
+    p and iq are the sum and the difference of the coherences in the two states of a fluctuator with
+    the coupling v and the switching rate γ. They obey p′ = −v q and q′ = v p − 2γ q, whose
+    eigenvalues are −γ ± κ with κ² = γ² − v².
+    """
+    root = np.sqrt(complex(switching_rate**2 - coupling**2)) or np.finfo(float).tiny
+    slow = np.exp((root - switching_rate) * times)[:, None, None]
+    growth = np.expm1(-2 * root * times)[:, None, None]
+    traceless = np.array([[switching_rate, -coupling], [coupling, -switching_rate]])
+    return slow * (np.eye(2) + growth / 2 * (np.eye(2) - traceless / root)), np.diag([1, -1])
 
 
 def _product(steps: Steps, matrix_of: Callable[[Segment], Array], size: int) -> Array:
@@ -136,7 +176,7 @@ def _inner_part(steps: Steps) -> slice:
     return slice(timed[0], timed[-1] + 1) if timed else slice(0, 0)
 
 
-def _is_train(steps: Steps) -> bool:
+def is_train(steps: Steps) -> bool:
     """Whether the inner part holds only waits, and instant π pulses about axes in the equator."""
     for (time, angles), _ in tally(steps[_inner_part(steps)]):
         x, y, z = angles
@@ -168,26 +208,49 @@ class Trains:
     @classmethod
     def of(cls, sequences: Sequence[Steps]) -> Self | None:
         """The sequences as trains, or None if any is not one."""
-        return cls(sequences) if all(map(_is_train, set(sequences))) else None
+        return cls(sequences) if all(map(is_train, set(sequences))) else None
 
-    # A derivative by any parameter but a rate asks for the same integrals again.
-    @lru_cache(maxsize=64)  # noqa: B019
-    def _integrals(self, rate: complex) -> Array:
-        """(y, u, yD) at the end of each train, (S, 3), for the rate ν."""
-        integrals = np.empty((len(self._durations), 3), complex)
+    # A derivative by any parameter but a rate asks for the same products again.
+    @lru_cache(maxsize=256)  # noqa: B019
+    def _propagated(self, transfer: Transfer, *noise: complex) -> Array:
+        """The vector (S, n) that each train makes of (1, 0, …), by the matrices of `transfer`."""
+        _, flip = transfer(np.zeros(0), *noise)
+        vectors = np.empty((len(self._durations), len(flip)), complex)
         for pattern, rows, waits in self._sweeps:
-            integrals[rows] = _product(pattern, partial(_segment_matrix, waits, rate), 3)[..., 0]
-        return integrals
+            matrices, _ = transfer(waits.T.ravel(), *noise)
+            by_position = [flip, *matrices.reshape(-1, len(rows), *flip.shape)]
+            vectors[rows] = _product(pattern, partial(_look_up, by_position), len(flip))[..., 0]
+        return vectors
 
-    def states(self, noise: GaussianDephasing, initial: Array) -> Array:
+    def states(self, noise: Dephasing, initial: Array) -> Array:
         """The coordinates (S, 4) after each sequence, from the coordinates `initial` (S, 4)."""
         start = np.einsum("sij,sj->si", self._opening, initial)
-        end = noise.evolve(start, self._durations, self._integrals)
+        end = noise.evolve(start, self._durations, self._propagated)
         return np.einsum("sij,sj->si", self._remaining, end)
 
 
-def _segment_matrix(waits: Array, rate: complex, segment: Segment) -> Array:
-    """What a segment of a :func:`_pattern` does to (y, u, yD). `waits` has a row per sequence."""
-    if not segment.duration:
-        return _FLIP
-    return _wait(waits[:, int(segment.duration) - 1], rate)
+def _look_up(by_position: list[Array], segment: Segment) -> Array:
+    """The matrix of a segment of a :func:`_pattern`. That of a pulse is at position zero."""
+    return by_position[int(segment.duration)]
+
+
+def with_instant_pulses(steps: Steps) -> Steps:
+    """The sequence with each short pulse replaced by an instant one at its middle.
+
+    A pulse is short if all the pulses together take under a tenth of the sequence's time.
+    """
+
+    def converted(steps: Steps) -> Steps:
+        result: list[Segment | Repeat] = []
+        for step in steps:
+            if isinstance(step, Repeat):
+                result.append(Repeat(converted(step.body), step.times))
+            elif step.duration and step.angles != NO_TURN:
+                half = Segment(step.duration / 2)
+                result += [half, Segment(0.0, step.angles), half]
+            else:
+                result.append(step)
+        return tuple(result)
+
+    driven = [time * count for (time, angles), count in tally(steps) if angles != NO_TURN]
+    return converted(steps) if sum(driven) < _SHORT * duration(steps) else steps

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from memkern._checks import Array, as_array
 from memkern.data import limits
+from memkern.data.curves import Curve
 from memkern.data.entries import as_errors
 from memkern.data.sequence import Segment, Steps, duration, parse, to_text, written_units
 from memkern.data.trajectories import Trajectories
@@ -56,6 +57,9 @@ class Runs:
         The errors of the values. For counts, an estimate.
     counts : (M, 2) array or None
         NaN in rows that have only a value, as after :meth:`join`.
+    curves : M tuple
+        For runs that :func:`memkern.load` read as named experiments or as a raw signal, the curve
+        to which each belongs, with its ``name`` and ``experiment``. Otherwise each is None.
 
     Examples
     --------
@@ -81,6 +85,7 @@ class Runs:
         self.steps = self.steps_in(self.time_unit)
         self.initial = _as_initial(initial, len(self))
         self.basis = _as_bases(basis, len(self))
+        self.curves: tuple[Curve | None, ...] = (None,) * len(self)
         self.values: Array | None = None
         self.sigma: Array | None = None
         self.counts: Array | None = None
@@ -159,7 +164,7 @@ class Runs:
         joined = cls.__new__(cls)
         joined.time_unit, joined.initial = unit, np.concatenate([one.initial for one in sets])
         joined.values = joined.sigma = joined.counts = None
-        for name in ("sequences", "steps", "basis"):
+        for name in ("sequences", "steps", "basis", "curves"):
             setattr(joined, name, tuple(item for one in sets for item in getattr(one, name)))
         for name in ("values", "sigma"):
             if getattr(sets[0], name) is not None:
@@ -182,7 +187,7 @@ class Runs:
             raise InputError("The selection holds no runs. Keep at least one.")
         part = Runs.__new__(Runs)
         part.time_unit = self.time_unit
-        for name in ("sequences", "steps", "basis"):
+        for name in ("sequences", "steps", "basis", "curves"):
             setattr(part, name, tuple(getattr(self, name)[row] for row in kept))
         for name in ("initial", "values", "sigma", "counts"):
             whole = getattr(self, name)

@@ -339,3 +339,8 @@ def shaped_pulse(
     samples = np.column_stack(np.broadcast_arrays(*rates))
     step = float(length) / len(samples)
     return to_text(tuple(Segment(step, tuple(row)) for row in (samples * step).tolist()), time_unit)
+
+
+def total_angle(steps: Steps) -> float:
+    """The sum of the angles of all rotations about axes in the equator, in radians."""
+    return math.fsum(math.hypot(*segment.angles[:2]) * times for segment, times in tally(steps))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -64,6 +64,8 @@ class Contest:
                 guide.trials(search)
             makers = self._collect_trials(search)
             winner = _finish_leader(search, makers)
+            if isinstance(observations, RunObservations) and observations.calibration.curves:
+                winner = _share_readout(search, winner)
         others = [trial for trial in search.trials if trial is not winner]
         return rank(winner, others, search.remarks)
 
@@ -118,3 +120,31 @@ def fit_without_memory(data: Trajectories) -> Trial:
     else:  # a Lindblad equation would have twice the unknowns, and converge slowly
         learners = learners_for("exponential", {"structure": "general", "order": 0})
     return Contest(learners)(data).winner
+
+
+def _share_readout(search: Search, winner: Trial) -> Trial:
+    """Refit with a readout that the curves share wherever the data allow it. Returns the winner.
+
+    The search gave each curve its own contrast, offset and phase. Those that would not pay for
+    themselves in the criterion are now given up, which makes the other estimates more precise. The
+    close rivals and the models without memory are refitted too, so that all stay comparable.
+    """
+    observations = search.observations
+    assert isinstance(observations, RunObservations)
+    size = winner.family.size
+    equations = winner.objective.normal_equations(winner.x, winner.objective.residuals(winner.x))
+    covariance = winner.noise**2 * np.linalg.pinv(equations.shared, 1e-13, hermitian=True)
+    calibration, apparatus = observations.calibration.narrowed(
+        winner.point.apparatus, covariance[size:, size:], np.log(winner.count)
+    )
+    search.observations = observations.with_calibration(calibration)
+    search.budget = _BUDGET
+    refitted = []
+    for trial in sorted(search.trials, key=by_score):
+        if trial.score < winner.score + 4 * STRONG or trial.settings["ansatz"] == "markov":
+            start = replace(
+                trial.on(search.observations), x=np.append(trial.point.parameters, apparatus)
+            )
+            refitted.append(search.converge(start))
+    search.trials = refitted
+    return refitted[0]

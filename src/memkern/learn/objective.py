@@ -80,6 +80,8 @@ class Objective(LeastSquares):
     def bounds(self) -> tuple[Array, Array]:
         lower, upper = np.full((2, len(self.centre)), [[-np.inf], [np.inf]])
         lower[: self.family.size], upper[: self.family.size] = self.limits
+        apparatus = self.family.size + np.arange(len(self.observations.apparatus_widths))
+        lower[apparatus] = self.observations.least_apparatus
         return lower, upper
 
     def residuals(self, x: Array) -> Array:

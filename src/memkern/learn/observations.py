@@ -60,6 +60,8 @@ class Observations(ABC):
         The widths of that prior, for the last m coordinates. With m = 0 the states are known.
     apparatus_widths : (R,) array
         The widths of the prior on the apparatus.
+    least_apparatus : (R,) array or float
+        Lower bounds on the apparatus.
     unexplained : float
         A part of the sum of squares that no model can reach, and that the residuals leave out.
     """
@@ -71,6 +73,7 @@ class Observations(ABC):
     preparations: Array
     preparation_widths: Array
     apparatus_widths: Array
+    least_apparatus: Array | float = -np.inf
     unexplained: float = 0.0
 
     @abstractmethod
@@ -143,12 +146,14 @@ def statistical_weights(data: Trajectories) -> Array:
     return np.where(data.measured, 1.0 if data.errors is None else 1 / data.errors, 0.0)
 
 
-def typical_error(data: Trajectories) -> float:
-    """The rms of the errors, or 1 without any. Values switched off by a huge one do not count."""
-    if data.errors is None:
-        return 1.0
-    errors = data.errors[data.measured]
+def rms_error(errors: Array) -> float:
+    """The rms of the `errors`, without the huge ones by which a user switches a value off."""
     return float(np.sqrt(np.mean(errors[errors < _SWITCHED_OFF * np.median(errors)] ** 2)))
+
+
+def typical_error(data: Trajectories) -> float:
+    """The :func:`rms_error` of the measured values, or 1 if they have no errors."""
+    return 1.0 if data.errors is None else rms_error(data.errors[data.measured])
 
 
 def relative_weights(data: Trajectories) -> Array:

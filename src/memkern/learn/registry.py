@@ -3,7 +3,7 @@
 from dataclasses import fields, replace
 from typing import Any
 
-from memkern.ansatz import Baths, Embedding, Exponential, Pade
+from memkern.ansatz import Baths, Embedding, Exponential, Pade, Spectrum
 from memkern.errors import InputError
 from memkern.learn.bath.learner import BathLearner
 from memkern.learn.embedding.learner import EmbeddingLearner, MarkovLearner
@@ -11,7 +11,7 @@ from memkern.learn.exponential.learner import ExponentialLearner
 from memkern.learn.observations import Observations, TrajectoryObservations
 from memkern.learn.pade.learner import PadeLearner
 from memkern.learn.search import Learner
-from memkern.learn.trains import TrainLearner
+from memkern.learn.spectrum import SpectrumLearner
 from memkern.model import NO_PULSES
 
 LEARNERS: dict[str, Learner] = {
@@ -19,12 +19,12 @@ LEARNERS: dict[str, Learner] = {
     "cp": EmbeddingLearner(Embedding()),
     "markov": MarkovLearner(Embedding(ancilla=1)),
     "bath": BathLearner(Baths()),
-    "trains": TrainLearner(Baths()),
+    "spectrum": SpectrumLearner(Spectrum()),
     "pade": PadeLearner(Pade()),
 }
 """Each name that ``ansatz=`` takes, with its learner at the default options."""
 
-AUTOMATIC = ["exponential", "markov", "trains", "bath", "cp"]
+AUTOMATIC = ["exponential", "markov", "spectrum", "bath", "cp"]
 """The learners of the default fit, in their order. Each may take hints from the ones before it."""
 
 

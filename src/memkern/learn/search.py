@@ -164,11 +164,19 @@ class Search:
 
         A larger model has at least three more parameters, so it must lower χ² by 3 ln n for n
         values. The good model of the hints also absorbs a unit of χ² with each extra unknown.
+
+        Without a guide, that misfit is known only from stated or estimated errors, which may be off
+        by a factor of two in χ². The test is then that neighbouring residuals are not correlated by
+        more than 2.5 standard errors.
         """
         hints = self.hints
         allowance = 3 * np.log(trial.count) + max(hints.freedom - trial.freedom, 0)
         limit = hints.squares + allowance * hints.noise**2
-        return bool(trial.squares <= limit or trial.rms <= SETTLED)
+        if trial.rms <= SETTLED:
+            return True
+        if hints.guide is not None:
+            return trial.squares <= limit
+        return trial.squares <= 2 * limit and trial.correlation * np.sqrt(trial.count) < 2.5
 
     def settled(self) -> bool:
         """Whether the search is over: the data are exact, or a physical model leads and fits."""

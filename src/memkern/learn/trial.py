@@ -36,6 +36,7 @@ class Settings(TypedDict, total=False):
     order: int | str  # a count of exponentials, or Padé degrees such as "[2/2]"
     ancilla: int
     spins: int
+    background: str
     baths: int
     terms: int
     depth: int
@@ -210,6 +211,11 @@ class Trial:
                 status = replace(status, cost=last.cost)
         total = self.status.iterations + status.iterations
         return replace(self, x=x, status=replace(status, iterations=total))
+
+    def on(self, observations: Observations) -> Self:
+        """The same point as a start for other `observations`, which must have the same unknowns."""
+        objective = replace(self.objective, observations=observations)
+        return replace(self, objective=objective, status=replace(self.status, converged=False))
 
     def weighed_against(self, noise: float) -> Self:
         """The same point, with the priors weighed against this size of residual."""

@@ -45,7 +45,9 @@ class BathLearner(Learner):
 
     def worth_trying(self, search: Search) -> bool:
         observations = search.observations
-        if search.settled() or observations.dimension > _MOST_LEVELS:
+        # For runs, the verdict on memory needs at least one model with memory to have been tried.
+        only_memoryless = all(trial.settings["ansatz"] == "markov" for trial in search.trials)
+        if (search.settled() and not only_memoryless) or observations.dimension > _MOST_LEVELS:
             return False
         large = observations.dimension == _MOST_LEVELS or observations.count > _MANY_VALUES
         if large and search.hints.guide is not None:
@@ -167,8 +169,8 @@ def _best_of(
     """Race baths that start at `sketches`, and converge the two best. The better comes first.
 
     A shallow hierarchy can flatter the best and wrong the runner-up, so both are deepened before
-    they are compared, unless their misfits differ by over a fifth. The starts take their prepared states from `like`, and `cold` is as for
-    :meth:`Search.race`.
+    they are compared, unless their misfits differ by over a fifth. The starts take their prepared
+    states from `like`, and `cold` is as for :meth:`Search.race`.
     """
     candidates = [bath_trial(search, sketch, structure, like) for sketch in sketches]
     if not candidates:

@@ -6,8 +6,8 @@ line's effect has a closed form, the filter function, and that is cheap at every
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy
@@ -15,144 +15,149 @@ import scipy
 from memkern._checks import Array
 from memkern.ansatz.schedule import rotations
 from memkern.data.runs import Runs
-from memkern.data.sequence import NO_TURN, Steps, count_steps, unrolled
+from memkern.data.sequence import NO_TURN, Steps, count_steps, total_angle, unrolled
 from memkern.learn.runs.observations import RunObservations
 from memkern.learn.trial import Trial
 from memkern.quantum import to_bloch
 
-_MOST_STEPS = 4_000  # of a sequence that takes part
-_MOST_RUNS = 1_000  # the scan keeps an even selection of this many
-_MOST_SAMPLES = 8_192  # of the toggling frame; they set the highest frequency
-_MOST_ENTRIES = 2_000_000  # of runs times samples, which take about a second
-# The scan reaches these multiples of the frequency of the typical train, and of the densest.
-_HARMONICS = np.array([16, 2])
-_PADDING = 4  # points in frequency across the narrowest feature, 2π/T
-_DRIVE_PIECE = 0.4  # radians; a drive is cut into turns this small
-_WIDTHS = (0.3, 1.5, 6.0)  # of a line, in units of 1/T: unresolved, just resolved, and broad
-_DEPTHS = (0.15, 0.4, 1.0, 2.5, 6.0)  # −ln of the coherence that the most affected runs keep
+_MOST_SAMPLES = 8_192  # in time; they set the highest frequency, and the longest usable sequence
+_MOST_ENTRIES = 1_000_000  # runs times samples, which take about a second
+_HARMONICS = 16  # the scan reaches this multiple of the frequency of the typical train
+_PADDING = 4  # points in frequency across the narrowest feature, which is 2π/T wide
+_WIDTHS = np.array([0.5, 4])  # of a line, in units of 1/T: unresolved, and resolved
+_DEPTHS = np.geomspace(0.2, 5, 4)  # −ln of the coherence that the most affected runs keep
 
 
 class Line(NamedTuple):
-    """Noise on σz with the correlation ``strength · exp(−width·|t|) cos(frequency·t)``.
-
-    `gain` is the fall in χ² that it promises.
-    """
+    """Noise B on σz with the correlation ``strength · exp(−width·|t|) cos(frequency·t)``."""
 
     frequency: float
     width: float
     strength: float
-    gain: float
 
 
-def _toggling(steps: Steps, detuning: float) -> tuple[Array, Array]:
-    """The times at which σz changes direction in the frame of the pulses, and its integral."""
-    lengths, angles = [], []
-    for length, turn in unrolled(steps):
-        pieces = 1 if turn == NO_TURN or not length else math.ceil(math.hypot(*turn) / _DRIVE_PIECE)
-        pieces = min(pieces, _MOST_SAMPLES)
-        lengths += [length / pieces] * pieces
-        angles += [np.add(turn, (0, 0, detuning * length)) / pieces] * pieces
-    frame, directions = np.eye(3), []
-    for rotation in rotations(np.reshape(angles, (-1, 3)))[:, 1:, 1:]:
-        before, frame = frame[2], rotation @ frame
-        directions.append((before + frame[2]) / 2)
-    steps_taken = np.reshape(directions, (-1, 3)) * np.reshape(lengths, (-1, 1))
-    return np.cumsum([0, *lengths]), np.cumsum(np.vstack([np.zeros(3), steps_taken]), axis=0)
+def _toggling_frame(steps: Steps, times: Array) -> Array:
+    """The direction n(t) of σz in the frame that the pulses carry along, integrated over intervals.
+
+    For N + 1 rising `times` the result is (3, N). A drive is cut into rotations of half a radian.
+    """
+    durations = []
+    angles = []
+    for duration, rotation in unrolled(steps):
+        is_drive = duration and rotation != NO_TURN
+        pieces = min(math.ceil(2 * math.hypot(*rotation)), _MOST_SAMPLES) if is_drive else 1
+        durations += [duration / pieces] * pieces
+        angles += [np.divide(rotation, pieces)] * pieces
+    frames = [np.eye(3)]
+    for rotation_matrix in rotations(np.array(angles))[:, 1:, 1:]:
+        frames.append(rotation_matrix @ frames[-1])
+    directions = np.array(frames)[:, 2]
+    increments = (directions[:-1] + directions[1:]).T / 2 * durations
+    edges = np.cumsum([0, *durations])
+    return np.diff([np.interp(times, edges, np.cumsum([0, *part])) for part in increments])
 
 
-class Scan:
-    """The filter functions of some runs, on a grid of frequencies.
+class _Filters(NamedTuple):
+    """The filter functions of some runs, in the time domain.
 
-    Parameters
+    Attributes
     ----------
-    detuning : float
-        The qubit's own angular frequency about z.
+    rows : (R,) array
+        Which of the runs take part.
+    autocorrelations : (R, N) array
+        For each, ∫ n(t + τ)·n(t) dt times `step`, at the lags τ = 0, `step`, 2·`step` and so on.
+        Only the part of n counts that is at right angles to the initial Bloch vector.
     """
 
-    def __init__(self, runs: Runs, detuning: float) -> None:
-        durations, counts = runs.durations, np.array([count_steps(one) for one in runs.steps])
-        usable = np.flatnonzero((counts <= _MOST_STEPS) & (durations > 0))
-        self.rows = usable
-        if not usable.size:
-            return
-        self._window = window = durations[usable].max()
-        # A third to a half of the steps of a train are pulses, and two pulses make a period.
-        fundamentals = np.percentile(counts[usable] / durations[usable], [50, 95]) * np.pi / 3
-        highest = np.max(_HARMONICS * fundamentals)
-        samples = int(np.clip(2 * highest * window / np.pi, 64, _MOST_SAMPLES))
-        most = min(_MOST_RUNS, _MOST_ENTRIES // samples)
-        self.rows = usable[np.unique(np.linspace(0, len(usable) - 1, most).round().astype(int))]
-        self._durations = durations[self.rows]
-        self._step = window / samples
-        edges, frames = self._step * np.arange(samples + 1), {}
-        size = scipy.fft.next_fast_len(_PADDING * samples, real=True)
-        lags = np.empty((len(self.rows), samples), np.float32)
-        for i, (row, start) in enumerate(
-            zip(self.rows, to_bloch(runs.initial[self.rows]), strict=True)
-        ):
-            if (steps := runs.steps[row]) not in frames:
-                times, integral = _toggling(steps, detuning)
-                frames = {steps: np.diff([np.interp(edges, times, one) for one in integral.T])}
-            # Noise along the Bloch vector does not turn it.
-            across = frames[steps] - np.outer(start, start @ frames[steps])
-            power = np.sum(np.abs(scipy.fft.rfft(across, 2 * samples)) ** 2, axis=0)
-            lags[i] = scipy.fft.irfft(power)[:samples]
-        self._autocorrelations, self._size = lags, size
-        self.frequencies = 2 * np.pi * scipy.fft.rfftfreq(size, self._step)[: size // 4]
-
-    def _filters(self, width: float) -> Array:
-        """(runs, frequencies): a line of unit strength multiplies the signal by exp(−this)."""
-        lags = self._step * np.arange(self._autocorrelations.shape[1])
-        damped = self._autocorrelations * np.exp(-width * lags).astype(np.float32)
-        spectra = scipy.fft.rfft(damped, self._size)[:, : len(self.frequencies)].real
-        return np.asarray(2 * (2 * spectra - damped[:, :1]).clip(0))
-
-    def lines(self, runs: Runs, means: Array, count: int) -> list[Line]:
-        """Up to `count` lines that would each improve the predicted `means` (M,), best first."""
-        if not self.rows.size:
-            return []
-        rows = self.rows
-        assert runs.values is not None
-        weights = np.ones(len(rows)) if runs.sigma is None else 1 / runs.sigma[rows]
-        weights = np.minimum(weights, 2 * np.median(weights))  # a unanimous count is not that sure
-        values, signal = weights * runs.values[rows], weights * means[rows]
-        # The means have absorbed the line's average effect, so their size and decay are refitted.
-        shapes = np.array([signal, signal * self._durations / self._window])
-        products = (shapes[:, None] * shapes).reshape(4, -1).astype(np.float32)
-        overlaps = (shapes * values).astype(np.float32)
-        visible = np.abs(means[rows]) >= np.median(np.abs(means[rows]))
-
-        def explained(factors: Array) -> Array:
-            gram = (products @ factors**2).T.reshape(-1, 2, 2).astype(float)
-            gram += (1e-6 * gram[:, :1, :1] + 1e-30) * np.eye(2)
-            right = (overlaps @ factors).T[..., None].astype(float)
-            return np.asarray((right.mT @ np.linalg.solve(gram, right)).ravel())
-
-        plain = explained(np.ones((len(rows), 1), np.float32))
-        found = []
-        for width in np.array(_WIDTHS) / self._window:
-            filters = self._filters(width)
-            largest = filters[visible].max(axis=0) + np.float32(1e-30)
-            for depth in _DEPTHS:
-                gains = explained(np.exp(-np.minimum(filters * (depth / largest), 20))) - plain
-                found.append([self.frequencies, 0 * gains + width, depth / largest, gains])
-        table = np.array(found)
-        best = table[table[:, 3].argmax(axis=0), :, np.arange(len(self.frequencies))]
-        gains = np.pad(best[:, 3], _PADDING // 2, constant_values=-np.inf)
-        around = np.lib.stride_tricks.sliding_window_view(gains, _PADDING + 1).max(axis=1)
-        peaks = best[(best[:, 3] >= around) & (best[:, 3] > 0) & (best[:, 0] > best[:, 1])]
-        return [Line(*peak) for peak in peaks[np.argsort(-peaks[:, 3])][:count].tolist()]
+    rows: Array
+    autocorrelations: Array
+    step: float
 
 
-# One fit scans the same runs several times, and the qubit's frequency hardly changes in between.
-_SCANS: WeakKeyDictionary[Runs, Scan] = WeakKeyDictionary()
+@lru_cache(maxsize=2)  # one fit scans the same runs several times
+def _filters_of(runs: Runs) -> _Filters | None:
+    """The filter functions of an even selection of the runs, or None if no run has a usable one."""
+    durations = runs.durations
+    steps = np.array([count_steps(sequence) for sequence in runs.steps])
+    usable = np.flatnonzero((steps <= _MOST_SAMPLES / 2) & (durations > 0))
+    if not usable.size:
+        return None
+    window = durations[usable].max()
+    # A train of N pulses is most sensitive at πN/T, and free evolution up to about π/T.
+    angles = np.array([max(total_angle(runs.steps[row]), np.pi) for row in usable])
+    highest = _HARMONICS * np.median(angles / durations[usable])
+    samples = int(np.clip(2 * highest * window / np.pi, 64, _MOST_SAMPLES))
+    rows = usable[:: len(usable) * samples // _MOST_ENTRIES + 1]
+    times = np.linspace(0, window, samples + 1)
+    autocorrelations = np.empty((len(rows), samples), np.float32)
+    for index, (row, start) in enumerate(zip(rows, to_bloch(runs.initial[rows]), strict=True)):
+        directions = _toggling_frame(runs.steps[row], times)
+        across = directions - np.outer(start, start @ directions)
+        power = np.sum(np.abs(scipy.fft.rfft(across, 2 * samples)) ** 2, axis=0)
+        autocorrelations[index] = scipy.fft.irfft(power)[:samples]
+    return _Filters(rows, autocorrelations, window / samples)
+
+
+def _exponents(filters: _Filters, width: float) -> tuple[Array, Array]:
+    """Frequencies (F,), and the exponent χ (R, F) of a line of this `width` and of unit strength.
+
+    The line multiplies the signal of each run by exp(−χ), with
+    χ = 2 ∫∫ n(t)·n(s) exp(−width·|t − s|) cos(ω(t − s)) ds dt.
+    """
+    samples = filters.autocorrelations.shape[1]
+    size = scipy.fft.next_fast_len(_PADDING * samples, real=True)
+    damped = filters.autocorrelations * np.float32(
+        np.exp(-width * filters.step * np.arange(samples))
+    )
+    # The upper half of the frequencies is left out, because the sampling distorts it.
+    transforms = scipy.fft.rfft(damped, size)[:, : size // 4].real
+    frequencies = 2 * np.pi * scipy.fft.rfftfreq(size, filters.step)[: size // 4]
+    return frequencies, 2 * (2 * transforms - damped[:, :1]).clip(0)
+
+
+def _explained(values: Array, shapes: Array, factors: Array) -> Array:
+    """How much of Σ `values`² a regression on the two `shapes` (2, R) explains, (F,).
+
+    There is one regression for each column of `factors` (R, F), which multiplies both shapes.
+    """
+    products = np.float32(shapes[:, None] * shapes).reshape(4, -1)
+    gram = (products @ factors**2).T.reshape(-1, 2, 2).astype(float)
+    gram += (1e-6 * gram[:, :1, :1] + np.finfo(float).tiny) * np.eye(2)  # against round-off
+    overlaps = (np.float32(shapes * values) @ factors).T[..., None].astype(float)
+    return (overlaps.mT @ np.linalg.solve(gram, overlaps)).ravel()
 
 
 def lines_left_by(trial: Trial, count: int) -> list[Line]:
-    """Up to `count` lines that would each improve a fit to runs, the best first."""
-    seen = trial.observations
-    assert isinstance(seen, RunObservations)
-    if seen.runs not in _SCANS:
-        generator = trial.model.real_generator
-        _SCANS[seen.runs] = Scan(seen.runs, (generator[2, 1] - generator[1, 2]) / 2)
-    return _SCANS[seen.runs].lines(seen.runs, seen.means(trial.family, trial.point), count)
+    """Up to `count` lines that would each improve the `trial`, a fit to runs. The best comes first.
+
+    For each frequency, a few widths and strengths are tried. The fit has absorbed the average
+    effect of a line, so the size and the decay of its signal are adjusted for each, by linear
+    regression.
+    """
+    observations = trial.observations
+    assert isinstance(observations, RunObservations)
+    runs = observations.ordered
+    filters = _filters_of(runs)
+    if filters is None:
+        return []
+    _, offsets = observations.contrasts_and_offsets(trial.point.apparatus)
+    signal = (observations.means(trial.family, trial.point) - offsets)[filters.rows]
+    values = (runs.values - offsets)[filters.rows]
+    window = observations.times[-1]
+    shapes = np.array([signal, signal * runs.durations[filters.rows] / window])
+    visible = np.abs(signal) >= np.median(np.abs(signal))
+
+    options = []  # for each width and depth: the frequencies, widths, strengths and fits
+    for width in _WIDTHS / window:
+        frequencies, exponents = _exponents(filters, width)
+        largest = exponents[visible].max(axis=0) + np.finfo(np.float32).tiny
+        for depth in _DEPTHS:
+            strengths = np.float32(depth) / largest
+            factors = np.exp(-np.minimum(exponents * strengths, 20))
+            explained = _explained(values, shapes, factors)
+            options.append(np.broadcast_arrays(frequencies, width, strengths, explained))
+    table = np.array(options)
+    best = table[table[:, 3].argmax(axis=0), :, np.arange(len(frequencies))]
+    peaks, _ = scipy.signal.find_peaks(best[:, 3], distance=_PADDING)
+    strongest = peaks[np.argsort(-best[peaks, 3])][:count]
+    return [Line(*best[peak, :3]) for peak in strongest]

@@ -1,6 +1,7 @@
 """Runs as observations, with the errors of preparation, readout and pulse angle as unknowns."""
 
 import copy
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Self
 
@@ -10,71 +11,68 @@ from memkern._checks import Array
 from memkern.ansatz.base import Family
 from memkern.ansatz.exponential import SystemFamily
 from memkern.ansatz.settings import Settings, coordinates
+from memkern.ansatz.spectrum.family import finite_differences
 from memkern.data.noise import noise_level
 from memkern.data.runs import Runs
 from memkern.data.sequence import shape
-from memkern.learn.observations import Observations, Point
+from memkern.learn.observations import Observations, Point, rms_error
+from memkern.learn.runs.fringe import first_readout
 from memkern.learn.runs.likelihood import fisher_slopes, signed_deviance
+from memkern.learn.runs.readout import ANGLES, LOSS, Calibration, with_phases
 
-# The apparatus, in order: the relative errors of the X and Y angles and of the Z angles, and the
-# readout's loss of contrast and its offset. It reports (1 − loss) · mean + offset.
-ANGLES, LOSS, OFFSET = slice(0, 2), 2, 3
-# Pulses are calibrated to a few per cent. A readout may be far worse, and its wide prior lets it
-# take up the loss of contrast that all preparations share.
-_APPARATUS_WIDTHS = np.array([0.03, 0.03, 0.2, 0.1])
 _PREPARATION_WIDTH = 0.02  # of a coordinate: a tilt of 1.6°
 # With more initial states than this, each has too few runs to tell its error from the dynamics.
 _MOST_PREPARATIONS = 24
-_STEP = 1e-7  # of a central difference; a line's frequency acts over up to 1e4 radians
 _FEWEST_EARLY = 30  # fewer values than this fit any model
+_FEWEST_REPEATS = 6  # so many give the noise to a third, and need no smooth curve for it
 _SINGLE_NOISE = 1e-3  # with this much noise, slopes in single precision do not slow a descent
 
 
-def reported(settings: Settings, family: Family, point: Point) -> Array:
-    """The means (M,) that the apparatus would report."""
-    assert isinstance(family, SystemFamily) and family.controllable
-    if (noise := family.dephasing(point.parameters[None])) and settings.trains:
-        means = settings.closed_form(noise[0], point.initial)
-    else:
-        system = family.system(point.parameters)
-        means = settings.means(system, point.initial, point.apparatus[ANGLES])
-    return np.asarray((1 - point.apparatus[LOSS]) * means + point.apparatus[OFFSET])
+def _numbered(*columns: Iterable[object]) -> Array:
+    """A number for each row of the `columns`, counted from zero. Equal rows get the same."""
+    numbers: dict[object, int] = {}
+    rows = zip(*columns, strict=True)
+    return np.array([numbers.setdefault(row, len(numbers)) for row in rows])
 
 
-def reported_slopes(
-    settings: Settings, family: Family, point: Point, precision: type[np.floating] = np.float64
-) -> tuple[Array, Array, Array]:
-    """Those means, and their derivatives by model and apparatus (P + R, M) and by the start."""
-    assert isinstance(family, SystemFamily) and family.controllable
-    errors, contrast = point.apparatus[ANGLES], 1 - point.apparatus[LOSS]
-    steps = _STEP * np.vstack([np.zeros(family.size), np.eye(family.size), -np.eye(family.size)])
-    if (noises := family.dephasing(point.parameters + steps)) and settings.trains:
-        means, *moved = (settings.closed_form(noise, point.initial) for noise in noises)
-        model = np.subtract(*np.split(np.array(moved), 2)) / (2 * _STEP)
-        units = np.repeat(np.eye(4)[1:, None], len(point.initial), axis=1)
-        start = np.array([settings.closed_form(noises[0], unit) for unit in units])
-        angles = np.zeros((len(errors), len(means)))
-    else:
-        system, tangents = family.system(point.parameters), family.tangents(point.parameters)
-        means = settings.means(system, point.initial, errors)
-        model, angles, start = settings.slopes(system, tangents, point.initial, errors, precision)
-    shared = np.vstack([contrast * model, contrast * angles, -means, np.ones_like(means)])
-    return contrast * means + point.apparatus[OFFSET], shared, contrast * start
+def setting_numbers(runs: Runs) -> Array:
+    """A number for each run, (M,), which its repeats share."""
+    return _numbered(runs.steps, runs.preparations()[1], runs.basis, runs.curves)
 
 
 def _pooled(runs: Runs) -> Runs:
     """The runs with the counts of equal settings added up, which is the same likelihood."""
     if runs.counts is None:
         return runs
-    counted = ~np.isnan(runs.counts[:, 0])
-    keys = zip(runs.steps, runs.preparations()[1].tolist(), runs.basis, strict=True)
-    first: dict[object, int] = {}
-    heads = [first.setdefault(key if counted[i] else i, i) for i, key in enumerate(keys)]
-    kept, which = np.unique(heads, return_inverse=True)
-    if len(kept) == len(runs):
+    # A run that has a value and no counts stays by itself.
+    uncounted = np.isnan(runs.counts[:, 0]) * np.arange(1, len(runs) + 1)
+    numbers = _numbered(setting_numbers(runs), uncounted)
+    _, first_rows = np.unique(numbers, return_index=True)
+    if len(first_rows) == len(runs):
         return runs
-    pooled = runs.select(kept)
-    return pooled.with_counts(np.column_stack([np.bincount(which, one) for one in runs.counts.T]))
+    totals = [np.bincount(numbers, outcome) for outcome in runs.counts.T]
+    return runs.select(first_rows).with_counts(np.column_stack(totals))
+
+
+def _noise_of_values(runs: Runs, sweeps: Array) -> float:
+    """The noise on values that have no errors, from repeats or else from neighbours in a sweep.
+
+    `sweeps` (M,) numbers the sweep of each run. Within one, the runs must be in order of duration.
+    """
+    assert runs.values is not None
+    settings = setting_numbers(runs)
+    repeats = len(runs) - (settings.max() + 1)
+    if repeats >= _FEWEST_REPEATS:
+        means = np.bincount(settings, runs.values) / np.bincount(settings)
+        scatter = np.sqrt(np.sum((runs.values - means[settings]) ** 2) / repeats)
+        if scatter:  # copies of one value are no repeats
+            return float(scatter)
+    durations = runs.durations
+    levels = np.empty(len(runs))
+    for sweep in np.unique(sweeps):
+        rows = sweeps == sweep
+        levels[rows] = noise_level(durations[rows], runs.values[rows])
+    return float(np.median(levels))
 
 
 class RunObservations(Observations):
@@ -84,56 +82,100 @@ class RunObservations(Observations):
     ----------
     runs : Runs
         The data, with the counts of equal settings pooled.
+    ordered : Runs
+        Those of them that are observed, with the neighbours of a sweep side by side.
     intended : (K, 4) array
         The coordinates of the distinct initial states.
+    calibration : Calibration
+        The meaning of the unknowns of the apparatus.
+    noise : float
+        The size of a residual that noise explains: from the stated errors, or else estimated.
     """
 
     def __init__(self, runs: Runs) -> None:
         self.runs = runs = _pooled(runs)
-        assert runs.values is not None
-        bloch, self._starts = runs.preparations()
-        self.dimension, self.intended = 2, coordinates(bloch)
-        self.error = None if runs.sigma is None else _typical(runs.sigma) / np.sqrt(2)
-        self.apparatus_widths = _APPARATUS_WIDTHS
-        self.fits_preparations = len(bloch) <= _MOST_PREPARATIONS
-        # States that are taken as exact form one group, with no unknowns.
+        self.dimension = 2
+        bloch_vectors, self._starts = runs.preparations()
+        self.intended = coordinates(bloch_vectors)
+        curves = tuple(filter(None, dict.fromkeys(runs.curves)))
+        # The readout of a curve takes up the errors of its preparation. States that are taken as
+        # exact form one group, with no unknowns.
+        self.fits_preparations = len(bloch_vectors) <= _MOST_PREPARATIONS and not curves
         self.preparations = self.intended if self.fits_preparations else self.intended[:1]
         free = 3 if self.fits_preparations else 0
         self.preparation_widths = np.full((len(self.preparations), free), _PREPARATION_WIDTH)
-        self._durations, self._axes = runs.durations, runs.axes
-        shapes = zip(map(shape, runs.steps), self._starts.tolist(), runs.basis, strict=True)
-        numbers: dict[object, int] = {}
-        self._sweeps = np.array([numbers.setdefault(key, len(numbers)) for key in shapes])
-        self._for_bands = self._smooth = False
-        self._keep(np.arange(len(runs)))
 
-    def _keep(self, rows: Array) -> None:
-        """Observe these rows, in an order that puts the neighbours of a sweep side by side."""
-        runs, groups = self.runs, self._starts * self.fits_preparations
-        self._rows = rows = rows[
-            np.lexsort((self._durations[rows], self._sweeps[rows], groups[rows]))
-        ]
-        self.count, self.times = len(rows), np.unique(self._durations[rows])
+        self._sweeps = _numbered(map(shape, runs.steps), self._starts, runs.basis, runs.curves)
+        order = np.lexsort((runs.durations, self._sweeps, self._starts))
+        centres = []
+        # The noise on each value. Raw signals have scales of their own, and so are weighted by it.
+        sigma = np.ones(len(runs)) if runs.sigma is None else runs.sigma
+        for curve in curves:
+            rows = order[[runs.curves[row] == curve for row in order]]
+            centres.append(first_readout(runs.select(rows), curve))
+            if runs.sigma is None and any(other.raw_zero is not None for other in curves):
+                sigma[rows] = _noise_of_values(runs.select(rows), self._sweeps[rows]) or 1
+        self.calibration = Calibration.of(curves, np.reshape(centres, (-1, 3)))
+
+        # A coordinate is an expectation value over √2.
+        self._weights = rms_error(sigma) / sigma / np.sqrt(2)
+        if runs.sigma is None:
+            self.error = None
+            scaled = copy.copy(runs.select(order))
+            scaled.values = scaled.values * self._weights[order]
+            self.noise = _noise_of_values(scaled, self._sweeps[order])
+        else:
+            self.error = self.noise = rms_error(sigma) / np.sqrt(2)
+        self._for_bands = False
+        self._smooth = False
+        self._observe(order)
+
+    def _observe(self, rows: Array) -> None:
+        """Observe these `rows` of the runs. They must be sorted by initial state and by sweep."""
+        self._rows = rows
+        self.ordered = self.runs.select(rows)
+        self.count = len(rows)
+        self._durations = self.ordered.durations
+        self.times = np.unique(self._durations)
         # An angle that is off by a twentieth of the noise changes no fit.
-        tolerance = min((self.error or 0.0) / 20, 1e-3)
-        sequences = [runs.steps[row] for row in rows]
-        self.settings = Settings(sequences, self._starts[rows], self._axes[rows], tolerance)
-        self._groups = groups[rows]
+        tolerance = min(self.noise / 20, _SINGLE_NOISE)
+        self.settings, self._start_states = Settings.of_runs(
+            self.ordered, self.runs.time_unit, tolerance
+        )
+        self._groups = self._starts[rows] * self.fits_preparations
         self._places = np.arange(len(rows)) - np.searchsorted(self._groups, self._groups)
+        self._group_of_start = self._groups[np.unique(self.settings.starts, return_index=True)[1]]
+        self._curve_of_start = self.calibration.index(self.settings.curves)
+        self._curve_of_row = self._curve_of_start[self.settings.starts]
         self._early: dict[int, Self] = {}
 
-    @cached_property
-    def noise(self) -> float:
-        """The size of a residual that noise explains, from the stated errors or from neighbours."""
-        if self.error is not None:
-            return self.error
-        assert self.runs.values is not None
-        # One long curve with the sweeps far apart would mix them, so each is a row of its own.
-        levels = []
-        for sweep in np.unique(self._sweeps):
-            rows = self._rows[self._sweeps[self._rows] == sweep]
-            levels += [noise_level(self._durations[rows], self.runs.values[rows])] * len(rows)
-        return float(np.median(levels) / np.sqrt(2))
+    def _copy(self) -> Self:
+        """A shallow copy, without what was derived from this object and cached."""
+        twin = copy.copy(self)
+        vars(twin).pop("statistical", None)
+        twin._early = {}
+        return twin
+
+    def part(self, mask: Array) -> Self:
+        """The observed runs that `mask` picks from :attr:`ordered`, with the same unknowns."""
+        part = self._copy()
+        part._observe(self._rows[mask])
+        return part
+
+    def with_calibration(self, calibration: Calibration) -> Self:
+        """The same runs, with other priors on the readout of their curves."""
+        twin = self._copy()
+        twin.calibration = calibration
+        return twin
+
+    @property
+    def apparatus_widths(self) -> Array:  # type: ignore[override]  # the calibration holds them
+        return self.calibration.widths
+
+    @property
+    def least_apparatus(self) -> Array:  # type: ignore[override]
+        """The loss of contrast cannot be negative."""
+        return np.where(np.arange(len(self.apparatus_widths)) == LOSS, 0.0, -np.inf)
 
     def _padded(self, values: Array) -> Array:
         """Values (..., count) as (..., K, M), with a row for each preparation."""
@@ -141,80 +183,117 @@ class RunObservations(Observations):
         padded[..., self._groups, self._places] = values
         return padded
 
-    def _full(self, point: Point) -> Point:
+    def _initial(self, point: Point) -> Array:
+        """The coordinates of the states from which the settings start, with their errors."""
         if self.fits_preparations:
-            return point
-        return Point(point.parameters, point.apparatus, self.intended)
+            return point.initial[self._group_of_start]
+        phases = self.calibration.readouts(point.apparatus).phases
+        return with_phases(self._start_states, phases[self._curve_of_start])
 
-    def _weighed(self, means: Array) -> tuple[Array, Array]:
-        """The residuals of the predicted `means`, and their slopes."""
-        runs, rows = self.runs, self._rows
-        assert runs.values is not None
-        slopes = np.ones(len(rows)) if runs.sigma is None else 1 / runs.sigma[rows]
-        if self._smooth and self.error:
-            slopes = np.minimum(slopes, 1 / self.error)
-        residuals = slopes * (means - runs.values[rows])
-        if runs.counts is not None and not self._smooth:
-            counted = ~np.isnan(runs.counts[rows, 0])
-            counts = runs.counts[rows[counted]]
-            residuals[counted], slopes[counted] = signed_deviance(means[counted], counts)
-            if self._for_bands:
-                # For few shots, the slope of a deviance understates what a count tells.
-                slopes[counted] = fisher_slopes(means[counted], counts.sum(axis=1))
-        scale = self.error or 1 / np.sqrt(2)
-        return scale * residuals, scale * slopes
+    def contrasts_and_offsets(self, apparatus: Array) -> Array:
+        """The contrast and the offset of the readout of each run, (2, count)."""
+        return np.array(self.calibration.readouts(apparatus)[:2])[:, self._curve_of_row]
 
-    def residuals(self, family: Family, point: Point) -> Array:
-        return self._padded(self._weighed(reported(self.settings, family, self._full(point)))[0])
+    def _ideal_means(
+        self, family: Family, parameters: Array, initial: Array, errors: Array
+    ) -> Array:
+        """The expectation values (count,) before the readout. `errors` are those of the angles."""
+        if isinstance(family, SystemFamily):
+            return self.settings.means(family.system(parameters), initial, errors)
+        return self.settings.of_model(family.model(parameters)._rough(), initial, errors)
 
     def means(self, family: Family, point: Point) -> Array:
-        """The predictions, in the order of `runs`."""
-        return reported(self.settings, family, self._full(point))[np.argsort(self._rows)]
+        """The values (count,) that the apparatus would report, in the order of :attr:`ordered`."""
+        errors = point.apparatus[ANGLES]
+        ideal = self._ideal_means(family, point.parameters, self._initial(point), errors)
+        contrasts, offsets = self.contrasts_and_offsets(point.apparatus)
+        return contrasts * ideal + offsets
+
+    def _weighted(self, means: Array) -> tuple[Array, Array]:
+        """The residuals of the predicted `means`, and their derivatives by those means."""
+        runs = self.ordered
+        slopes = self._weights[self._rows]
+        if self._smooth:
+            slopes = np.minimum(slopes, 1)
+        residuals = slopes * (means - runs.values)
+        if runs.counts is not None and not self._smooth:
+            counted = ~np.isnan(runs.counts[:, 0])
+            counts = runs.counts[counted]
+            deviances, deviance_slopes = signed_deviance(means[counted], counts)
+            if self._for_bands:
+                # For few shots, the slope of a deviance understates what a count tells.
+                deviance_slopes = fisher_slopes(means[counted], counts.sum(axis=1))
+            residuals[counted] = self.noise * deviances
+            slopes[counted] = self.noise * deviance_slopes
+        return residuals, slopes
+
+    def residuals(self, family: Family, point: Point) -> Array:
+        residuals, _ = self._weighted(self.means(family, point))
+        return self._padded(residuals)
 
     def pearson(self, family: Family, point: Point) -> float:
         """Pearson's χ². Unlike the deviance, it averages one a value even for single shots."""
-        runs, means = self.runs, self.means(family, point)
-        assert runs.values is not None and runs.sigma is not None
-        weights = 1 / runs.sigma
-        if runs.counts is not None:
-            shots = runs.counts.sum(axis=1)
-            weights = np.where(np.isnan(shots), weights, fisher_slopes(means, shots))
-        return float(np.sum((weights * (runs.values - means)) ** 2))
+        means = self.means(family, point)
+        _, slopes = self.statistical._weighted(means)
+        return float(np.sum((slopes * (means - self.ordered.values) / self.noise) ** 2))
+
+    def _ideal_slopes(self, family: Family, point: Point, initial: Array) -> list[Array]:
+        """The derivatives of the ideal means, as :meth:`Settings.slopes` gives them."""
+        errors = point.apparatus[ANGLES]
+        if isinstance(family, SystemFamily):
+            precision = np.float64 if self._for_bands or self.noise < _SINGLE_NOISE else np.float32
+            system = family.system(point.parameters)
+            tangents = family.tangents(point.parameters)
+            return list(self.settings.slopes(system, tangents, initial, errors, precision))
+        splits = np.cumsum([family.size, len(errors)])
+
+        def means_at(unknowns: Array) -> Array:
+            parameters, angle_errors, shift = np.split(unknowns, splits)
+            return self._ideal_means(
+                family, parameters, initial + np.append(0, shift), angle_errors
+            )
+
+        unknowns = np.concatenate([point.parameters, errors, np.zeros(3)])
+        return np.split(finite_differences(means_at, unknowns), splits)
 
     def slopes(self, family: Family, point: Point) -> tuple[Array, Array]:
-        rough = not self._for_bands and (self.error or 0) > _SINGLE_NOISE
-        means, shared, local = reported_slopes(
-            self.settings, family, self._full(point), np.float32 if rough else np.float64
+        initial = self._initial(point)
+        ideal = self._ideal_means(family, point.parameters, initial, point.apparatus[ANGLES])
+        by_parameters, by_angles, by_initial = self._ideal_slopes(family, point, initial)
+        _, x, y, _ = initial[self.settings.starts].T
+        by_phase = x * by_initial[1] - y * by_initial[0]
+
+        contrasts, offsets = self.contrasts_and_offsets(point.apparatus)
+        readout_slopes = finite_differences(
+            lambda apparatus: np.array(self.calibration.readouts(apparatus)), point.apparatus
         )
-        weights, free = self._weighed(means)[1], self.preparation_widths.shape[1]
-        return self._padded(shared * weights), self._padded(local[:free] * weights).swapaxes(0, 1)
+        of_contrast, of_offset, of_phase = readout_slopes[..., self._curve_of_row].swapaxes(0, 1)
+        by_apparatus = of_contrast * ideal + of_offset + of_phase * contrasts * by_phase
+        by_apparatus[ANGLES] = contrasts * by_angles
+
+        _, weights = self._weighted(contrasts * ideal + offsets)
+        shared = np.vstack([contrasts * by_parameters, by_apparatus]) * weights
+        local = by_initial[: self.preparation_widths.shape[1]] * contrasts * weights
+        return self._padded(shared), self._padded(local).swapaxes(0, 1)
 
     def iteration_work(self, rows: int, parameters: int) -> float:
-        return 4 * super().iteration_work(rows, parameters)
+        return self.settings.work(rows, parameters)
 
     def until(self, time: float) -> Self:
-        durations = self._durations[self._rows]
-        time = max(time, np.sort(durations)[:_FEWEST_EARLY][-1])
-        rows = self._rows[durations <= time]
-        if len(rows) == self.count:
+        early = self._durations <= max(time, np.sort(self._durations)[:_FEWEST_EARLY][-1])
+        count = int(early.sum())
+        if count == self.count:
             return self
-        if len(rows) not in self._early:
-            part = self._early[len(rows)] = copy.copy(self)
-            vars(part).pop("statistical", None)
-            part._keep(rows)
+        if count not in self._early:
+            self._early[count] = self.part(early)
             # A rough descent is quicker without the steep walls that counts put up near ±1.
-            part._smooth = True
-        return self._early[len(rows)]
+            self._early[count]._smooth = True
+        return self._early[count]
 
     @cached_property
     def statistical(self) -> "RunObservations":
         if self._for_bands:
             return self
-        twin = copy.copy(self)
-        twin._for_bands, twin._early = True, {}
+        twin = self._copy()
+        twin._for_bands = True
         return twin
-
-
-def _typical(errors: Array) -> float:
-    """The rms of the errors, without the huge ones by which a user switches a value off."""
-    return float(np.sqrt(np.mean(errors[errors < 100 * np.median(errors)] ** 2)))

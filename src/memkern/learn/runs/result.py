@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from memkern._checks import Array
 from memkern._markup import with_error
-from memkern.ansatz.ensemble import Ensemble, Estimate, expectation_values
+from memkern.ansatz.ensemble import Ensemble, Estimate
 from memkern.ansatz.settings import Settings
 from memkern.data.runs import Runs, state_label
 from memkern.data.trajectories import Trajectories
@@ -17,7 +17,8 @@ from memkern.learn.faults.verdict import Verdict, judge_runs
 from memkern.learn.posterior import estimate_of
 from memkern.learn.residuals import ResidualCheck, check_runs
 from memkern.learn.result import Fit
-from memkern.learn.runs.observations import ANGLES, LOSS, OFFSET, RunObservations
+from memkern.learn.runs.observations import RunObservations
+from memkern.learn.runs.readout import ANGLES, LOSS, SHARED, with_phases
 from memkern.learn.summary import Facts
 from memkern.quantum import from_coordinates, least_eigenvalue, to_coordinates
 
@@ -120,12 +121,14 @@ def _reported_means(
     intended : (K, 4) array
         The coordinates of the initial states to which the settings refer.
     """
+    readouts = observations.calibration.readouts(estimate.apparatus)
+    curves = observations.calibration.index(settings.curves)
     in_data = np.isclose(intended[:, None], observations.preparations).all(axis=-1)
     preparation_errors = estimate.initial - observations.preparations
-    initial = intended + in_data @ preparation_errors
-    means = expectation_values(settings, estimate.model, initial, estimate.apparatus[ANGLES])
-    contrast = 1 - estimate.apparatus[LOSS]
-    return contrast * means + estimate.apparatus[OFFSET]
+    initial = with_phases(intended + in_data @ preparation_errors, readouts.phases[curves])
+    means = settings.of_model(estimate.model, initial, estimate.apparatus[ANGLES])
+    of_run = curves[settings.starts]
+    return readouts.contrasts[of_run] * means + readouts.offsets[of_run]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -177,7 +180,7 @@ class RunFit(Fit):
                 strict=True,
             ):
                 preparations[state_label(state)] = _fitted_errors(*estimates)
-        over_rotation, z_over_rotation, contrast, offset = of_pulses_and_readout
+        over_rotation, z_over_rotation, contrast, offset = of_pulses_and_readout[:SHARED]
         return Apparatus(over_rotation, z_over_rotation, contrast, offset, preparations)
 
     @cached_property

@@ -1,0 +1,114 @@
+"""The spectrum models of one shape, as a function of parameters to fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from memkern._checks import Array
+from memkern.ansatz.base import Family
+from memkern.ansatz.spectrum.model import SpectrumModel
+
+_STEP = 1e-7  # of a finite difference, whose error is then about 1e-7 from curvature and round-off
+
+
+def finite_differences(function: Callable[[Array], Array], point: Array) -> Array:
+    """The derivatives (P, ...) of `function` at `point` (P,), by forward differences.
+
+    A forward step cannot leave the lower bound of a rate or a variance.
+    """
+    value = function(point)
+    return np.array([function(point + step) - value for step in _STEP * np.eye(len(point))]) / _STEP
+
+
+@dataclass(frozen=True, eq=False)
+class SpectrumFamily(Family):
+    """Qubits with relaxation, a detuning, white and quasi-static noise, and further parts.
+
+    The smooth part has the correlation Σ a_k exp(−γ_k|t|) on a fixed logarithmic grid of rates γ_k.
+    If ln a_k is linear in ln γ_k, with the slope 1 − α, its spectrum is the power law 1/ω^α. The
+    parameters are that line's height and slope, and the second differences of ln a_k. A Gaussian
+    prior on those makes the spectrum a power law wherever the data say nothing else.
+
+    Attributes
+    ----------
+    rate : float
+        The unit of the parameters: a typical rate of dephasing.
+    grid : (K,) array
+        The rates γ_k, in that unit. With an empty grid there is no smooth part.
+    curvature : float
+        The second difference of ln a_k for a parameter of one.
+    parts : tuple of str
+        The further parts, each a ``"line"``, a ``"fluctuator"`` or a ``"Lorentzian"``, which is a
+        line at zero frequency.
+    """
+
+    rate: float
+    grid: Array
+    curvature: float = 0.0
+    parts: tuple[str, ...] = ()
+
+    dimension = 2
+    controllable = True
+
+    @cached_property
+    def names(self) -> Array:
+        """What each parameter is, (P,). Those of each part follow in the order of `parts`."""
+        names = ["detuning", "relaxation", "excited", "white", "static"]
+        if len(self.grid):
+            names += ["log_height", "slope"] + ["curvature"] * (len(self.grid) - 2)
+        for part in self.parts:
+            names += ["log_strength", "log_width"] + ["frequency"] * (part == "line")
+        return np.array(names)
+
+    @property
+    def size(self) -> int:  # type: ignore[override]  # it follows from the other fields
+        return len(self.names)
+
+    @cached_property
+    def _smooth_basis(self) -> Array:
+        """The matrix (K, K) that takes the height, the slope and the curvatures to ln a_k.
+
+        Each curvature bends the line at one rate of the grid, on the side away from the rate 1.
+        """
+        logarithms = np.log(self.grid)
+        positions = np.arange(len(self.grid))
+        knots = positions[1:-1]
+        outward = np.where(logarithms[knots] > 0, 1, -1)
+        hinges = np.maximum(outward * (positions[:, None] - knots), 0)
+        return np.column_stack([np.ones(len(self.grid)), logarithms, self.curvature * hinges])
+
+    def model(self, parameters: Array) -> SpectrumModel:
+        detuning, relaxation, excited, white, static = parameters[:5]
+        smooth, of_parts = np.split(parameters[5:], [len(self.grid)])
+        variances = [static, *(np.exp(self._smooth_basis @ smooth) if len(smooth) else ())]
+        rates = [0.0, *self.grid]
+        fluctuators = []
+        values = iter(of_parts)
+        for part in self.parts:
+            strength = np.exp(next(values))
+            width = np.exp(next(values))
+            if part == "fluctuator":
+                fluctuators.append((strength, width))
+            else:
+                variances.append(strength**2)
+                rates.append(width + 1j * next(values) if part == "line" else width)
+        return SpectrumModel(
+            self.rate * detuning,
+            self.rate * relaxation,
+            min(excited, 1.0),
+            self.rate * white,
+            self.rate**2 * np.array(variances),
+            self.rate * np.array(rates),
+            self.rate * np.array(fluctuators),
+        )
+
+    def maps_jacobian(self, parameters: Array, times: Array) -> Array:
+        return finite_differences(lambda point: self.maps(point, times), parameters)
+
+    def kernel_jacobian(self, parameters: Array, lags: Array) -> Array:
+        return finite_differences(lambda point: self.model(point).real_kernel(lags), parameters)
+
+    def generator_jacobian(self, parameters: Array) -> Array:
+        return finite_differences(lambda point: self.model(point).real_generator, parameters)

@@ -1,0 +1,138 @@
+"""The errors of the apparatus that records runs, as unknowns of a fit.
+
+The apparatus reports ``contrast · mean + offset``. Its unknowns are, in order:
+
+- the relative errors of the X and Y angles, and of the Z angles;
+- the loss of contrast and the offset that all runs share;
+- for each curve of the data, a relative change of contrast, a change of offset, and a phase by
+  which its initial state is rotated about z.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from memkern._checks import Array
+from memkern.data.curves import Curve
+
+ANGLES = slice(0, 2)
+LOSS = 2
+OFFSET = 3
+SHARED = 4
+"""The number of unknowns that belong to no curve."""
+
+# The widths of the priors. Pulses are calibrated to a few per cent. A readout may be far worse, and
+# its wide prior lets it take up the loss of contrast that all preparations share.
+_SHARED_WIDTHS = (0.03, 0.03, 0.2, 0.1)
+_CURVE_WIDTHS = (0.5, 1.0, 1.0)
+_ALIKE = 0.01  # the width for a curve that shows no readout of its own: what drifts within a day
+
+
+class Readouts(NamedTuple):
+    """The readout of each curve, and last that of runs which belong to none. All are (C + 1,)."""
+
+    contrasts: Array
+    offsets: Array
+    phases: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """How the unknowns of the apparatus set the readout of each of C curves.
+
+    Attributes
+    ----------
+    curves : tuple of Curve
+    centres : (C, 3) array
+        For each curve, its polarity ±1, and its offset and phase when its own unknowns are zero.
+    widths : (4 + 3C,) array
+        Of the prior on each unknown.
+    """
+
+    curves: tuple[Curve, ...]
+    centres: Array
+    widths: Array
+
+    @classmethod
+    def of(cls, curves: tuple[Curve, ...], centres: Array) -> Self:
+        """The calibration in which every curve may have a readout of its own."""
+        own = np.tile(_CURVE_WIDTHS, (len(curves), 1))
+        own[[curve.experiment != "ramsey" for curve in curves], 2] = _ALIKE
+        return cls(curves, centres, np.append(_SHARED_WIDTHS, own))
+
+    @property
+    def is_raw(self) -> Array:
+        """A mask (C,) of the curves that hold a raw signal."""
+        return np.array([curve.raw_zero is not None for curve in self.curves], dtype=bool)
+
+    def index(self, curves: tuple[Curve | None, ...]) -> Array:
+        """The place of each of `curves` in the arrays of :class:`Readouts`."""
+        places = {curve: place for place, curve in enumerate(self.curves)}
+        return np.array([places.get(curve, len(places)) for curve in curves])  # type: ignore[arg-type]
+
+    def readouts(self, apparatus: Array) -> Readouts:
+        """The contrasts, offsets and phases for these values of the unknowns.
+
+        A raw signal has nothing in common with the others. Any other has a contrast of at most one.
+        """
+        gains, shifts, turns = apparatus[SHARED:].reshape(-1, 3).T
+        polarities, offsets, phases = self.centres.T
+        shared_contrast = 1 - apparatus[LOSS]
+        contrasts = np.where(self.is_raw, 1 + gains, np.minimum(shared_contrast * (1 + gains), 1))
+        offsets = offsets + shifts + ~self.is_raw * apparatus[OFFSET]
+        return Readouts(
+            np.append(polarities * contrasts, shared_contrast),
+            np.append(offsets, apparatus[OFFSET]),
+            np.append(phases + turns, 0.0),
+        )
+
+    def narrowed(self, apparatus: Array, covariance: Array, threshold: float) -> tuple[Self, Array]:
+        """The calibration in which curves keep only those own unknowns that the data need.
+
+        This is backward elimination. The own contrast, offset or phase that is least significant
+        is put at its plain value: that of the shared readout, a raw signal of zero, or no phase.
+        The others are conditioned on that, and the step is repeated while any has a squared z-score
+        below `threshold`. An unknown that is eliminated keeps a narrow prior.
+
+        Parameters
+        ----------
+        apparatus : (R,) array
+        covariance : (R, R) array
+            The estimate of the unknowns, and its covariance.
+
+        Returns
+        -------
+        calibration : Calibration
+        apparatus : (R,) array
+            A start for the unknowns under it.
+        """
+        plain = np.zeros_like(self.centres)
+        zeros = np.array([curve.raw_zero or 0.0 for curve in self.curves])
+        plain[:, 1] = zeros - self.centres[:, 1]
+        plain[:, 2] = np.pi * np.round(self.centres[:, 2] / np.pi) - self.centres[:, 2]
+        optional = self.widths[SHARED:].reshape(-1, 3) > _ALIKE
+        optional[self.is_raw, 0] = False
+        plain = np.append(np.zeros(SHARED), plain)
+        candidates = list(SHARED + np.flatnonzero(optional))
+
+        eliminated = np.zeros(len(apparatus), dtype=bool)
+        while candidates:
+            scores = (apparatus - plain)[candidates] ** 2 / covariance.diagonal()[candidates]
+            if scores.min() > threshold:
+                break
+            weakest = candidates.pop(scores.argmin())
+            regression = covariance[weakest] / covariance[weakest, weakest]
+            apparatus = apparatus - regression * (apparatus - plain)[weakest]
+            covariance = covariance - np.outer(regression, covariance[weakest])
+            eliminated[weakest] = True
+        moved = eliminated * plain
+        centres = self.centres + moved[SHARED:].reshape(-1, 3)
+        widths = np.where(eliminated, _ALIKE, self.widths)
+        return replace(self, centres=centres, widths=widths), apparatus - moved
+
+
+def with_phases(initial: Array, phases: Array) -> Array:
+    """The coordinates `initial` (K, 4), each rotated about z by one of `phases` (K,)."""
+    coherences = (initial[:, 1] + 1j * initial[:, 2]) * np.exp(1j * phases)
+    return np.column_stack([initial[:, 0], coherences.real, coherences.imag, initial[:, 3]])
