@@ -8,9 +8,11 @@ import h5py
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.io import savemat
 
 import memkern
 from memkern import InputError
+from memkern.data import limits
 from memkern.errors import DataWarning
 from memkern.io.each import split
 
@@ -48,8 +50,9 @@ def test_formulas_that_xlsxwriter_never_worked_out(tmp_path):
 
 
 def test_thousands_separators_without_a_decimal_mark_in_sight(write):
-    counts = memkern.load(write("t\tn0\tn1 / 0\t1,500\t500 / 1\t1,000\t1,000 / 2\t400\t1,600"))
+    counts = memkern.load(write("t;n0;n1 / 0;1.500;500 / 1.000;1.000;1.000 / 2.000;400;1.600"))
     assert_allclose(excited(counts), [[0.25, 0.5, 0.8]])
+    assert_allclose(counts.times, [0, 1000, 2000])
     with pytest.warns(DataWarning, match="taken for thousands"):
         data = memkern.load(write("t_ns;signal / 0;9 / 500;7 / 1.000;6 / 1.500;5"))
     assert_allclose(data.times, [0, 500, 1000, 1500])
@@ -115,7 +118,8 @@ def test_units_beside_the_data_are_kept(write):
     ("name", "shift", "second", "message"),
     [
         ("num_echoes", 0.3, DECAY, "numbers of pulses"),
-        ("qubit", 0, DECAY, "different qubits"),
+        ("qubit", 20, DECAY, "different qubits"),
+        ("flux", 0, DECAY**1.01, "'flux' tell them apart"),
         ("field", 0.3, 1 - DECAY, "'field' tell them apart"),
     ],
 )
@@ -124,6 +128,24 @@ def test_a_column_that_tells_curves_apart(name, shift, second, message):
     with pytest.raises(InputError, match=f"{message}.*--where"):
         memkern.load(columns)
     assert_allclose(excited(memkern.load(columns, where={name: 0})), [second], atol=1e-14)
+
+
+def test_repeats_on_other_days_are_pooled_aloud():
+    with pytest.warns(DataWarning, match="'day' were taken for repeats"):
+        data = memkern.load(
+            {"day": np.repeat([1, 2], 12), "t": np.r_[T, T], "P1": np.r_[DECAY, DECAY]}
+        )
+    assert_allclose(excited(data), [DECAY])
+
+
+def test_sweeps_of_runs_may_share_their_calibrations():
+    sequences = [text for k in (1, 2, 4) for text in ("0", "X180", *(f"({t} X180)^{k}" for t in T))]
+    columns = {
+        "n_pulses": np.repeat([1, 2, 4], 14),
+        "sequence": sequences,
+        "X": np.tile(np.r_[1, 1, DECAY], 3),
+    }
+    assert len(memkern.load(columns, initial="+")) == 42
 
 
 def test_times_beside_sequences(write):
@@ -194,6 +216,11 @@ def test_qiskit_counts_in_json(write):
         memkern.load(write(json.dumps(records)[:-5], "a.json"))
 
 
+def test_a_lost_count_is_not_zero(write):
+    with pytest.raises(InputError, match=r"line 3, column 'n1'.*fewer shots"):
+        memkern.load(write("t,n0,n1 / 0,100, / 1,60, / 2,50,50"))
+
+
 def test_points_off_a_grid_as_qcodes_stores_them(tmp_path):
     with h5py.File(tmp_path / "a.nc", "w") as file:
         file["qubit"] = [0, 1]
@@ -208,13 +235,21 @@ def test_points_off_a_grid_as_qcodes_stores_them(tmp_path):
     assert_allclose([data.times, *excited(data)], [[0, 2, 4], [1, 0.7, 0.4]])
 
 
-@pytest.mark.parametrize("name", ["adc/traces", "raw/I", "data"])
+@pytest.mark.parametrize("name", ["adc/traces", "raw/I", "raw/t", "raw/counts", "data"])
 def test_small_results_beside_large_traces(tmp_path, name):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["t"] = T
         file["P1"] = DECAY
         file.create_dataset(name, (12, 10**4, 10**4), "i2", chunks=True)
     assert_allclose(excited(memkern.load(tmp_path / "a.h5")), [DECAY])
+
+
+@pytest.mark.parametrize("save", [savemat, lambda path, arrays: np.savez(path, **arrays)])
+def test_traces_past_the_limit_are_left_packed(tmp_path, monkeypatch, save):
+    with (tmp_path / "a.mat").open("wb") as file:
+        save(file, {"t": T, "P1": DECAY, "traces": np.zeros((12, 1000))})
+    monkeypatch.setattr(limits, "ARRAY_BYTES", 50_000)
+    assert_allclose(excited(memkern.load(tmp_path / "a.mat")), [DECAY])
 
 
 def test_small_files_that_expand_hugely(tmp_path, write):

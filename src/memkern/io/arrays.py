@@ -67,11 +67,10 @@ def main_array(part: Part, options: Options) -> Variable:
     main = part.only(results, "hold the data", "Choose one with variable= (--variable).")
     if main and options.variable in (None, *main.aliases):
         return main
-    causes = [f" {name or 'Its array'} {reason}." for name, reason in part.unread.items()]
-    raise InputError(
-        f"{part.source} has no array {repr(options.variable) if options.variable else 'of results'}"
-        f", only: {part.headings}.{' '.join([*causes[:3], '', *part.doubts])}"
-    )
+    causes = [f"{name or 'Its array'} {reason}." for name, reason in part.unread.items()]
+    wanted = repr(options.variable) if options.variable else "of measured numbers"
+    remarks = " ".join([*causes[:3], *part.doubts])
+    raise InputError(f"{part.source} has no array {wanted}, only: {part.headings}. {remarks}")
 
 
 def _lead_dims(lead: Variable, clocks: list[Variable], part: Part, options: Options) -> tuple:

@@ -172,7 +172,7 @@ def _report(part: Part, account: Account) -> None:
     for name, reason in part.unread.items():
         # Only what is named like a measurement is missed; settings are often stored in odd ways.
         meaning = read_name(name.split(".")[-1])
-        if meaning.role not in ("", "time", "ignore"):
+        if meaning.role not in ("", "time", "ignore") and not meaning.needs_basis:
             part.doubt(f"{name} was not read. It {reason}.")
     columns = part.variables if part.is_table else []
     shown = [v for v in part.everything if v in columns or v.note]

@@ -32,6 +32,8 @@ def _lift(variable: Variable) -> Variable:
     member = _MEMBER.fullmatch(variable.name)
     meaning = read_name(parent)
     matrices = meaning.topic in MATRIX_TOPICS and variable.values.ndim > 1
+    if meaning.is_time and variable.name in ("values", "data"):
+        return replace(variable, name=parent, group=tuple(group))
     if not member or meaning.topic == "data" or not (meaning.is_value or matrices):
         return variable
     name = f"{parent}_{member[1] or variable.name}"
@@ -144,6 +146,7 @@ def _data_groups(variables: list[Variable], options: Options) -> list[Group]:
         or [v for v in series if v.is_value or v.is_matrices or v.is_raw]
         or [v for v in unnamed if v.values.ndim > 2]
         or unnamed
+        or [v for v in variables if v.is_value]  # a few runs are enough
     )
     return list(_by_group(results)) or [()]
 

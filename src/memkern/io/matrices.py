@@ -219,7 +219,7 @@ def matrix_curves(part: Part, options: Options) -> list[Curve]:
             times[kept],
             unit,
             quantities,
-            own[..., kept],
+            own.compress(kept, axis=2),
         )
         curve.initial = next(initial, None)
         curves.append(curve)

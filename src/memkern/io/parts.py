@@ -132,28 +132,32 @@ class Part:
 
     @cached_property
     def _marks(self) -> set[str]:
-        texts = [column.values[:_MARK_ROWS] for column in self.variables if not column.numeric]
-        return decimal_marks(cell for cells in texts for cell in cells)
+        """The decimal marks that the table uses beyond doubt."""
+        texts = {c: c.values[:_MARK_ROWS] for c in self.variables if not c.numeric}
+        # Counts are whole numbers, so a mark in one of them separates thousands.
+        whole = [c for c in texts if c.role == "shots" or c.meaning.form == "counts"]
+        grouped = {cell for column in whole for cell in texts[column] if is_ambiguous(cell)}
+        marks = decimal_marks(cell for cells in texts.values() for cell in cells)
+        return marks or {"." if "," in cell else "," for cell in grouped}
 
     def _guess_mark(self, column: Variable) -> str:
-        """The decimal mark of a column in a file that shows none beyond doubt, or shows both."""
+        """The decimal mark of a column in a table that shows none beyond doubt, or shows both."""
         unclear = next(filter(is_ambiguous, column.values), None)
         if unclear is None:
             return "."
-        mark = "," if "," in unclear else "."
-        # Counts are whole numbers, and 1,024 is more likely than 1.024 to stand beside 976.
-        whole = column.role == "shots" or column.meaning.form == "counts"
-        leading = max(map(int, re.findall("[0-9]+(?=[.,])", " ".join(column.values))))
-        thousands = whole or any(
-            int(cell) > max(leading, 99) for cell in filter(str.isdecimal, column.values)
-        )
-        if not whole and (thousands or mark == ","):
+        comma = "," in unclear
+        bare = list(map(int, filter(str.isdecimal, column.values)))
+        leading = map(int, re.findall("[0-9]+(?=[.,])", " ".join(column.values)))
+        # 1,024 is more likely than 1.024 to stand beside 976, and 1,000 than 1.000 beside 0.
+        padded = bare and unclear.endswith("0")
+        thousands = bool(comma and padded) or max(bare, default=0) > max(99, *leading)
+        if comma or thousands or padded:
             self.doubt(
                 f"the mark in {unclear!r}, in column {column}, could stand for decimals or "
                 f"thousands. It was taken for {'thousands' if thousands else 'decimals'}; if that "
                 "is wrong, write the numbers with a decimal point and no thousands separator."
             )
-        return "." if (mark == ",") == thousands else ","
+        return "." if comma == thousands else ","
 
     def _parse(self, column: Variable) -> Array:
         cells = column.values

@@ -19,6 +19,7 @@ from memkern.io.variables import Variable
 from memkern.io.vocabulary import pauli_string
 
 _MANY_REPEATS = 10  # nobody stacks this many different traces in one table without labelling them
+_SHARED = 1.5  # sweeps at each time, on average, from which they count as sharing their times
 _ROUGHER = 2  # pooled repeats are no rougher than each alone; this ratio leaves room for chance
 _TOO_LONG = 1.17  # the squared length of a Bloch vector that noise does not explain
 _COMPANION_NOTES = {"variance": "variance of", "shots": "number of shots for"}
@@ -74,32 +75,37 @@ def _trajectory_and_basis(table: Part, roles: Roles, used: Array) -> Array:
 def _find_separator(table: Part, rows: Array, settings: Array, values: Array) -> Variable | None:
     """An unread column, with few different values, that splits the rows into several sweeps.
 
-    It is refused if the values show that the sweeps differ, and doubted if they may be repeats.
+    It is refused if it acts as a setting, and doubted if the sweeps may be repeats.
     """
     by_time = np.argsort(settings, kind="stable")
     numbering = None
     for column in table.having(""):
         sweep = column.keys[rows]
         sweeps = np.unique(sweep).size
-        if not 1 < sweeps <= rows.size / limits.LEAST_TIMES:
+        # A number of pulses has a check of its own.
+        if column.topic == "pulses" or not 1 < sweeps <= rows.size / limits.LEAST_TIMES:
             continue
-        shared = codes(settings, sweep).max() + 1 >= 1.5 * np.unique(settings).size
-        # Sweeps on grids of their own come one after another, and overlap in time.
+        distinct = codes(settings, sweep).max() + 1
         in_file, in_time = np.count_nonzero(np.diff([sweep, sweep[by_time]]), axis=1)
-        if not (shared or ((column.swept or in_file < sweeps) and in_time >= 2 * sweeps)):
+        if distinct >= _SHARED * np.unique(settings).size:
+            is_setting = distinct == rows.size and column.topic != "occasion"
+        elif (column.swept or in_file < sweeps) and in_time >= 2 * sweeps:
+            # These sweeps have times of their own, which overlap.
+            orders = [by_time, np.lexsort((settings, sweep))]
+            pooled, apart = np.nansum(np.abs(np.diff(values[:, orders])), axis=(0, 2))
+            is_setting = pooled > _ROUGHER * apart
+        else:
             continue
         if column.topic == "repeat":
             numbering = column
-            continue
-        orders = [by_time, np.lexsort((settings, sweep))]
-        pooled, apart = np.nansum(np.abs(np.diff(values[:, orders])), axis=(0, 2))
-        if pooled > _ROUGHER * apart:
+        elif is_setting:
             raise InputError(
-                f"{table.source} holds different curves. Let column {column} tell them apart. "
+                f"{table.source} holds several curves. Let column {column} tell them apart. "
                 f"{SEPARATE}"
             )
-        table.doubt(f"rows that differ in column {column} were taken for repeats. {SEPARATE}")
-        return column
+        else:
+            table.doubt(f"rows that differ in column {column} were taken for repeats. {SEPARATE}")
+            return column
     return numbering
 
 
@@ -221,7 +227,7 @@ def table_curves(table: Part, options: Options) -> list[Curve]:
                 times[rows],
                 unit,
                 _in_basis([*measured], basis, table) if basis and not signal else [*measured],
-                numbers[..., rows],
+                numbers.take(rows, axis=2),
                 sequences[rows] if roles.sequence else None,
                 signal=signal,
                 separator=separator,

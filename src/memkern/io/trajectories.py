@@ -101,12 +101,13 @@ def _on_grid(
     errors = standard_errors(samples, account)
     owner = trajectory[samples.curve]
     shape = (len(heads), times.size, len(samples.quantities))
-    moment = np.interp(samples.time, times, range(times.size)).astype(int)  # quick on sorted runs
+    # This finds the index of each time, more quickly than a search where they come in order.
+    moment = np.interp(samples.time, times, np.arange(times.size)).astype(int)
     cell = np.ravel_multi_index((owner, moment, samples.quantity), shape)
     values, sigma = np.full((2, *shape), np.nan)
     values.put(cell, samples.value)
     sigma.put(cell, 1 if errors is None else errors)
-    repeated = np.bincount(cell)[cell] > 1
+    repeated = (np.bincount(cell) > 1)[cell]
     if repeated.any():
         account.say("Samples at equal times were averaged.")
         cell = cell[repeated]

@@ -73,14 +73,22 @@ def _counts(
         total = np.nansum([*outcomes.values()], axis=0)
         levels = max(options.levels or 2, *(roles.values[other].levels for other in outcomes))
         complete = len(outcomes) >= (2 if quantity.pauli else levels)
-        differing = complete & (np.abs(sum(outcomes.values()) - shots) > 0.5)
+        strict = sum(outcomes.values())  # NaN if any outcome is missing
+        differing = complete & (np.abs(strict - shots) > 0.5)
         if differing.any():
             table.doubt(
                 f"{table.place(differing)}: {listing(outcomes)} do not add up to the shots, as "
                 "after post-selection, so their sum was used. If the other shots found a further "
                 "level, give levels= (--levels)."
             )
-        # Qiskit leaves out an outcome that never came. A row without any count is a gap.
+        # Qiskit leaves out an outcome that never came, and then the others make the usual total.
+        usual = np.fmin.reduce(strict, initial=total.max())
+        table.refuse(
+            unknown & np.isnan(counts) & (total > 0) & (total < usual),
+            column,
+            "leaves a count out, and the row has fewer shots than the others. Fill it in, with 0 "
+            "if that outcome never came, or empty the whole row",
+        )
         counts = np.where(unknown, np.nan_to_num(counts), counts)
         return counts, np.where(unknown | differing, np.where(total > 0, total, np.nan), shots)
     fault = "is a count, but its number of shots is unknown. Give shots= (--shots)"

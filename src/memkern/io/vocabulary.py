@@ -27,7 +27,7 @@ _STATE = (
 _BASIS = r"(?:meas|measurement|measured)?(?:basis|axis|observable|operator|component|pauli)"
 _SHOTS = r"(?:n|num|numberof|total)?shots|shotcount"
 _MEAN = (
-    r"mean|average|avg|ave|expectationvalue|expectation|expected|expect|expval|exp|ev|value|val|"
+    r"mean|average|avg|ave|expectationvalue|expectation|expected|expect|expval|exp|ev|values?|val|"
     r"measured|meas|estimate|est|bloch|corrected|mitigated|tomo|data"
 )
 _ONLY_QUALIFIERS = ("", "exp", "est", "meas", "bloch", "corrected", "mitigated", "tomo", "data")
@@ -65,6 +65,11 @@ _TOPICS = {
     r"(?:pi|π)?pulses|echoes",
     "repeat": r"n?(?:run|rep|repeat|repetition|trial|sweep|shot|iteration|average|avg)s?"
     r"(?:id|idx|index|no|number)?",
+    # What changes between repeats without being set.
+    "occasion": r".*(?:day|date|hour|stamp|clock|seed|batch|block|scan|cycle|pass|round|session|job"
+    r"|file|dataset|series|take|rep|run|trial|iter|loop|direction|temp|fridge|note|comment"
+    r"|part|section|segment|range|grid).*"
+    r"|(?:measurement|meas|set|copy)?(?:id|idx|index|no|nr|number)?|time.*|t[mμu]?k|[ijk]",
 }
 MATRIX_TOPICS = ("states", "kets", "bloch", "maps", "choi", "kraus", "data")
 _NO_SIGNAL = SignalName()

@@ -101,8 +101,9 @@ def _transposed(rows: Rows) -> bool:
 
 def _units(cells: Sequence[str]) -> dict[int, str]:
     """The unit in each cell, if this is a row of units."""
-    texts = [cell.strip("()[] ") for cell in cells]
-    if any(map(is_number, cells)) or not any(si_unit(t) or t in _OTHER_UNITS for t in texts):
+    texts = [cell.strip("()[] -") for cell in cells]
+    known = any(si_unit(text) or text in _OTHER_UNITS for text in texts)
+    if any(map(is_number, cells)) or (any(texts) and not known):
         return {}
     return {place: si_unit(text) or text for place, text in enumerate(texts)}
 

@@ -166,11 +166,13 @@ def _add(value: Nest, path: tuple[str, ...], store: Store) -> None:
 
 def read_matlab(stream: IO[bytes], store: Store) -> None:
     """Store the variables of a file of version 5 to 7. Each structure becomes a group."""
-    from scipy.io import loadmat
+    from scipy.io import loadmat, whosmat
 
     store.part.matlab = True
-    store.reserve(sum(_unpacked_sizes(stream)))
-    contents = loadmat(stream).items()
+    sizes = list(_unpacked_sizes(stream))
+    variables = [Variable(name, np.empty(0)) for name, _, _ in whosmat(stream)]
+    names = [variable.name for variable in store.admit(dict(zip(variables, sizes, strict=True)))]
+    contents = loadmat(stream, variable_names=names).items()
     _add({name: _from_scipy(value, store) for name, value in contents if name[0] != "_"}, (), store)
 
 

@@ -9,7 +9,7 @@ from memkern._checks import Array
 from memkern.data import limits
 from memkern.data.units import si_unit
 from memkern.errors import InputError
-from memkern.io.options import Options
+from memkern.io.options import LAYOUTS, Options
 from memkern.io.parts import Part
 from memkern.io.variables import Variable, as_label
 
@@ -59,32 +59,27 @@ class Store:
     def admit(self, sizes: dict[Variable, int]) -> list[Variable]:
         """The variables worth unpacking, of those that would take these numbers of bytes.
 
-        Only their names are looked at. Beside a result, one that names nothing known is left unread
-        if it is far larger, as raw traces are, or too large for the limit.
+        Only their names are looked at. Beside a result, a variable that is no calibrated result
+        itself is left unread if it is far larger, as raw traces are, or too large for the limit.
         """
-        results = {
-            variable: size
-            for variable, size in sizes.items()
-            if (variable.is_value or variable.is_raw) and variable.name not in variable.dims
-            if size >= _LEAST_RESULT
-        }
-        bulk = max(_BULK, _BULK_RATIO * min(results.values(), default=0))
+        series = {v: n for v, n in sizes.items() if n >= _LEAST_RESULT and v.name not in v.dims}
+        calibrated = [v for v in series if (v.is_value and not v.is_generic) or v.topic in LAYOUTS]
+        raw = min((size for variable, size in series.items() if variable.is_raw), default=0)
+        result = max(map(sizes.__getitem__, calibrated), default=raw)
         asked = {self.options.variable, *self.options.named}
         for variable in sorted(sizes, key=sizes.__getitem__):
             size = sizes[variable]
-            unknown = variable.is_generic and variable.topic in ("", "data")
-            optional = (
-                results and unknown and asked.isdisjoint([*variable.aliases, *variable.group])
-            )
-            reason = "is far larger than the results" if size > bulk else self._excess(size)
-            if not (optional and reason):
+            bulky = size > max(_BULK, _BULK_RATIO * result)
+            reason = "is far larger than the results" if bulky else self._excess(size)
+            optional = variable not in calibrated if calibrated else raw and variable.is_generic
+            if reason and optional and asked.isdisjoint([*variable.aliases, *variable.group]):
+                self.part.unread[variable.path] = reason
+                if not calibrated:  # it may be the better signal
+                    self.part.doubt(
+                        f"{variable.path} was not read. To read it, give variable= (--variable)."
+                    )
+            else:
                 self.reserve(size)
-                continue
-            self.part.unread[variable.path] = reason
-            if not any(result.is_value for result in results):  # it may be the better signal
-                self.part.doubt(
-                    f"{variable.path} was not read. To read it, give variable= (--variable)."
-                )
         return [variable for variable in sizes if variable.path not in self.part.unread]
 
     def add(self, variable: Variable) -> None:
