@@ -40,6 +40,8 @@ def _files(names: list[str]) -> list[str]:
     for name in names:
         if os.path.isdir(name):
             inside = [p for p in Path(name).glob("[!.~]*") if p.suffix.lower() in _SUFFIXES]
+            # Beside other files of data, JSON usually holds their settings.
+            inside = inside or list(Path(name).glob("[!.~]*.json"))
             if not inside:
                 raise InputError(f"{name} holds no {', '.join(_SUFFIXES)} file. Name the files.")
             files += sorted(map(str, inside))

@@ -59,7 +59,7 @@ def _add_fit(command: Any) -> None:
         "files",
         nargs="+",
         metavar="FILE",
-        help="text, Excel, NumPy, MATLAB, HDF5 or netCDF files, or a folder of them",
+        help="text, JSON, Excel, NumPy, MATLAB, HDF5 or netCDF files, or a folder of them",
     )
     fit.add_argument(
         "-o", "--output", required=True, metavar="DIR", help="the folder for the results"

@@ -109,7 +109,8 @@ def _read_column(table: Part, roles: Roles, column: Variable, options: Options) 
     quantity = roles.values[column]
     form = column.meaning.form
     values = table.numbers(column, real=quantity.kind not in ("entry", "signal", "ratio"))
-    column.note = f"{quantity.describe()}{_FORMS[form]}"
+    described = quantity.in_basis("?") if roles.basis else quantity
+    column.note = f"{described.describe()}{_FORMS[form]}"
     there = np.isfinite(values)
     errors = np.full(there.shape, np.nan)
     shots = np.full(there.shape, options.shots or np.nan)
