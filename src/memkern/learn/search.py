@@ -16,6 +16,7 @@ from memkern.errors import FitError
 from memkern.learn.cost import Cost
 from memkern.learn.observations import Observations, TrajectoryObservations
 from memkern.learn.optimise import BREAKDOWNS
+from memkern.learn.runs.observations import RunObservations
 from memkern.learn.thresholds import SMALL
 from memkern.learn.trial import SETTLED, Trial, information
 
@@ -158,6 +159,18 @@ class Search:
         """The observations, for a learner that takes no pulses."""
         assert isinstance(self.observations, TrajectoryObservations)
         return self.observations
+
+    @property
+    def is_spectroscopy(self) -> bool:
+        """Whether a spectrum has been fitted to runs that do not measure all of X, Y and Z.
+
+        Such runs determine the dephasing and little else, so no general bath or ancilla is tried.
+        """
+        observations = self.observations
+        lacks_axis = (
+            isinstance(observations, RunObservations) and len(set(observations.runs.basis)) < 3
+        )
+        return lacks_axis and any(trial.settings["ansatz"] == "spectrum" for trial in self.trials)
 
     def adequate(self, trial: Trial) -> bool:
         """Whether `trial` fits so well that no larger model could have a better score.

@@ -30,7 +30,7 @@ _BACKGROUNDS = {_STIFF: "power law", 1.0: "smooth", 0.0: "flat"}
 
 # The widths of the other priors, in units of the rate of dephasing. A slope of zero is 1/f noise,
 # and qubits are mostly cold. Those that are not listed are so wide that they do not matter.
-_WIDTHS = {"excited": 0.3, "log_height": 4.0, "slope": 0.5, "curvature": 1.0}
+_WIDTHS = {"excited": 0.3, "log_height": 4.0, "log_width": 4.0, "slope": 0.5, "curvature": 1.0}
 _WIDE = 100.0
 _NOT_NEGATIVE = ("relaxation", "excited", "white", "static")
 _LOGARITHM_LIMIT = (

@@ -5,6 +5,7 @@ commute with it, so the kernel follows from the scalar equation W′(t) = ∫₀
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy
@@ -24,24 +25,27 @@ def scalar_kernel(noise: FrequencyNoise, factor: Callable[[Array], Array], lags:
     """The kernel b at `lags` (N,), for the `noise` whose factor on the coherence is W = `factor`.
 
     On a grid of step h, the transfer tensors T_k are defined by W_n = Σ T_k W_(n−k), and
-    T_(k+1) = h² b(kh) to second order in h. To first order in the noise b = −C, the correlation,
-    which may have terms that are too fast for the grid. So that part is put in exactly, and only
-    the rest, which is smooth, is taken from the grid.
+    T_(k+1) = h² b(kh) + O(h³). Richardson extrapolation from two grids removes that error. To first
+    order in the noise b = −C, the correlation, which may have terms that are too fast for the grid.
+    So that part is put in exactly, and only the rest, which is smooth, is taken from the grid.
     """
     gaussian = noise.as_gaussian()
+    exponent = partial(dephasing_exponent, gaussian.variances, gaussian.rates)
     last = lags.max() or 1.0
-    # Forty points for each radian of phase that the noise adds give an error of about 1e-4.
-    phase = np.sqrt(2 * dephasing_exponent(gaussian.variances, gaussian.rates, np.array([last]))[0])
-    radians = phase + np.abs(noise.rates.imag).max(initial=0) * last / 4
-    points = int(2 ** np.ceil(np.log2(np.clip(40 * radians, 256, 8192))))
-    step = last / points
-    grid = step * np.arange(points + 2)
 
-    impulse = np.eye(1, len(grid))[0]
-    tensors = -scipy.signal.lfilter([1], factor(grid), impulse)[2:]
-    first_order = -np.diff(dephasing_exponent(gaussian.variances, gaussian.rates, grid), 2)
-    rest = np.append(0, tensors - first_order) / step**2
-    return np.interp(lags, grid[:-1], rest) - noise.correlation(lags)
+    def rest_from_grid(points: int) -> Array:
+        step = last / points
+        grid = step * np.arange(points + 2)
+        impulse = np.eye(1, len(grid))[0]
+        tensors = -scipy.signal.lfilter([1], factor(grid), impulse)[2:]
+        first_order = -np.diff(exponent(grid), 2)
+        return np.interp(lags, grid[:-1], np.append(0, tensors - first_order) / step**2)
+
+    # Twenty points for each radian of phase that the noise adds give an error of about 1e-3.
+    phase = np.sqrt(2 * exponent(np.array([last]))[0])
+    radians = phase + np.abs(noise.rates.imag).max(initial=0) * last / 4
+    points = int(2 ** np.ceil(np.log2(np.clip(20 * radians, 128, 2048))))
+    return 2 * rest_from_grid(2 * points) - rest_from_grid(points) - noise.correlation(lags)
 
 
 def realisation(factor: Callable[[Array], Array], time_scale: float) -> Array:

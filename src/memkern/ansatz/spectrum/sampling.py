@@ -1,7 +1,7 @@
 """A qubit in frequency noise under any pulse sequence, as an average over paths of the noise.
 
 A hierarchy for 1/f noise would need many deep terms at once. Instead, a sequence of duration T is
-cut into steps, and the Gaussian noise is split at the frequency c = 3π/T:
+cut into steps, and the Gaussian noise is split at the frequency c = 8π/T:
 
 - The slow part is strong, and is treated exactly. A fixed quasi-random set of its paths is drawn,
   and along each the Bloch vector is rotated step by step. A line is split likewise, about its own
@@ -28,9 +28,9 @@ from memkern.ansatz.spectrum.noise import FrequencyNoise
 from memkern.data.sequence import Steps, count_steps, unrolled
 from memkern.errors import AccuracyWarning, InputError, warn
 
-_CUTOFF = 3 * np.pi  # c·T. With a lower one the cumulant errs by over 0.005 in strong noise.
-_MODES = 32  # cosines on [0, T] that make a slow path; the rest hold under 0.1% of its variance
-_FEWEST_STEPS = 32  # enough to follow a slow path
+_CUTOFF = 8 * np.pi  # c·T; the cumulant then errs by under 0.003 even in strong noise
+_MODES = 32  # cosines on [0, T] that make a slow path; they reach four times the cutoff
+_FEWEST_STEPS = 32  # one for each cosine. An average over many paths gets four times as many.
 _STEPS_PER_RADIAN = 4  # of a line or a fluctuator; the error is then about 0.5% of its effect
 _MOST_STEPS = 2**15  # each takes a millisecond
 _CHUNK = 2**22  # the number of sequences, times steps, times paths, that are held at once
@@ -56,7 +56,7 @@ def average_over_paths(
     gains : (3,) array
         The factors by which the apparatus multiplies the angles about x, y and z.
     paths : int
-        A power of two. The error of the average is about 5/paths.
+        A power of two. The error is about 0.02 for 128 paths, and 0.003 for 4096.
     """
     end = np.empty_like(start)
     for rows, durations, angles in _batches(noise, sequences, paths):
@@ -77,7 +77,9 @@ def _batches(
     fastest = np.abs([0, *noise.rates.imag, *(2 * noise.fluctuators[:, 1])]).max()
     by_length = defaultdict(list)
     for row, steps in enumerate(sequences):
-        table = cut_into_steps(steps, _STEPS_PER_RADIAN * fastest)
+        table = _cut_into_steps(
+            steps, _STEPS_PER_RADIAN * fastest, max(paths // _MODES, _FEWEST_STEPS)
+        )
         length = -(-len(table) // _FEWEST_STEPS) * _FEWEST_STEPS
         by_length[length].append((row, np.pad(table, ((0, length - len(table)), (0, 0)))))
     for length, members in by_length.items():
@@ -88,11 +90,11 @@ def _batches(
             yield list(rows), stacked[..., 0], stacked[..., 1:]
 
 
-def cut_into_steps(steps: Steps, density: float) -> Array:
+def _cut_into_steps(steps: Steps, density: float, fewest: int) -> Array:
     """A table (n, 4) of durations and angles, with about `density` rows or more per unit of time.
 
-    The number of rows in the whole duration is rounded up to a power of two, so that a small change
-    of the model seldom changes it.
+    The number of rows in the whole duration is at least `fewest`. It is rounded up to a power of
+    two, so that a small change of the model seldom changes it.
     """
     if count_steps(steps) > _MOST_STEPS:
         raise InputError(
@@ -101,7 +103,7 @@ def cut_into_steps(steps: Steps, density: float) -> Array:
         )
     table = np.array([(duration, *angles) for duration, angles in unrolled(steps)])
     total = table[:, 0].sum()
-    wanted = 2 ** np.ceil(np.log2(max(density * total, _FEWEST_STEPS)))
+    wanted = 2 ** np.ceil(np.log2(max(density * total, fewest)))
     if wanted > _MOST_STEPS:
         warn(
             "A line or a fluctuator of the noise is too fast to be followed through so long a "

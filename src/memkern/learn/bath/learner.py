@@ -49,6 +49,8 @@ class BathLearner(Learner):
         only_memoryless = all(trial.settings["ansatz"] == "markov" for trial in search.trials)
         if (search.settled() and not only_memoryless) or observations.dimension > _MOST_LEVELS:
             return False
+        if search.is_spectroscopy:
+            return False
         large = observations.dimension == _MOST_LEVELS or observations.count > _MANY_VALUES
         if large and search.hints.guide is not None:
             search.remarks.append("A bath was not tried, to save time. Ask for ansatz='bath'.")
