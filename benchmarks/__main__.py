@@ -21,6 +21,7 @@ SECTIONS = [
     "kinds",
     "faults",
     "pulses",
+    "spectra",
     "outside_data",
     "chip",
     "command",

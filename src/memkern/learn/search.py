@@ -16,7 +16,6 @@ from memkern.errors import FitError
 from memkern.learn.cost import Cost
 from memkern.learn.observations import Observations, TrajectoryObservations
 from memkern.learn.optimise import BREAKDOWNS
-from memkern.learn.runs.observations import RunObservations
 from memkern.learn.thresholds import SMALL
 from memkern.learn.trial import SETTLED, Trial, information
 
@@ -56,6 +55,9 @@ class Hints:
         For each structure, a model without memory from which to start a Lindblad equation.
     lindblad : Trial or None
         The best Lindblad equation without memory.
+    spectroscopy : bool
+        Whether a spectrum has been fitted to runs that do not measure all of X, Y and Z. Such runs
+        determine the dephasing and little else, so no general bath or ancilla is tried.
     """
 
     noise: float
@@ -68,6 +70,7 @@ class Hints:
     complete: bool = False
     memoryless: Mapping[Structure, Trial] = field(default_factory=dict)
     lindblad: Trial | None = None
+    spectroscopy: bool = False
 
 
 def hints_before_fitting(observations: Observations, noise: float) -> Hints:
@@ -159,18 +162,6 @@ class Search:
         """The observations, for a learner that takes no pulses."""
         assert isinstance(self.observations, TrajectoryObservations)
         return self.observations
-
-    @property
-    def is_spectroscopy(self) -> bool:
-        """Whether a spectrum has been fitted to runs that do not measure all of X, Y and Z.
-
-        Such runs determine the dephasing and little else, so no general bath or ancilla is tried.
-        """
-        observations = self.observations
-        lacks_axis = (
-            isinstance(observations, RunObservations) and len(set(observations.runs.basis)) < 3
-        )
-        return lacks_axis and any(trial.settings["ansatz"] == "spectrum" for trial in self.trials)
 
     def adequate(self, trial: Trial) -> bool:
         """Whether `trial` fits so well that no larger model could have a better score.

@@ -64,6 +64,9 @@ class SpectrumLearner(Learner):
     def trials(self, search: Search) -> list[Trial]:
         """Fit a power law and its alternatives, and add parts for as long as the score improves."""
         observations = _closed_form_part(search.observations)
+        if isinstance(observations, RunObservations):
+            lacks_an_axis = len(set(observations.runs.basis)) < 3
+            search.hints = replace(search.hints, spectroscopy=lacks_an_axis)
         power_law = _first_power_law(search, observations)
         grid = _family_of(power_law).grid
         trials = [power_law, *_other_backgrounds(search, power_law, grid)]
@@ -215,6 +218,8 @@ def _with_further_part(search: Search, trial: Trial, part: str) -> Iterator[Tria
         for line in lines_left_by(trial, 4):  # a line and its odd harmonics look much alike
             sizes = np.array([2 * np.sqrt(line.strength), line.width]) / family.rate
             options.append(np.append(np.log(sizes), line.frequency / family.rate))
+    else:  # free evolution shows only lines that are slow or broad
+        options = [np.array([0, np.log(frequency / 2), frequency]) for frequency in (1, 3)]
     larger = replace(family, parts=(*family.parts, part))
     for values in options:
         yield _trial(search, observations, larger, np.append(trial.point.parameters, values), trial)

@@ -49,7 +49,7 @@ class BathLearner(Learner):
         only_memoryless = all(trial.settings["ansatz"] == "markov" for trial in search.trials)
         if (search.settled() and not only_memoryless) or observations.dimension > _MOST_LEVELS:
             return False
-        if search.is_spectroscopy:
+        if search.hints.spectroscopy:
             return False
         large = observations.dimension == _MOST_LEVELS or observations.count > _MANY_VALUES
         if large and search.hints.guide is not None:

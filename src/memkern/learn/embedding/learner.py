@@ -79,7 +79,7 @@ class EmbeddingLearner(Learner):
 
         smaller = None
         for levels in range(2, largest + 1):
-            if wanted is None and (search.is_spectroscopy or any(map(search.adequate, trials))):
+            if wanted is None and (search.hints.spectroscopy or any(map(search.adequate, trials))):
                 break
             finalists = self._with_ancilla(search, levels, smaller)
             trials += finalists
