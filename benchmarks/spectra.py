@@ -31,7 +31,7 @@ def rms(errors):
 
 
 def driven_error(fit, qubit, seed):
-    """The largest difference from direct sampling, for a Rabi drive, a spin lock and long pulses."""
+    """The largest difference from direct sampling: a Rabi drive, a spin lock and long pulses."""
     total = qubit.coherence_time(1)
     wait = f"{total / 10:.4g}us"
     cases = [

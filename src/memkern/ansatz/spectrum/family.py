@@ -11,6 +11,7 @@ from memkern.ansatz.base import Family
 from memkern.ansatz.spectrum.model import SpectrumModel
 
 _STEP = 1e-7  # of a finite difference, whose error is then about 1e-7 from curvature and round-off
+_LARGEST_LOGARITHM = 50  # of a variance; it keeps a wild step of the optimiser from overflowing
 
 
 def finite_differences(function: Callable[[Array], Array], point: Array) -> Array:
@@ -82,7 +83,8 @@ class SpectrumFamily(Family):
     def model(self, parameters: Array) -> SpectrumModel:
         detuning, relaxation, excited, white, static = parameters[:5]
         smooth, of_parts = np.split(parameters[5:], [len(self.grid)])
-        variances = [static, *(np.exp(self._smooth_basis @ smooth) if len(smooth) else ())]
+        logarithms = self._smooth_basis @ smooth if len(smooth) else smooth
+        variances = [static, *np.exp(np.minimum(logarithms, _LARGEST_LOGARITHM))]
         rates = [0.0, *self.grid]
         fluctuators = []
         values = iter(of_parts)
