@@ -153,8 +153,11 @@ class Trial:
         """The number of combinations of unknowns that the data determine."""
         equations = self.misfit.normal_equations(self.x, self.weighted_residuals)
         lower, upper = self.objective.bounds()
-        held = np.sum((self.x <= lower) | (self.x >= upper))  # at a bound, it absorbs no noise
-        return max(round(equations.determined(self.rms**2) - held), 1)
+        # An unknown at a bound absorbs no noise, so it is left out.
+        free = ((lower < self.x) & (self.x < upper))[: len(equations.shared)]
+        shared = equations.shared * np.outer(free, free)
+        equations = replace(equations, shared=shared, cross=equations.cross * free[:, None])
+        return max(round(equations.determined(self.rms**2)), 1)
 
     @property
     def noise(self) -> float:
