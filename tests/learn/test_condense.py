@@ -6,7 +6,7 @@ import pytest
 import memkern
 from memkern import Trajectories, quantum
 from memkern.ansatz import LindbladModel
-from memkern.learn.condense import Samples, over_times, over_trajectories
+from memkern.learn.condense import WeightedSamples, over_times, over_trajectories
 
 TIMES = np.linspace(0, 10, 20_000)
 LOWER, ONE = np.array([[0.0, 1.0], [0.0, 0.0]]), np.eye(2)
@@ -33,7 +33,9 @@ def samples_of(curve, times=TIMES, noise=0.01, weights=1.0):
     weights = np.broadcast_to(weights, times.shape)
     scatter = noise * np.random.default_rng(0).normal(size=len(times))
     values = curve(times) + scatter / np.where(weights > 0, weights, 1)
-    return Samples(times, values[None, :, None], weights[None, :, None], np.ones(1), np.zeros(1))
+    return WeightedSamples(
+        times, values[None, :, None], weights[None, :, None], np.ones(1), np.zeros(1)
+    )
 
 
 def squares(samples, curve):

@@ -9,9 +9,9 @@ import memkern
 from memkern import quantum
 from memkern.ansatz import Family
 from memkern.learn import registry
-from memkern.learn.objective import Objective
+from memkern.learn.objective import FitObjective
 from memkern.learn.search import Learner
-from memkern.learn.trial import Settings, Trial
+from memkern.learn.trial import Choices, Trial
 from memkern.report import write_report
 
 # What would be ansatz/flat.py: a kernel that is constant, on the coherences alone.
@@ -68,9 +68,9 @@ class FlatLearner(Learner):
     ansatz: Flat
 
     def trials(self, search):
-        objective = Objective(FlatFamily(), search.observations)
+        objective = FitObjective(FlatFamily(), search.observations)
         starts = [
-            Trial(objective, objective.pack([frequency]), "flat", Settings(ansatz="flat"))
+            Trial(objective, objective.pack([frequency]), "flat", Choices(ansatz="flat"))
             for frequency in search.hints.rate * search.rng.uniform(0.1, 2, 8)
         ]
         return search.multistart([lambda one=one: one.descend(30, 1e-6) for one in starts])[:1]

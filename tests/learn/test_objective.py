@@ -7,7 +7,7 @@ from memkern import quantum
 from memkern.ansatz import Structure
 from memkern.ansatz.embedding import EmbeddingFamily
 from memkern.learn.faults.drift import Drift, DriftingObservations, drift_shapes
-from memkern.learn.objective import Objective
+from memkern.learn.objective import FitObjective
 from memkern.learn.observations import Point, Readout, TrajectoryObservations
 from memkern.learn.posterior import effective_noise, ensemble_of
 from memkern.learn.ranking import Ranking
@@ -34,7 +34,7 @@ KINDS = {
 @pytest.fixture(params=KINDS)
 def trial(request):
     data, options = KINDS[request.param]
-    objective = Objective(FAMILY, TrajectoryObservations(data, **options), 0.02, widths=2.0)
+    objective = FitObjective(FAMILY, TrajectoryObservations(data, **options), 0.02, widths=2.0)
     rng = np.random.default_rng(1)
     return Trial(objective, objective.centre + 0.2 * rng.normal(size=len(objective.centre)))
 
@@ -63,7 +63,7 @@ def test_eliminating_the_preparations_changes_no_result(trial):
 def test_the_posterior_has_the_textbook_variance(trial):
     x, times, noise = trial.x, np.array([0.0, 2.0, 9.0]), effective_noise(trial)
     widths = 1 / np.hypot(1 / 2, 1 / (2 + 2 * np.abs(trial.point.parameters)))
-    jacobian = Objective(FAMILY, trial.observations, noise, widths).jacobian(x)
+    jacobian = FitObjective(FAMILY, trial.observations, noise, widths).jacobian(x)
     covariance = noise**2 * np.linalg.inv(jacobian.T @ jacobian)
     slopes = np.array(
         [
@@ -85,7 +85,7 @@ def test_a_drift_has_the_normal_equations_of_its_dense_jacobian():
     turns = np.zeros((2, 4, 4))
     turns[:, 1, 2], turns[:, 2, 1] = (1, 0.5), (-1, -0.5)
     seen = DriftingObservations(DATA, READOUT, Drift(turns, drift_shapes(DATA.times, 3)))
-    objective = Objective(FAMILY, seen, 0.02, widths=2.0)
+    objective = FitObjective(FAMILY, seen, 0.02, widths=2.0)
     x = objective.centre + 0.2 * np.random.default_rng(1).normal(size=len(objective.centre))
     test_the_jacobian_is_exact(Trial(objective, x))
     test_eliminating_the_preparations_changes_no_result(Trial(objective, x))

@@ -16,7 +16,7 @@ from memkern.ansatz.base import Family
 from memkern.ansatz.flow import Flow
 from memkern.ansatz.schedule import Schedule, two_time_kernel
 from memkern.ansatz.structure import Structure
-from memkern.ansatz.trains import Dephasing, Trains
+from memkern.ansatz.trains import DephasingNoise, Trains
 from memkern.data.sequence import Steps
 from memkern.errors import InputError, SolverError
 from memkern.model import Model
@@ -151,7 +151,7 @@ class ExponentialModel(Model):
         return eigenvalues.imag
 
     @property
-    def dephasing(self) -> Dephasing | None:
+    def dephasing(self) -> DephasingNoise | None:
         """The model as Gaussian noise on a qubit's σz, if it predicts by that closed form."""
         return None
 

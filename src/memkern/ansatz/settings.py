@@ -13,7 +13,7 @@ from memkern.ansatz.exponential import ExponentialModel
 from memkern.ansatz.schedule import ANGLE_ERRORS, BLOCK, ControlledSystem, Schedule
 from memkern.ansatz.spectrum.model import SortedSequences, SpectrumModel
 from memkern.ansatz.trains import Trains
-from memkern.data.curves import Curve
+from memkern.data.curves import CurveLabel
 from memkern.data.runs import Runs
 from memkern.data.sequence import Steps, count_steps, duration
 from memkern.model import Model
@@ -51,7 +51,7 @@ class Settings:
     starts: Array
     axes: Array
     tolerance: float = 0.0
-    curves: tuple[Curve | None, ...] = ()
+    curves: tuple[CurveLabel | None, ...] = ()
     _latest_means: dict[bytes, Array] = field(default_factory=dict)
 
     @classmethod
@@ -61,7 +61,7 @@ class Settings:
         A state that several curves prepare is listed once for each, as each may err in its own way.
         """
         bloch_vectors, states = runs.preparations()
-        numbers: dict[tuple[int, Curve | None], int] = {}
+        numbers: dict[tuple[int, CurveLabel | None], int] = {}
         pairs = zip(states, runs.curves, strict=True)
         starts = np.array([numbers.setdefault(pair, len(numbers)) for pair in pairs])
         distinct_states, curves = zip(*numbers, strict=True)

@@ -34,7 +34,7 @@ Transfer = Callable[..., tuple[Array, Array]]
 
 
 @dataclass(frozen=True, eq=False)
-class Dephasing:
+class DephasingNoise:
     """A qubit with Gaussian noise and two-level fluctuators on σz.
 
     Attributes
@@ -222,7 +222,7 @@ class Trains:
             vectors[rows] = _product(pattern, partial(_look_up, by_position), len(flip))[..., 0]
         return vectors
 
-    def states(self, noise: Dephasing, initial: Array) -> Array:
+    def states(self, noise: DephasingNoise, initial: Array) -> Array:
         """The coordinates (S, 4) after each sequence, from the coordinates `initial` (S, 4)."""
         start = np.einsum("sij,sj->si", self._opening, initial)
         end = noise.evolve(start, self._durations, self._propagated)

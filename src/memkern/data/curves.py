@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Curve:
+class CurveLabel:
     """A set of runs that were recorded together, and so share their readout.
 
     A fit gives each curve its own contrast, offset and polarity where the data need them, and a

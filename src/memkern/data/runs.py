@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from memkern._checks import Array, as_array
 from memkern.data import limits
-from memkern.data.curves import Curve
+from memkern.data.curves import CurveLabel
 from memkern.data.entries import as_errors
 from memkern.data.sequence import Segment, Steps, duration, parse, to_text, written_units
 from memkern.data.trajectories import Trajectories
@@ -85,7 +85,7 @@ class Runs:
         self.steps = self.steps_in(self.time_unit)
         self.initial = _as_initial(initial, len(self))
         self.basis = _as_bases(basis, len(self))
-        self.curves: tuple[Curve | None, ...] = (None,) * len(self)
+        self.curves: tuple[CurveLabel | None, ...] = (None,) * len(self)
         self.values: Array | None = None
         self.sigma: Array | None = None
         self.counts: Array | None = None

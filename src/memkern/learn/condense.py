@@ -30,7 +30,7 @@ _RIDGE = 1e-12  # relative; it gives what was never measured a tiny weight, not 
 
 
 @dataclass(frozen=True, eq=False)
-class Samples:
+class WeightedSamples:
     """Weighted `values` (K, N, C) at N `times`. A weight of zero marks a gap.
 
     Attributes
@@ -60,7 +60,7 @@ class _Panel(NamedTuple):
     residuals: Array
 
 
-def over_times(samples: Samples) -> Samples:
+def over_times(samples: WeightedSamples) -> WeightedSamples:
     """A long record at fewer times, where it is sampled more densely than it changes.
 
     The times are cut into panels, and the samples in each are replaced by a few values of the
@@ -91,7 +91,7 @@ def over_times(samples: Samples) -> Samples:
             rest = samples.rest + np.sum(by_trajectory(joined.residuals) ** 2, axis=(0, 1))
             node_values = by_trajectory(joined.values)
             node_weights = by_trajectory(joined.weights)
-            return Samples(joined.nodes, node_values, node_weights, samples.counts, rest)
+            return WeightedSamples(joined.nodes, node_values, node_weights, samples.counts, rest)
         panel_count *= 2
     return samples
 

@@ -23,7 +23,7 @@ class Penalty(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Objective(LeastSquares):
+class FitObjective(LeastSquares):
     """The residuals of the observations, then those of the Gaussian priors, then a penalty's.
 
     The unknowns x are the blocks of a :class:`Point` in a row: model, apparatus, preparations.

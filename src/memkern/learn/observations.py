@@ -11,7 +11,7 @@ import numpy as np
 from memkern._checks import Array
 from memkern.ansatz.base import Family
 from memkern.data.trajectories import Trajectories
-from memkern.learn.condense import MANY, Samples, over_times, over_trajectories
+from memkern.learn.condense import MANY, WeightedSamples, over_times, over_trajectories
 from memkern.learn.normal import NormalEquations, from_maps, from_slopes
 from memkern.quantum import to_coordinates
 
@@ -239,7 +239,7 @@ class TrajectoryObservations(Observations):
         if time_weights is not None:
             weights *= time_weights[:, None]
         values, counts = np.nan_to_num(data.coordinates)[..., 1:], data.measured.sum(axis=(0, 1))
-        samples = Samples(data.times, values, weights, counts[1:], np.zeros(n - 1))
+        samples = WeightedSamples(data.times, values, weights, counts[1:], np.zeros(n - 1))
         self._use(over_times(samples) if self.condenses else samples)
         self._combinations: Array | None = None
         self._windows: dict[int, Self] = {}  # every start of a search asks for the same few
@@ -248,7 +248,7 @@ class TrajectoryObservations(Observations):
             basis, self._combinations = np.linalg.qr(self.preparations)
             self._combine(basis)
 
-    def _use(self, samples: Samples) -> None:
+    def _use(self, samples: WeightedSamples) -> None:
         self.samples, self.values, self.weights = samples, samples.values, samples.weights
         self.unexplained = float(samples.rest.sum())
 

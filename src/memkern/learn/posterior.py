@@ -14,7 +14,7 @@ from memkern._checks import Array
 from memkern._parallel import one_thread
 from memkern.ansatz.ensemble import Ensemble, Estimate, Member
 from memkern.learn.cost import FEWER_LEVELS, Cost
-from memkern.learn.objective import Objective
+from memkern.learn.objective import FitObjective
 from memkern.learn.observations import TrajectoryObservations
 from memkern.learn.ranking import Ranking
 from memkern.learn.thresholds import EXACT, SMALL
@@ -160,7 +160,7 @@ def _reduced_normal_equations(trial: Trial, noise: float) -> tuple[Array, Array,
     # A broad prior keeps the variance finite, and visibly large, where the data determine nothing.
     broad_widths = 2 + 2 * np.abs(trial.point.parameters)
     widths = 1 / np.hypot(1 / fitted.widths, 1 / broad_widths)
-    objective = Objective(trial.family, trial.observations, noise, widths)
+    objective = FitObjective(trial.family, trial.observations, noise, widths)
     equations = objective.normal_equations(trial.x, objective.residuals(trial.x))
     # Round-off in JᵀJ must not leave it with a negative eigenvalue.
     ridge = np.finfo(float).eps * 4 * len(equations.shared) * equations.diagonal

@@ -34,7 +34,7 @@ from memkern.learn.posterior import ensemble_of, has_ensemble
 from memkern.learn.ranking import Candidate, Ranking
 from memkern.learn.residuals import ResidualCheck, check_residuals, times_between
 from memkern.learn.summary import Facts
-from memkern.learn.trial import Settings, Trial
+from memkern.learn.trial import Choices, Trial
 from memkern.model import Model
 from memkern.quantum import (
     from_coordinates,
@@ -81,7 +81,7 @@ class Fit:
     degrees_of_freedom: int
     candidates: tuple[Candidate, ...]
     reason: str
-    settings: Settings
+    settings: Choices
     _ranking: Ranking
     _cautions: list[Caution] = field(default_factory=list)
     excluded: tuple[Excluded, ...] = ()

@@ -189,7 +189,7 @@ class Search:
         leader = min(self.trials, key=by_score)
         return leader.noise < SMALL or (leader.family.controllable and self.adequate(leader))
 
-    def multistart(self, starts: Iterable[Start], batch: int = 0) -> list[Trial]:
+    def multistart(self, starts: Iterable[Start]) -> list[Trial]:
         """Run every start, and return where they end, the lowest cost first.
 
         Starts at which the model breaks down are left out.

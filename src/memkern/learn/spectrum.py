@@ -14,13 +14,13 @@ from memkern.ansatz.spectrum.family import SpectrumFamily
 from memkern.ansatz.spectrum.model import Spectrum, only_dephases
 from memkern.data.sequence import total_angle
 from memkern.errors import InputError
-from memkern.learn.objective import Objective
+from memkern.learn.objective import FitObjective
 from memkern.learn.observations import Observations
 from memkern.learn.runs.lines import lines_left_by
 from memkern.learn.runs.observations import RunObservations
 from memkern.learn.search import Learner, Search, by_score
 from memkern.learn.thresholds import SMALL, STRONG
-from memkern.learn.trial import Settings, Trial
+from memkern.learn.trial import Choices, Trial
 
 # The backgrounds, by the width of their prior on the second differences of ln a_k, at two rates to
 # a decade. The first lets the exponent drift by about 0.2 in a decade, and the second allows a
@@ -137,14 +137,14 @@ def _trial(
         lower[0] = upper[0] = 0
     widths = np.array([_WIDTHS.get(name, _WIDE) for name in names])
     noise = max(search.hints.noise, SMALL)
-    objective = Objective(family, observations, noise, widths, limits=(lower, upper))
+    objective = FitObjective(family, observations, noise, widths, limits=(lower, upper))
     background = _BACKGROUNDS[family.curvature]
     choices = 1 + (background == "smooth") + len(family.parts) + family.parts.count("line")
     return Trial(
         objective,
         objective.pack(parameters, like.point),
         " + ".join([f"{background} spectrum", *family.parts]),
-        Settings(ansatz="spectrum", background=background),
+        Choices(ansatz="spectrum", background=background),
         prior_penalty=STRONG * choices,
     )
 

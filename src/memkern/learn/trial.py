@@ -14,7 +14,7 @@ from memkern.ansatz.exponential import SystemFamily
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
 from memkern.learn.cautions import Caution
-from memkern.learn.objective import Objective
+from memkern.learn.objective import FitObjective
 from memkern.learn.observations import Observations, Point, TrajectoryObservations
 from memkern.learn.optimise import BREAKDOWNS, Status, cost, minimise
 from memkern.learn.thresholds import EXACT, SMALL
@@ -28,7 +28,7 @@ _ROUGH = 1e-2  # a descent with this tolerance or more would not notice those st
 _NOT_STARTED = Status(False, 0, np.inf, "It has not started.")
 
 
-class Settings(TypedDict, total=False):
+class Choices(TypedDict, total=False):
     """The choices behind a trial, as :attr:`Fit.settings <memkern.Fit>` shows them."""
 
     ansatz: str
@@ -84,10 +84,10 @@ class Trial:
         Fits resampled data, if the learner has a better way than a descent from `x`.
     """
 
-    objective: Objective
+    objective: FitObjective
     x: Array
     description: str = ""
-    settings: Settings = field(default_factory=lambda: Settings())
+    settings: Choices = field(default_factory=lambda: Choices())
     status: Status = _NOT_STARTED
     prior_penalty: float = 0.0
     cautions: tuple[Caution, ...] = ()
@@ -117,9 +117,9 @@ class Trial:
         return self.family.model(self.point.parameters)
 
     @cached_property
-    def misfit(self) -> Objective:
+    def misfit(self) -> FitObjective:
         """The objective without its priors and penalty."""
-        return Objective(self.family, self.observations)
+        return FitObjective(self.family, self.observations)
 
     @cached_property
     def weighted_residuals(self) -> Array:

@@ -21,7 +21,7 @@ from memkern.ansatz.embedding import ROUND_OFF, LindbladModel, is_hermitian
 from memkern.ansatz.exponential import ExponentialModel
 from memkern.ansatz.schedule import BLOCK, control
 from memkern.ansatz.structure import Structure
-from memkern.ansatz.trains import Dephasing
+from memkern.ansatz.trains import DephasingNoise
 from memkern.errors import AccuracyWarning, InputError, warn
 
 _SIGMA_Z = np.diag([1, -1])
@@ -295,7 +295,7 @@ class BathModel(ExponentialModel):
             return deepened(self.depth, quantity(self.system), 0.0)
 
     @property
-    def dephasing(self) -> Dephasing | None:
+    def dephasing(self) -> DephasingNoise | None:
         """The model as Gaussian noise on σz, if `closed_form` is set and that is what it is.
 
         It must be a qubit whose baths all couple to σz, and whose time-local part commutes with
@@ -314,7 +314,7 @@ class BathModel(ExponentialModel):
                 return None
             weights.append(coupling**2 * (bath.emission + bath.absorption.conj()))
         rates = np.concatenate([bath.rates for bath in self.baths])
-        return Dephasing(local, np.concatenate(weights), rates)
+        return DephasingNoise(local, np.concatenate(weights), rates)
 
     def describe(self) -> str:
         rotating = any(bath.rotating for bath in self.baths)

@@ -14,7 +14,7 @@ from memkern.ansatz.exponential import ExponentialModel
 from memkern.ansatz.spectrum import kernel
 from memkern.ansatz.spectrum.noise import FrequencyNoise
 from memkern.ansatz.spectrum.sampling import average_over_paths
-from memkern.ansatz.trains import Dephasing, Trains, is_train, with_instant_pulses
+from memkern.ansatz.trains import DephasingNoise, Trains, is_train, with_instant_pulses
 from memkern.data.sequence import Steps, has_pulses
 from memkern.errors import InputError
 from memkern.model import Model
@@ -160,18 +160,20 @@ class SpectrumModel(ExponentialModel):
         return generator
 
     @cached_property
-    def dephasing(self) -> Dephasing:
-        return Dephasing(
+    def dephasing(self) -> DephasingNoise:
+        return DephasingNoise(
             self.real_generator, self.variances / 4, self.noise_rates, self.fluctuators
         )
 
     def _memory_factor(self, times: Array) -> Array:
         """The factor W(t) by which the noise, without its white part, multiplies the coherence."""
-        alone = Dephasing(np.zeros((4, 4)), self.variances / 4, self.noise_rates, self.fluctuators)
+        alone = DephasingNoise(
+            np.zeros((4, 4)), self.variances / 4, self.noise_rates, self.fluctuators
+        )
         return alone.maps(times)[:, 1, 1]
 
     def real_kernel(self, lags: Array) -> Array:
-        time_local = Dephasing(self.real_generator, np.zeros(0), np.zeros(0)).maps(lags)
+        time_local = DephasingNoise(self.real_generator, np.zeros(0), np.zeros(0)).maps(lags)
         values = np.zeros((len(lags), 4, 4))
         scalar = kernel.scalar_kernel(self._noise, self._memory_factor, lags)
         values[:, 1:3, 1:3] = scalar[:, None, None] * time_local[:, 1:3, 1:3]

@@ -7,10 +7,10 @@ import numpy as np
 from memkern.ansatz.bath.family import BathFamily, Sketch
 from memkern.ansatz.structure import Structure
 from memkern.errors import FitError, InputError
-from memkern.learn.objective import Objective
+from memkern.learn.objective import FitObjective
 from memkern.learn.search import Search
 from memkern.learn.thresholds import SMALL, STRONG
-from memkern.learn.trial import Settings, Trial
+from memkern.learn.trial import Choices, Trial
 
 MOST_ROWS = 300
 """The size of the largest hierarchy that is fitted. An iteration then takes a tenth of a second."""
@@ -66,7 +66,7 @@ def bath_trial(
         objective,
         objective.pack(family.start, None if like is None else like.point),
         description + ", damped" * (sketch.damping is not None),
-        Settings(
+        Choices(
             ansatz="bath",
             structure=str(structure),
             baths=len(sketch.couplings),
@@ -95,7 +95,7 @@ def _deepest_family(
     raise FitError("These baths are too large to fit. Ask for fewer baths or terms.")
 
 
-def _objective(search: Search, family: BathFamily, damped: bool) -> Objective:
+def _objective(search: Search, family: BathFamily, damped: bool) -> FitObjective:
     """The misfit of the family, with the priors and the limits on its parameters.
 
     `damped` says whether it has Lindblad jumps. They enter squared, so the optimiser must allow for
@@ -116,7 +116,7 @@ def _objective(search: Search, family: BathFamily, damped: bool) -> Objective:
     }
     lower, upper = np.transpose([limits.get(name, (-np.inf, np.inf)) for name in family.names])
     widths = _WIDTHS | {"frequency": fastest}
-    return Objective(
+    return FitObjective(
         family,
         observations,
         noise=max(search.hints.noise, SMALL),

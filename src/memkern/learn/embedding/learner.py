@@ -19,7 +19,7 @@ from memkern.learn.embedding.starts import (
 )
 from memkern.learn.observations import Observations
 from memkern.learn.search import Learner, Search, by_score
-from memkern.learn.trial import Settings, Trial
+from memkern.learn.trial import Choices, Trial
 from memkern.quantum.lindblad import nearest_lindblad
 
 # Limits on the levels of system ⊗ ancilla. An iteration costs their eighth power.
@@ -99,7 +99,7 @@ class EmbeddingLearner(Learner):
             objective,
             objective.pack(parameters, like.point),
             f"{structure}, {describe_ancilla(family.levels)}",
-            Settings(ansatz=name, structure=str(structure), ancilla=family.levels),
+            Choices(ansatz=name, structure=str(structure), ancilla=family.levels),
             assumed=None if self.ansatz.structure is None else structure.basis,
         )
 

@@ -10,7 +10,7 @@ from memkern.ansatz.spins import SpinFamily
 from memkern.learn.embedding.starts import lindblad_objective
 from memkern.learn.runs.lines import Line, lines_left_by
 from memkern.learn.search import Search, by_score
-from memkern.learn.trial import Settings, Trial
+from memkern.learn.trial import Choices, Trial
 
 _STARTS = 3  # of each kind; about half of all starts reach the best minimum
 
@@ -76,7 +76,7 @@ def _inherited(search: Search, family: SpinFamily, smaller: Trial) -> Array:
 def _trial(search: Search, family: SpinFamily, parameters: Array, like: Trial) -> Trial:
     """A start at `parameters`, with the prepared states and the apparatus of `like`."""
     objective = lindblad_objective(search, family, family.dissipative)
-    settings = Settings(ansatz="cp", ancilla=2**family.count, spins=family.count)
+    settings = Choices(ansatz="cp", ancilla=2**family.count, spins=family.count)
     return Trial(objective, objective.pack(parameters, like.point), family.describe(), settings)
 
 

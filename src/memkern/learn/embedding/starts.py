@@ -11,7 +11,7 @@ from memkern.ansatz.base import Family
 from memkern.ansatz.embedding import EmbeddingFamily
 from memkern.ansatz.exponential import ExponentialModel
 from memkern.ansatz.structure import Structure
-from memkern.learn.objective import Objective
+from memkern.learn.objective import FitObjective
 from memkern.learn.search import Search
 from memkern.model import Model
 from memkern.quantum.lindblad import nearest_lindblad, partial_trace
@@ -20,7 +20,7 @@ _FIRST_NOISE = 1e-3  # a rough start needs firm priors, however exact the data a
 _WEAK = 0.2  # the relative size of random terms, which let the optimiser leave a saddle point
 
 
-def lindblad_objective(search: Search, family: Family, is_jump: Array) -> Objective:
+def lindblad_objective(search: Search, family: Family, is_jump: Array) -> FitObjective:
     """The misfit of a family of Lindblad equations, with Gaussian priors on its parameters.
 
     The priors pin the redundant parameters. On the amplitudes of the jumps, which `is_jump` (P,)
@@ -30,7 +30,7 @@ def lindblad_objective(search: Search, family: Family, is_jump: Array) -> Object
     hints = search.hints
     widths = np.where(is_jump, np.sqrt(2 * hints.decay / hints.rate), 2.0)
     noise = max(hints.noise, _FIRST_NOISE)
-    return Objective(family, search.observations, noise, widths, curved=True)
+    return FitObjective(family, search.observations, noise, widths, curved=True)
 
 
 def ancilla_charges(structure: Structure, levels: int) -> list[tuple[int, ...]]:

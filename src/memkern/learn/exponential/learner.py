@@ -21,12 +21,12 @@ from memkern.learn.exponential.realise import SectorModel, assemble, realise
 from memkern.learn.exponential.selection import best_within_order, sector_models
 from memkern.learn.exponential.signals import breaks_symmetry, has_exact_symmetry, sector_signals
 from memkern.learn.exponential.starts import with_one_mode_fewer
-from memkern.learn.objective import Objective
+from memkern.learn.objective import FitObjective
 from memkern.learn.observations import Observations, Point, TrajectoryObservations
 from memkern.learn.optimise import Status
 from memkern.learn.search import Hints, Learner, Search
 from memkern.learn.thresholds import EXACT, SMALL
-from memkern.learn.trial import SETTLED, Settings, Trial
+from memkern.learn.trial import SETTLED, Choices, Trial
 
 _LEAST_ITERATIONS = 60  # of the shortest search, over all its starts
 _FINAL_ITERATIONS = 200  # for the winner; one that needs more is reported as not converged
@@ -81,12 +81,12 @@ def _as_trial(
     freedom = sum(model.fit.parameters for model in sectors)
     order = sum(model.order for model in sectors)
     noise = float(np.sqrt(squares / max(observations.count - freedom, 1)))
-    objective = Objective(family, observations, noise)
+    objective = FitObjective(family, observations, noise)
     penalty = sum(model.prior_penalty for model in sectors)
     trial = _ModalTrial(
         objective,
         objective.pack(parameters, Point(parameters, np.zeros(0), initial)),
-        settings=Settings(ansatz="exponential", structure=str(structure), order=order),
+        settings=Choices(ansatz="exponential", structure=str(structure), order=order),
         prior_penalty=penalty + NAMES[::-1].index(structure.name),
         structure=structure,
         sectors=sectors,

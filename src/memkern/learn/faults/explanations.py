@@ -16,7 +16,7 @@ from memkern.learn.faults.drift import Drift, DriftingObservations, drift_genera
 from memkern.learn.faults.excluded import without
 from memkern.learn.faults.outliers import flag_outliers, residual_noise, worst_times
 from memkern.learn.faults.reference import Reference
-from memkern.learn.objective import Objective
+from memkern.learn.objective import FitObjective
 from memkern.learn.observations import Readout, TrajectoryObservations
 from memkern.learn.optimise import BREAKDOWNS
 from memkern.learn.residuals import residuals_of
@@ -139,7 +139,7 @@ def _with_any_generator(guide: Trial) -> Trial:
     basis = sparse.csr_array(Structure("general", levels).basis.reshape(-1, levels**4))
     family = ExponentialFamily(levels, basis, _fastest_rate(guide))
     # The prior keeps the entries that the data leave open within twice that rate.
-    objective = Objective(family, guide.observations, widths=2.0, curved=True)
+    objective = FitObjective(family, guide.observations, widths=2.0, curved=True)
     parameters = family.locate(guide.model.real_generator)
     return Trial(objective, objective.pack(parameters, guide.point))
 

@@ -9,11 +9,11 @@ from memkern._checks import Array
 from memkern.ansatz.pade.family import PadeFamily
 from memkern.ansatz.pade.model import grid_for
 from memkern.data.noise import noise_level
-from memkern.learn.objective import Objective
+from memkern.learn.objective import FitObjective
 from memkern.learn.observations import TrajectoryObservations, trapezoid_weights
 from memkern.learn.optimise import LeastSquares, minimise
 from memkern.learn.thresholds import SMALL
-from memkern.learn.trial import Settings, Trial
+from memkern.learn.trial import Choices, Trial
 
 HORIZON = 4.0
 """The number of windows over which an automatic fit penalises the kernel and checks for growth."""
@@ -120,7 +120,7 @@ class Loss:
         grid = grid_for(family.window, family.step)
         return grid[grid < family.window + family.step / 2]
 
-    def objective(self, family: PadeFamily, alpha: float) -> Objective:
+    def objective(self, family: PadeFamily, alpha: float) -> FitObjective:
         """The objective of this family, with the weight `alpha` on the penalty.
 
         If the data have errors or α is automatic, J_loss is the plain weighted sum of squares that
@@ -144,7 +144,7 @@ class Loss:
         # When a factored pole moves, the whole numerator must change to keep the function in
         # place. That curves the valley, and the optimiser has to bend its steps to follow it.
         curved = family.denominator == "factored"
-        return Objective(
+        return FitObjective(
             family, observations, noise, penalty=penalty if alpha else None, curved=curved
         )
 
@@ -159,7 +159,7 @@ class Loss:
         """A trial of this family and α, at the unknowns `x` or else at the centre of the prior."""
         objective = self.objective(family, alpha)
         ansatz = family.ansatz
-        settings = Settings(
+        settings = Choices(
             order=ansatz.order if family.groups else "no memory",
             structure=str(ansatz.structure),
             denominator=family.denominator,

@@ -272,4 +272,4 @@ class Orders:
         iterations = min(self.max_iterations, _SCREENING_ITERATIONS)
         method = self.method or "normal"
         descents = (partial(descend, start, iterations, 1e-3, method) for start in starts)
-        return self.search.multistart(islice(descents, self.starts or 4), self.starts or 2)[0]
+        return self.search.multistart(islice(descents, self.starts or 4))[0]

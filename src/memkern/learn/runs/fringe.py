@@ -5,7 +5,7 @@ import numpy as np
 from memkern._checks import Array
 from memkern.ansatz.schedule import rotations
 from memkern.ansatz.settings import Settings
-from memkern.data.curves import Curve
+from memkern.data.curves import CurveLabel
 from memkern.data.runs import Runs
 from memkern.data.sequence import NO_TURN, Segment, interrupts
 from memkern.quantum import to_bloch
@@ -77,7 +77,7 @@ def detuning_and_phase(runs: Runs) -> tuple[float, float]:
     return float(frequencies[peak]), float(-np.angle(sums[peak]))
 
 
-def first_readout(runs: Runs, curve: Curve) -> tuple[float, float, float]:
+def first_readout(runs: Runs, curve: CurveLabel) -> tuple[float, float, float]:
     """A first estimate of the polarity, offset and phase of the `curve`, whose runs these are.
 
     The polarity is the sign of the correlation between the values and those of a qubit that decays

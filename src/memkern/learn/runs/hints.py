@@ -6,7 +6,7 @@ import numpy as np
 
 from memkern.ansatz.embedding import EmbeddingFamily
 from memkern.ansatz.structure import usual_structures
-from memkern.learn.objective import Objective
+from memkern.learn.objective import FitObjective
 from memkern.learn.runs.fringe import detuning_and_phase
 from memkern.learn.runs.observations import RunObservations
 from memkern.learn.search import Hints, hints_before_fitting
@@ -24,7 +24,7 @@ def first_hints(observations: RunObservations) -> Hints:
     starts = {}
     for structure in usual_structures(2):
         family = EmbeddingFamily(structure, (0,), rate)
-        objective = Objective(family, observations)
+        objective = FitObjective(family, observations)
         parameters = family.pack(hamiltonian, jumps, np.ones(1))
         starts[structure] = Trial(objective, objective.pack(parameters))
     return replace(hints, rate=rate, memoryless=starts)

@@ -14,7 +14,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from memkern._checks import Array
-from memkern.data.curves import Curve
+from memkern.data.curves import CurveLabel
 
 ANGLES = slice(0, 2)
 LOSS = 2
@@ -43,19 +43,19 @@ class Calibration:
 
     Attributes
     ----------
-    curves : tuple of Curve
+    curves : tuple of CurveLabel
     centres : (C, 3) array
         For each curve, its polarity ±1, and its offset and phase when its own unknowns are zero.
     widths : (4 + 3C,) array
         Of the prior on each unknown.
     """
 
-    curves: tuple[Curve, ...]
+    curves: tuple[CurveLabel, ...]
     centres: Array
     widths: Array
 
     @classmethod
-    def of(cls, curves: tuple[Curve, ...], centres: Array) -> Self:
+    def of(cls, curves: tuple[CurveLabel, ...], centres: Array) -> Self:
         """The calibration in which every curve may have a readout of its own."""
         own = np.tile(_CURVE_WIDTHS, (len(curves), 1))
         own[[curve.experiment != "ramsey" for curve in curves], 2] = _ALIKE
@@ -66,7 +66,7 @@ class Calibration:
         """A mask (C,) of the curves that hold a raw signal."""
         return np.array([curve.raw_zero is not None for curve in self.curves], dtype=bool)
 
-    def index(self, curves: tuple[Curve | None, ...]) -> Array:
+    def index(self, curves: tuple[CurveLabel | None, ...]) -> Array:
         """The place of each of `curves` in the arrays of :class:`Readouts`."""
         places = {curve: place for place, curve in enumerate(self.curves)}
         return np.array([places.get(curve, len(places)) for curve in curves])  # type: ignore[arg-type]
