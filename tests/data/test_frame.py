@@ -92,7 +92,7 @@ def test_noisy_data_give_a_forecast_with_bands_and_a_picture():
 
 @pytest.mark.parametrize("options", [{"ansatz": "pade"}, {"structure": "parity"}])
 def test_forms_that_need_matrix_entries_are_refused(options):
-    with pytest.raises(InputError, match="do not fix single matrix entries"):
+    with pytest.raises(InputError, match="do not determine single matrix entries"):
         memkern.fit(measured(0.0), **options)
 
 

@@ -51,10 +51,12 @@ def fit(
         ``"bath"``: a Hamiltonian and Gaussian baths, whose few parameters suit noisy data.
         ``"exponential"``: a stable sum of damped exponentials. ``"cp"``: a Lindblad equation for
         the system and an ancilla, completely positive at all times. ``"markov"``: the best plain
-        Lindblad equation, to see whether memory is needed. ``"pade"``: rational functions of the
-        lag. ``"auto"`` lets all but the last compete under one criterion. The objects are
-        :class:`~memkern.ansatz.Baths`, :class:`~memkern.ansatz.Exponential`,
-        :class:`~memkern.ansatz.Embedding` and :class:`~memkern.ansatz.Pade`.
+        Lindblad equation, to see whether memory is needed. ``"spectrum"``: a qubit with relaxation,
+        a detuning and frequency noise. ``"pade"``: rational functions of the lag. The default,
+        ``"auto"``, lets all but the last compete, by the Bayesian information criterion and their
+        prior odds. The objects are :class:`~memkern.ansatz.Baths`,
+        :class:`~memkern.ansatz.Exponential`, :class:`~memkern.ansatz.Embedding`,
+        :class:`~memkern.ansatz.Spectrum` and :class:`~memkern.ansatz.Pade`.
     seed : int
         For random starts.
     executor : concurrent.futures.Executor, optional
@@ -89,12 +91,12 @@ def fit(
     seed = as_count(seed, "seed", 0)
     if isinstance(data, Runs):
         _check_runs(data)
-        seen = RunObservations(data)
+        observations = RunObservations(data)
         contest = Contest(learners_for(ansatz, options, pulses=True), seed, executor, progress)
         with one_thread():
-            return conclude(seen.runs, contest.hold(seen), quiet)
+            return conclude(observations.runs, contest.hold(observations), quiet)
 
-    _check(data)
+    _check_trajectories(data)
     contest = Contest(_learners(data, ansatz, options), seed, executor, progress)
     with one_thread():
         contest.check_cost(TrajectoryObservations(data), InputError)
@@ -106,47 +108,55 @@ def fit(
 
 
 def _learners(data: Trajectories, ansatz: object, options: dict[str, object]) -> list[Learner]:
+    """The learners that `ansatz` and `options` ask for, less those that the `data` do not suit."""
     learners = learners_for(ansatz, options)
     if data.frame is not None:
         _check_framed(learners[0])
     # Physical constraints mean nothing without a calibration, and little without matrix entries.
     if (data.signal is not None or data.frame is not None) and ansatz == "auto":
-        return learners[:1]
+        return learners[:1]  # the unconstrained exponentials
     return learners
 
 
 def _check_framed(learner: Learner) -> None:
-    structure = str(getattr(learner.ansatz, "structure", None) or "general")
-    exponential = isinstance(learner.ansatz, Exponential)
-    if isinstance(learner.ansatz, Pade) or (exponential and structure != "general"):
+    """Refuse a `learner` that needs matrix entries, for data that measure mixtures of them."""
+    ansatz = learner.ansatz
+    symmetric = isinstance(ansatz, Exponential) and str(ansatz.structure or "general") != "general"
+    if isinstance(ansatz, Pade) or symmetric:
         raise InputError(
-            "These observables do not fix single matrix entries, which a Padé kernel, and "
+            "These observables do not determine single matrix entries, which a Padé kernel, and "
             "exponentials with a symmetry, are fitted to. Leave out the ansatz and the structure."
         )
 
 
-def _check(data: Trajectories) -> None:
+def _check_trajectories(data: Trajectories) -> None:
+    """Refuse anything but trajectories that have enough times, counted from the preparation."""
     if not isinstance(data, Trajectories):
         raise InputError(
             f"data must be Trajectories or Runs, but is {type(data).__name__}. Make them with "
             "memkern.Trajectories(times, states) or memkern.load(file)."
         )
-    if (length := int(data.measured.sum(axis=1).max())) < _LEAST_TIMES:
+    longest_series = data.measured.sum(axis=1).max()
+    if longest_series < _LEAST_TIMES:
         raise InputError(
             f"Too few points: a fit needs some component at {_LEAST_TIMES} times or more, but the "
-            f"best has {length}. Measure at more times."
+            f"best has {longest_series}. Measure at more times."
         )
-    if data.times[0] > _LATEST_START * (span := data.times[-1] - data.times[0]):
+    first_time = data.times[0]
+    span = data.times[-1] - first_time
+    if first_time > _LATEST_START * span:
         raise InputError(
-            f"The times begin at {data.times[0]:g} but span only {span:g}, like readings of a "
+            f"The times begin at {first_time:g} but span only {span:g}, like readings of a "
             "clock. The initial state applies at t = 0, so subtract the time of the preparation."
         )
 
 
 def _check_runs(runs: Runs) -> None:
+    """Refuse runs that have no results, too few different settings, or no duration."""
     if runs.values is None:
         raise InputError("These runs are a plan, with no results to fit. Give values or counts.")
-    settings = set(zip(runs.steps, runs.preparations()[1].tolist(), runs.basis, strict=True))
+    _, preparation_numbers = runs.preparations()
+    settings = set(zip(runs.steps, preparation_numbers, runs.basis, strict=True))
     if len(settings) < _LEAST_SETTINGS:
         raise InputError(
             f"Too few runs: a fit needs {_LEAST_SETTINGS} different settings or more, but there "

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss, legvander
 
 from memkern._checks import Array
+from memkern.learn.normal import gram_matrices
 from memkern.learn.thresholds import EXACT
 
 MOST_TIMES = 600
@@ -131,7 +132,7 @@ def _polynomial_panel(times: Array, values: Array, weights: Array) -> _Panel | N
     lagrange = legendre[:, :_NODES] @ np.linalg.inv(legvander(nodes, _NODES - 1))
 
     squares = weights**2
-    grams = _gram_matrices(lagrange, squares)
+    grams = gram_matrices(lagrange, squares)
     grams[~measured] = np.eye(_NODES)
     node_weights = np.sqrt(grams.diagonal(axis1=1, axis2=2))
     most_overlaps = _MOST_OVERLAP * np.einsum("si,sj->sij", node_weights, node_weights)
@@ -150,13 +151,6 @@ def _polynomial_panel(times: Array, values: Array, weights: Array) -> _Panel | N
     return _Panel(
         middle + half_width * nodes, node_values, node_weights * measured[:, None], residuals
     )
-
-
-def _gram_matrices(basis: Array, squares: Array) -> Array:
-    """``basisᵀ · diag(w) · basis`` for a `basis` (N, r) and each row w of `squares` (S, N)."""
-    rank = basis.shape[1]
-    products = np.einsum("ni,nj->nij", basis, basis).reshape(len(basis), -1)
-    return (squares @ products).reshape(-1, rank, rank)
 
 
 def _has_oscillation(times: Array, residuals: Array) -> bool:
@@ -198,7 +192,7 @@ def over_trajectories(basis: Array, values: Array, weights: Array) -> tuple[Arra
         shape = (rank, *values.shape[1:])
         squares = weights.reshape(count, -1).T ** 2
         ridge = _RIDGE * squares.max() * np.eye(rank)
-        covariances = np.linalg.inv(_gram_matrices(basis, squares) + ridge)
+        covariances = np.linalg.inv(gram_matrices(basis, squares) + ridge)
         projections = (squares * values.reshape(count, -1).T) @ basis
         combinations = np.einsum("mij,mj->im", covariances, projections).reshape(shape)
         variances = np.einsum("mii->im", covariances).reshape(shape)

@@ -18,7 +18,7 @@ from memkern.learn.registry import guide_for, learners_for
 from memkern.learn.runs.hints import first_hints
 from memkern.learn.runs.observations import RunObservations
 from memkern.learn.search import Learner, Search, by_score
-from memkern.learn.thresholds import STRONG
+from memkern.learn.thresholds import ROUND_OFF, STRONG
 from memkern.learn.trial import Trial
 
 _SMALLER = (
@@ -133,7 +133,7 @@ def _share_readout(search: Search, winner: Trial) -> Trial:
     assert isinstance(observations, RunObservations)
     size = winner.family.size
     equations = winner.objective.normal_equations(winner.x, winner.objective.residuals(winner.x))
-    covariance = winner.noise**2 * np.linalg.pinv(equations.shared, 1e-13, hermitian=True)
+    covariance = winner.noise**2 * np.linalg.pinv(equations.shared, ROUND_OFF, hermitian=True)
     calibration, apparatus = observations.calibration.narrowed(
         winner.point.apparatus, covariance[size:, size:], np.log(winner.count)
     )

@@ -1,15 +1,18 @@
 """Normal equations whose unknowns are a few shared ones and many small independent groups."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import Self
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
 
 from memkern._checks import Array
+from memkern.learn.thresholds import ROUND_OFF
 
-Solver = Callable[[Array], Array]
+LinearMap = Callable[[Array], Array]
+
+_NO_GROUPS = np.zeros((0, 0, 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,161 +20,186 @@ class NormalEquations:
     """JᵀJ and Jᵀr, for S shared unknowns followed by K groups of m.
 
     A group is the initial state of one trajectory. It moves no other trajectory, so JᵀJ has no
-    entries between groups. Eliminating them (a Schur complement) costs a time linear in K, where
-    a dense solve would cost K³.
+    entries between groups::
+
+        JᵀJ = [[H,   C₁, C₂, …],
+               [C₁ᵀ, L₁, 0,  …],
+               [C₂ᵀ, 0,  L₂, …], …]
+
+    Eliminating the groups (a Schur complement) takes a time linear in K, where a dense solve would
+    take K³.
 
     Attributes
     ----------
     shared : (S, S) array
+        The block H.
     gradient : (S + K·m,) array
+        Jᵀr, which is half the gradient of the sum of squares.
     cross : (K, S, m) array
+        The blocks C.
     local : (K, m, m) array
+        The blocks L.
     transposed : callable, optional
         Multiplies any vector of residuals by Jᵀ.
     """
 
     shared: Array
     gradient: Array
-    cross: Array = field(default_factory=lambda: np.zeros((0, 0, 0)))
-    local: Array = field(default_factory=lambda: np.zeros((0, 0, 0)))
-    transposed: Solver | None = None
+    cross: Array = field(default_factory=_NO_GROUPS.copy)
+    local: Array = field(default_factory=_NO_GROUPS.copy)
+    transposed: LinearMap | None = None
 
-    @property
+    @cached_property
     def diagonal(self) -> Array:
+        """The diagonal of JᵀJ, (S + K·m,)."""
         return np.append(self.shared.diagonal(), self.local.diagonal(axis1=1, axis2=2))
 
-    def _split(self, vector: Array) -> tuple[Array, Array]:
-        """The shared part (S,), and the groups as columns (K, m, 1)."""
+    def split(self, vector: Array) -> tuple[Array, Array]:
+        """A `vector` (S + K·m,) as its shared part (S,) and its groups (K, m)."""
         size = len(self.shared)
-        return vector[:size], vector[size:].reshape(*self.local.shape[:2], 1)
+        return vector[:size], vector[size:].reshape(self.local.shape[:2])
 
-    def times(self, step: Array) -> Array:
-        """JᵀJ times a vector."""
-        head, groups = self._split(step)
+    def times(self, vector: Array) -> Array:
+        """JᵀJ times a `vector` (S + K·m,)."""
+        shared_part, groups = self.split(vector)
+        shared_product = self.shared @ shared_part
         if not groups.size:
-            return self.shared @ head
-        top = self.shared @ head + (self.cross @ groups).sum(axis=0)[:, 0]
-        return np.append(top, head @ self.cross + (self.local @ groups)[..., 0])
+            return shared_product
+        shared_product += np.einsum("ksm,km->s", self.cross, groups)
+        group_products = shared_part @ self.cross + np.einsum("kij,kj->ki", self.local, groups)
+        return np.append(shared_product, group_products)
 
     def eliminated(self, shift: Array) -> tuple[Array, Array, Array]:
-        """The groups eliminated from JᵀJ + diag(`shift`).
+        """Eliminate the groups from JᵀJ + diag(`shift`), where `shift` is (S + K·m,).
 
-        Returns the Schur complement (S, S), the inverse of each group's block (K, m, m), and the
-        cross terms times that inverse (K, S, m).
+        Returns
+        -------
+        complement : (S, S) array
+            The Schur complement H − Σ C L⁻¹ Cᵀ, where H and L include the shift.
+        inverses : (K, m, m) array
+            Each L⁻¹.
+        couplings : (K, S, m) array
+            Each C L⁻¹. When the shared unknowns move by δ, the best group moves by −δᵀ C L⁻¹.
         """
-        head, groups = self._split(shift)
-        matrix = self.shared + np.diag(head)
-        if not groups.size:
-            return matrix, self.local, self.cross
-        inverses = np.linalg.inv(self.local + groups * np.eye(groups.shape[1]))
-        carried = self.cross @ inverses
-        return matrix - np.tensordot(carried, self.cross, ((0, 2), (0, 2))), inverses, carried
+        shared_shift, group_shifts = self.split(shift)
+        complement = self.shared + np.diag(shared_shift)
+        if not group_shifts.size:
+            return complement, self.local, self.cross
+        inverses = np.linalg.inv(self.local + diagonal_matrices(group_shifts))
+        couplings = self.cross @ inverses
+        complement -= np.tensordot(couplings, self.cross, ((0, 2), (0, 2)))
+        return complement, inverses, couplings
 
-    def solver(self, shift: Array, held: Array) -> Solver | None:
-        """Solves with JᵀJ + diag(`shift`), or None if that is not positive definite.
+    def solver(self, shift: Array, held: Array) -> LinearMap | None:
+        """A function that solves (JᵀJ + diag(`shift`)) δ = b for δ, given b.
 
-        The shared unknowns in the mask `held` are kept at zero.
+        The shared unknowns in the mask `held` (S,) are kept at δ = 0. The result is None if the
+        matrix is not positive definite.
         """
-        matrix, inverses, carried = self.eliminated(shift)
-        if held.any():
-            matrix[held], matrix[:, held], matrix[held, held] = 0, 0, 1
-        factor, failed = lapack.dpotrf(matrix.T, lower=1, overwrite_a=True, clean=False)
+        complement, inverses, couplings = self.eliminated(shift)
+        if held.any():  # give them the rows and columns of the identity
+            complement[held] = 0
+            complement[:, held] = 0
+            complement[held, held] = 1
+        # LAPACK is called directly, since SciPy's checks would take longer than a small solve.
+        cholesky, failed = lapack.dpotrf(complement.T, lower=1, overwrite_a=True, clean=False)
 
-        def solve(right: Array) -> Array:
-            head, groups = self._split(right)
+        def solve(right_side: Array) -> Array:
+            shared_part, groups = self.split(right_side)
             if groups.size:
-                head = head - (carried @ groups).sum(axis=0)[:, 0]
-            head = lapack.dpotrs(factor, np.where(held, 0, head), lower=1)[0]
+                shared_part = shared_part - np.einsum("ksm,km->s", couplings, groups)
+            shared_step, _ = lapack.dpotrs(cholesky, np.where(held, 0, shared_part), lower=1)
             if not groups.size:
-                return head
-            return np.append(head, (inverses @ groups)[..., 0] - head @ carried)
+                return shared_step
+            group_steps = np.einsum("kij,kj->ki", inverses, groups) - shared_step @ couplings
+            return np.append(shared_step, group_steps)
 
         return None if failed else solve
 
     def determined(self, variance: float) -> float:
-        """How many unknowns the residuals fix better than a prior of width one does.
+        """How many unknowns the data determine better than a prior of width one does.
 
-        This is Σ λ/(λ + `variance`) over the eigenvalues λ of JᵀJ, for noise of that variance.
+        For noise of the `variance` σ², and the n eigenvalues λ of JᵀJ, this is::
+
+            Σ λ/(λ + σ²) = n − σ² tr (JᵀJ + σ²)⁻¹
         """
-        # Eigenvalues below this are the round-off of the largest.
-        variance = max(variance, 1e-13 * self.diagonal.sum())
-        matrix, inverses, carried = self.eliminated(np.full(len(self.gradient), variance))
-        inverse = np.linalg.inv(matrix)
-        trace = np.trace(inverse)
+        variance = max(variance, ROUND_OFF * self.diagonal.sum())  # smaller λ are round-off
+        complement, inverses, couplings = self.eliminated(np.full_like(self.gradient, variance))
+        shared_inverse = np.linalg.inv(complement)
+        trace = np.trace(shared_inverse)
         if inverses.size:
-            trace += np.einsum("kii->", inverses) + np.sum(carried * (inverse @ carried))
-        return float(len(self.gradient) - variance * trace)
-
-    def with_shared(self, places: Array) -> "NormalEquations":
-        """The same, with the first j unknowns of each group counted among the shared ones.
-
-        They follow those, at the `places` (K, j).
-        """
-        size, (count, first), before = len(self.shared), places.shape, self.transposed
-        places, groups = size + places, np.arange(count)[:, None]
-        shared = np.pad(self.shared, (0, places.size))
-        shared[places, :size] = self.cross[..., :first].mT
-        shared[:size, size:] = shared[size:, :size].T
-        shared[places[:, :, None], places[:, None, :]] = self.local[:, :first, :first]
-        cross = np.pad(self.cross[..., first:], ((0, 0), (0, places.size), (0, 0)))
-        cross[groups, places] = self.local[:, :first, first:]
-        old = size + np.arange(len(self.gradient) - size).reshape(count, -1)
-        order = np.r_[: len(shared), old[:, first:].ravel()]
-        order[places] = old[:, :first]
-        transposed = None if before is None else lambda vector: before(vector)[order]
-        local = self.local[:, first:, first:]
-        return NormalEquations(shared, self.gradient[order], cross, local, transposed)
-
-    def in_terms_of(self, change: Array) -> Self:
-        """The same for new shared unknowns, of which `change` gives the old ones' derivatives."""
-        head, groups = self._split(self.gradient)
-        return replace(
-            self,
-            shared=change.T @ self.shared @ change,
-            gradient=np.append(head @ change, groups),
-            cross=change.T @ self.cross if groups.size else self.cross,
-            transposed=None,
-        )
+            trace += np.einsum("kii->", inverses) + np.vdot(couplings, shared_inverse @ couplings)
+        return float(self.gradient.size - variance * trace)
 
 
 def from_slopes(shared: Array, local: Array, residuals: Array) -> NormalEquations:
-    """For residuals (K, M) with the derivatives `shared` (S, K, M) and `local` (K, m, M)."""
-    flat = shared.reshape(len(shared), -1)
+    """The normal equations of K trajectories with M residuals each, from their derivatives.
+
+    Parameters
+    ----------
+    shared : (S, K, M) array
+        The derivatives by the shared unknowns.
+    local : (K, m, M) array
+        The derivatives of each trajectory by its own group.
+    residuals : (K·M,) array
+    """
+    flat_shared = shared.reshape(len(shared), -1)
 
     def transposed(vector: Array) -> Array:
-        return np.append(flat @ vector.ravel(), local @ vector.reshape(len(local), -1, 1))
+        by_trajectory = vector.reshape(len(local), -1, 1)
+        return np.append(flat_shared @ vector, local @ by_trajectory)
 
-    cross = shared.swapaxes(0, 1) @ local.mT
     return NormalEquations(
-        flat @ flat.T, transposed(residuals), cross, local @ local.mT, transposed
+        shared=flat_shared @ flat_shared.T,
+        gradient=transposed(residuals),
+        cross=shared.swapaxes(0, 1) @ local.mT,
+        local=local @ local.mT,
+        transposed=transposed,
     )
 
 
 def from_maps(
     slopes: Array, local: Array, initial: Array, weights: Array, residuals: Array
 ) -> NormalEquations:
-    """The same for residuals ``weights · (initial @ mapsᵀ − values)``, without their Jacobian.
+    """The normal equations of many trajectories of one linear map, without their Jacobian.
 
-    `slopes` (S, M, n) are the derivatives of the maps' M rows, and `local` (M, m) the columns that
-    the free coordinates multiply. The K trajectories enter through the moments of `initial` (K, n)
-    alone, so no array has K·M·S entries.
+    Residual i of trajectory k is ``weights[k, i] · (map[i] · initial[k] − value[k, i])``. The
+    trajectories enter JᵀJ only through weighted moments of their initial states, so no array needs
+    K·M·S entries.
+
+    Parameters
+    ----------
+    slopes : (S, M, n) array
+        The derivatives of the map's M rows by the shared unknowns.
+    local : (M, m) array
+        The columns of the map that multiply the free coordinates of an initial state.
+    initial : (K, n) array
+    weights : (K, M) array
+    residuals : (K·M,) array
     """
-    (count, n), squares = initial.shape, weights**2
-    flat = slopes.reshape(len(slopes), -1).T
-
-    def gram(rows: Array, factors: Array) -> Array:
-        """The sums of the rows' outer products, one for each row of `factors`."""
-        products = (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), -1)
-        return (factors @ products).reshape(len(factors), *2 * rows.shape[1:])
+    slopes_by_row = slopes.transpose(1, 2, 0)  # (M, n, S)
+    squared_weights = weights**2
 
     def transposed(vector: Array) -> Array:
-        weighted = weights * vector.reshape(count, -1)
-        return np.append((weighted.T @ initial).ravel() @ flat, weighted @ local)
+        weighted = weights * vector.reshape(weights.shape)
+        return np.append(np.tensordot(slopes, weighted.T @ initial), weighted @ local)
 
-    moved = gram(initial, squares.T) @ flat.reshape(-1, n, len(slopes))
-    cross = np.empty((count, len(slopes), local.shape[1]))
-    spread = (squares[:, :, None] * initial[:, None, :]).reshape(count, -1)
-    for j, column in enumerate(local.T):
-        cross[..., j] = spread @ (np.repeat(column, n)[:, None] * flat)
-    shared = flat.T @ moved.reshape(flat.shape)
-    return NormalEquations(shared, transposed(residuals), cross, gram(local, squares), transposed)
+    moments = gram_matrices(initial, squared_weights.T)  # (M, n, n)
+    shared = np.tensordot(slopes, moments @ slopes_by_row)
+    weighted_initial = np.einsum("ki,kn->kin", squared_weights, initial)
+    cross = np.empty((len(initial), len(slopes), local.shape[1]))
+    for j, column in enumerate(local.T):  # one at a time, to keep the memory that of `slopes`
+        cross[..., j] = np.tensordot(weighted_initial, column[:, None, None] * slopes_by_row)
+    local_blocks = gram_matrices(local, squared_weights)
+    return NormalEquations(shared, transposed(residuals), cross, local_blocks, transposed)
+
+
+def gram_matrices(basis: Array, factors: Array) -> Array:
+    """``basisᵀ · diag(w) · basis`` for a `basis` (N, r) and each row w of `factors` (S, N)."""
+    outer_products = np.einsum("ni,nj->nij", basis, basis)
+    return np.tensordot(factors, outer_products, axes=1)
+
+
+def diagonal_matrices(diagonals: Array) -> Array:
+    """The K diagonal matrices (K, m, m) that have these `diagonals` (K, m)."""
+    return diagonals[..., None] * np.eye(diagonals.shape[1])

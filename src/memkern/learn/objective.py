@@ -1,4 +1,4 @@
-"""The one objective: the misfit between a family and the observations, and every prior."""
+"""The objective of every fit: the misfit between a family and the observations, and the priors."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 from memkern._checks import Array
 from memkern.ansatz.base import Family
-from memkern.learn.normal import NormalEquations
+from memkern.learn.normal import NormalEquations, diagonal_matrices
 from memkern.learn.observations import Observations, Point
 from memkern.learn.optimise import LeastSquares
 
@@ -17,18 +17,26 @@ from memkern.learn.optimise import LeastSquares
 class Penalty(Protocol):
     """Extra residuals that depend on the family's parameters alone."""
 
-    def residuals(self, parameters: Array) -> Array: ...
+    def residuals(self, parameters: Array) -> Array:
+        """The Q residuals at the `parameters` (P,)."""
 
-    def jacobian(self, parameters: Array) -> Array: ...
+    def jacobian(self, parameters: Array) -> Array:
+        """Their derivatives, (Q, P)."""
 
 
 @dataclass(frozen=True, eq=False)
 class FitObjective(LeastSquares):
-    """The residuals of the observations, then those of the Gaussian priors, then a penalty's.
+    """A sum of squares that is −2 noise² times the logarithm of the posterior.
 
-    The unknowns x are the blocks of a :class:`Point` in a row: model, apparatus, preparations.
-    Each has a Gaussian prior, whose residual is ``noise · (x − centre)/width``. The sum of squares
-    is then −2 noise² times the logarithm of the posterior.
+    The unknowns x are the blocks of a :class:`Point` in a row: the P parameters of the family, the
+    R errors of the apparatus, and the m free coordinates of each of the K prepared states.
+
+    The residuals are, in this order:
+
+    1. those of the observations;
+    2. for each unknown, that of its Gaussian prior, ``noise · (x − centre)/width``;
+    3. those of the penalty, if there is one;
+    4. one constant, for the part of the misfit that the observations leave out.
 
     Attributes
     ----------
@@ -38,6 +46,8 @@ class FitObjective(LeastSquares):
         Of the prior on the family's parameters, which is centred on zero. By default it is flat.
     limits : pair of (P,) arrays or floats
         Lower and upper bounds on those parameters.
+    curved : bool
+        See :attr:`LeastSquares.curved`.
     """
 
     family: Family
@@ -48,22 +58,38 @@ class FitObjective(LeastSquares):
     limits: tuple[Array | float, Array | float] = (-np.inf, np.inf)
     curved: bool = False
 
+    @cached_property
+    def _shared_size(self) -> int:
+        """P + R, the number of unknowns that all trajectories share."""
+        return self.family.size + self.observations.apparatus_widths.size
+
+    @cached_property
+    def _free_coordinates(self) -> tuple[slice, slice]:
+        """The index of the (K, m) coordinates that are fitted, in the (K, d²) prepared states."""
+        _, free = self.observations.preparation_widths.shape
+        _, coordinates = self.observations.preparations.shape
+        return np.s_[:, coordinates - free :]
+
     def pack(self, parameters: Array, like: Point | None = None) -> Array:
-        """The unknowns, with the other blocks as in `like`, or else at their prior's centre."""
-        seen = self.observations
-        initial = seen.preparations if like is None else like.initial
-        apparatus = np.zeros(len(seen.apparatus_widths))
-        if like is not None and len(like.apparatus) == len(apparatus):
-            apparatus = like.apparatus
-        free = initial[:, initial.shape[1] - seen.preparation_widths.shape[1] :]
-        return np.concatenate([parameters, apparatus, free.ravel()])
+        """The unknowns x for the family's `parameters` (P,).
+
+        The apparatus and the prepared states are those of the point `like`. Without one, or if its
+        apparatus is another, they are at the centre of their prior.
+        """
+        initial = self.observations.preparations
+        apparatus = np.zeros(self.observations.apparatus_widths.size)
+        if like is not None:
+            initial = like.initial
+            if like.apparatus.size == apparatus.size:
+                apparatus = like.apparatus
+        return np.concatenate([parameters, apparatus, initial[self._free_coordinates]], axis=None)
 
     def unpack(self, x: Array) -> Point:
-        seen, size = self.observations, self.family.size
-        shared = size + len(seen.apparatus_widths)
-        initial, widths = seen.preparations.copy(), seen.preparation_widths
-        initial[:, initial.shape[1] - widths.shape[1] :] = x[shared:].reshape(widths.shape)
-        return Point(x[:size], x[size:shared], initial)
+        """The unknowns `x` as a point. Coordinates that are not fitted keep their known values."""
+        initial = self.observations.preparations.copy()
+        free_shape = self.observations.preparation_widths.shape
+        initial[self._free_coordinates] = x[self._shared_size :].reshape(free_shape)
+        return Point(x[: self.family.size], x[self.family.size : self._shared_size], initial)
 
     @cached_property
     def centre(self) -> Array:
@@ -71,65 +97,76 @@ class FitObjective(LeastSquares):
         return self.pack(np.zeros(self.family.size))
 
     @cached_property
-    def stiffness(self) -> Array:
-        """The factor on each unknown's distance from the centre."""
-        seen, own = self.observations, np.broadcast_to(self.widths, self.family.size)
-        widths = np.concatenate([own, seen.apparatus_widths, seen.preparation_widths.ravel()])
-        return self.noise / widths
+    def prior_weights(self) -> Array:
+        """noise/width for each unknown: the factor on its distance from the centre of its prior."""
+        widths = [
+            np.broadcast_to(self.widths, self.family.size),
+            self.observations.apparatus_widths,
+            self.observations.preparation_widths,
+        ]
+        return self.noise / np.concatenate(widths, axis=None)
 
     def bounds(self) -> tuple[Array, Array]:
-        lower, upper = np.full((2, len(self.centre)), [[-np.inf], [np.inf]])
-        lower[: self.family.size], upper[: self.family.size] = self.limits
-        apparatus = self.family.size + np.arange(len(self.observations.apparatus_widths))
-        lower[apparatus] = self.observations.least_apparatus
+        """Lower and upper limits on each unknown. The prepared states have none."""
+        upper = np.full_like(self.centre, np.inf)
+        lower = -upper
+        size = self.family.size
+        lower[:size], upper[:size] = self.limits
+        lower[size : self._shared_size] = self.observations.least_apparatus
         return lower, upper
 
     def residuals(self, x: Array) -> Array:
-        point, seen = self.unpack(x), self.observations
-        return np.concatenate(
-            [
-                seen.residuals(self.family, point).ravel(),
-                self.stiffness * (x - self.centre),
-                () if self.penalty is None else self.penalty.residuals(point.parameters),
-                [np.sqrt(seen.unexplained)],
-            ]
-        )
+        """The four kinds of residual that the class describes, in one vector."""
+        point = self.unpack(x)
+        of_data = self.observations.residuals(self.family, point)
+        of_priors = self.prior_weights * (x - self.centre)
+        of_penalty = () if self.penalty is None else self.penalty.residuals(point.parameters)
+        constant = np.sqrt(self.observations.unexplained)
+        return np.concatenate([of_data, of_priors, of_penalty, constant], axis=None)
 
     def penalty_jacobian(self, point: Point) -> Array:
-        """The derivatives of the penalty's residuals by model and apparatus, (rows, P + R)."""
+        """The derivatives of the penalty's Q residuals by model and apparatus, (Q, P + R)."""
         if self.penalty is None:
-            return np.zeros((0, self.family.size + len(point.apparatus)))
-        return np.pad(self.penalty.jacobian(point.parameters), ((0, 0), (0, len(point.apparatus))))
+            return np.zeros((0, self._shared_size))
+        return np.pad(self.penalty.jacobian(point.parameters), ((0, 0), (0, point.apparatus.size)))
 
     def jacobian(self, x: Array) -> Array:
+        """The derivatives of all residuals by all unknowns, as one dense matrix."""
         point = self.unpack(x)
         shared, local = self.observations.slopes(self.family, point)
-        misfit = np.vstack([shared.reshape(len(shared), -1), block_diag(*local)]).T
-        penalty = np.pad(self.penalty_jacobian(point), ((0, 1), (0, len(x) - len(shared))))
-        return np.vstack([misfit, np.diag(self.stiffness), penalty])
+        of_data = np.vstack([shared.reshape(self._shared_size, -1), block_diag(*local)]).T
+        of_priors = np.diag(self.prior_weights)
+        # The zeros are a row for the constant residual, and columns for the prepared states.
+        padding = ((0, 1), (0, self.observations.preparation_widths.size))
+        of_penalty = np.pad(self.penalty_jacobian(point), padding)
+        return np.vstack([of_data, of_priors, of_penalty])
 
     def normal_equations(self, x: Array, residuals: Array) -> NormalEquations:
+        """JᵀJ and Jᵀr at `x`: those of the observations, plus those of the priors and penalty."""
         point = self.unpack(x)
-        penalty = self.penalty_jacobian(point)
-        rows = len(residuals) - len(x) - len(penalty) - 1  # those of the observations
-        misfit = self.observations.normal_equations(self.family, point, residuals[:rows])
+        penalty_jacobian = self.penalty_jacobian(point)
+        # Where the residuals of the penalty and of the priors begin. The last is the constant.
+        penalty_start = residuals.size - 1 - len(penalty_jacobian)
+        priors_start = penalty_start - x.size
+        of_data = self.observations.normal_equations(self.family, point, residuals[:priors_start])
 
-        def of_priors(vector: Array) -> Array:
-            """Jᵀ times the part of a vector of residuals that belongs to priors and penalty."""
-            product = self.stiffness * vector[rows : rows + len(x)]
-            product[: penalty.shape[1]] += vector[rows + len(x) : -1] @ penalty
+        def transposed_priors(vector: Array) -> Array:
+            """Jᵀ times a vector of residuals, counting only the rows of the priors and penalty."""
+            product = self.prior_weights * vector[priors_start:penalty_start]
+            product[: self._shared_size] += vector[penalty_start:-1] @ penalty_jacobian
             return product
 
         def transposed(vector: Array) -> Array:
-            assert misfit.transposed is not None
-            return misfit.transposed(vector[:rows]) + of_priors(vector)
+            """Jᵀ times a vector of residuals."""
+            assert of_data.transposed is not None
+            return of_data.transposed(vector[:priors_start]) + transposed_priors(vector)
 
-        head, groups = np.split(self.stiffness**2, [len(misfit.shared)])
-        free = misfit.local.shape[1]
+        shared_precisions, local_precisions = of_data.split(self.prior_weights**2)
+        shared = of_data.shared + penalty_jacobian.T @ penalty_jacobian + np.diag(shared_precisions)
         return NormalEquations(
-            misfit.shared + penalty.T @ penalty + np.diag(head),
-            misfit.gradient + of_priors(residuals),
-            misfit.cross,
-            misfit.local + groups.reshape(len(misfit.local), free, 1) * np.eye(free),
-            transposed,
+            shared=shared,
+            gradient=of_data.gradient + transposed_priors(residuals),
+            cross=of_data.cross,
+            local=of_data.local + diagonal_matrices(local_precisions),
+            transposed=transposed,
         )

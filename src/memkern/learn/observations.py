@@ -1,4 +1,4 @@
-"""What was done and what was seen: the step from a family's predictions to residuals."""
+"""The measured values of a fit, and the step from a family's predictions to residuals."""
 
 from abc import ABC, abstractmethod
 from copy import copy
@@ -78,24 +78,33 @@ class Observations(ABC):
 
     @abstractmethod
     def residuals(self, family: Family, point: Point) -> Array:
-        """Prediction minus measurement, (K, M)."""
+        """Prediction minus measurement, weighted, (K, M), for a `family` at a `point`."""
 
     @abstractmethod
     def slopes(self, family: Family, point: Point) -> tuple[Array, Array]:
-        """Their derivatives by model and apparatus (P + R, K, M), and by preparation (K, m, M)."""
+        """The derivatives of the residuals.
+
+        Returns
+        -------
+        shared : (P + R, K, M) array
+            By the parameters of the family, and then by the errors of the apparatus.
+        local : (K, m, M) array
+            Of each row of residuals, by the free coordinates of its own prepared state.
+        """
 
     @abstractmethod
     def until(self, time: float) -> Self:
-        """The part measured by `time`, with the same unknowns; or all, if that part is too poor."""
+        """The part measured by `time`, with the same unknowns; or all, if that is too little."""
 
     def normal_equations(self, family: Family, point: Point, residuals: Array) -> NormalEquations:
-        """JᵀJ and Jᵀr for these residuals, without any prior."""
+        """JᵀJ and Jᵀr for the `residuals` r (K·M,) at a `point`, without any prior."""
         return from_slopes(*self.slopes(family, point), residuals)
 
     def combined(self, point: Point) -> tuple[Self, Array] | None:
-        """A few combinations of many preparations, which have nearly the same minimum; or None.
+        """Observations of a few linear combinations of many preparations, or None for no such.
 
-        The second result, (K, few), takes their initial states to those of the preparations.
+        They have nearly the same minimum, and are cheaper to fit. The second result is a matrix
+        (K, few) that takes their initial states to those of the K preparations at `point`.
         """
         return None
 
@@ -107,10 +116,13 @@ class Observations(ABC):
     def iteration_work(self, rows: int, parameters: int) -> float:
         """About how many seconds one iteration takes on one core, as fitted to timings.
 
-        `rows` is the size of the model's linear system, which is diagonalised. The other terms are
-        the Jacobian and the overhead of Python.
+        The model has so many `parameters`, and a linear system of so many `rows`. The budget of a
+        search is counted in this estimate and not by a clock, so that fits are repeatable.
         """
-        return (3e6 + 8 * rows**3 + parameters * rows * (10 * rows + self.load)) / 1e9
+        python_overhead = 3e6
+        diagonalisation = 8 * rows**3
+        jacobian = parameters * rows * (10 * rows + self.load)
+        return (python_overhead + diagonalisation + jacobian) / 1e9  # nanoseconds to seconds
 
     def correlation(self, family: Family, point: Point) -> float:
         """The correlation of each residual with its neighbour in time."""
@@ -129,16 +141,19 @@ class Observations(ABC):
 
 
 def autocorrelation(values: Array) -> float:
-    """The correlation of neighbours in a series, or in time for (K, N, C). NaN is a gap."""
-    series = values.swapaxes(1, 2).ravel() if values.ndim == 3 else values
+    """The lag-one autocorrelation Σ vₙ vₙ₊₁ / Σ vₙ² of `values`, in which NaN marks a gap.
+
+    They are one series, or an array (K, N, C) whose series along the N times are joined end to end.
+    """
+    series = values.swapaxes(1, 2) if values.ndim == 3 else values
     series = series[~np.isnan(series)]
-    return float(series[1:] @ series[:-1] / max(series @ series, np.finfo(float).tiny))
+    return float(series[1:] @ series[:-1] / (series @ series or 1))
 
 
 def trapezoid_weights(times: Array) -> Array:
-    """Weights w for which ``w @ f`` is the trapezoidal integral of f."""
-    halves = np.diff(times) / 2
-    return np.append(halves, 0) + np.insert(halves, 0, 0)
+    """Weights w for which ``w @ f`` is the trapezoidal integral of f over the `times`."""
+    half_steps = np.diff(times) / 2
+    return np.append(half_steps, 0) + np.append(0, half_steps)
 
 
 def statistical_weights(data: Trajectories) -> Array:
@@ -148,7 +163,8 @@ def statistical_weights(data: Trajectories) -> Array:
 
 def rms_error(errors: Array) -> float:
     """The rms of the `errors`, without the huge ones by which a user switches a value off."""
-    return float(np.sqrt(np.mean(errors[errors < _SWITCHED_OFF * np.median(errors)] ** 2)))
+    in_use = errors[errors < _SWITCHED_OFF * np.median(errors)]
+    return float(np.sqrt(np.mean(in_use**2)))
 
 
 def typical_error(data: Trajectories) -> float:
@@ -166,12 +182,29 @@ def first_states(data: Trajectories) -> Array:
 
     It is the sample at t = 0, failing that the intended state, then the first sample, then zero.
     """
-    first = data.measured.argmax(axis=1)
-    guess = np.nan_to_num(np.take_along_axis(data.coordinates, first[:, None], axis=1)[:, 0])
-    if data.initial is None:
-        return data.from_frame(guess)
-    at_zero = data.measured[:, 0] & (data.times[0] == 0)
-    return data.from_frame(np.where(at_zero, guess, data.to_frame(to_coordinates(data.initial))))
+    first_index = data.measured.argmax(axis=1, keepdims=True)
+    first_samples = np.take_along_axis(data.coordinates, first_index, axis=1)[:, 0]
+    guess = np.nan_to_num(first_samples)
+    if data.initial is not None:
+        intended = data.to_frame(to_coordinates(data.initial))
+        guess = np.where(_measured_at_zero(data), guess, intended)
+    return data.from_frame(guess)
+
+
+def _measured_at_zero(data: Trajectories) -> Array:
+    """Which coordinates (K, d²) of each trajectory were measured at t = 0."""
+    return data.measured[:, 0] & (data.times[0] == 0)
+
+
+def _preparation_widths(data: Trajectories) -> Array:
+    """The widths (K, d² − 1) of the prior on the initial coordinates, without the trace.
+
+    An intended state is trusted only in the coordinates that were not measured at t = 0. Elsewhere
+    the width is one, the size of any state, which merely keeps the problem regular.
+    """
+    measured = _measured_at_zero(data)[:, 1:] & (data.frame is None)
+    width_if_unmeasured = 1.0 if data.initial is None else PREPARATION_ERROR
+    return np.where(measured, 1.0, width_if_unmeasured)
 
 
 def starts_known(data: Trajectories) -> bool:
@@ -193,6 +226,7 @@ class Readout:
     widths: Array
 
     def matrix(self, apparatus: Array) -> Array:
+        """The matrix ``1 + Σ a_j · errors[j]``, (d², d²), for the sizes a = `apparatus` (R,)."""
         return np.eye(self.errors.shape[1]) + np.tensordot(apparatus, self.errors, axes=1)
 
 
@@ -223,132 +257,175 @@ class TrajectoryObservations(Observations):
         time_weights: Array | None = None,
     ) -> None:
         n = data.dimension**2
-        self.data, self.pinned, self.time_weights = data, pinned, time_weights
+        self.data = data
         self.readout = readout or Readout(np.zeros((0, n, n)), np.zeros(0))
-        self.dimension, self.times = data.dimension, data.times
+        self.pinned = pinned
+        self.time_weights = time_weights
+        self.dimension = data.dimension
+        self.times = data.times
         self.count = int(data.measured.sum())
         self.error = None if data.errors is None else typical_error(data)
         self.apparatus_widths = self.readout.widths
         self.preparations = first_states(data)
-        # An intended state is trusted only where no measurement at t = 0 can speak for itself.
-        # Elsewhere the width of one, the size of any state, merely keeps the problem regular.
-        unseen = ~data.measured[:, 0, 1:] | (data.times[0] > 0) | (data.frame is not None)
-        widths = np.where(unseen & (data.initial is not None), PREPARATION_ERROR, 1.0)
-        self.preparation_widths = widths[:, :0] if pinned else widths
+        self.preparation_widths = np.zeros((len(data), 0)) if pinned else _preparation_widths(data)
+        self._windows: dict[int, Self] = {}  # every start of a search asks for the same few
+
+        # The first coordinate is the trace, which is never measured.
+        values = np.nan_to_num(data.coordinates)[..., 1:]
         weights = relative_weights(data)[..., 1:]
+        counts = data.measured.sum(axis=(0, 1))[1:]
         if time_weights is not None:
             weights *= time_weights[:, None]
-        values, counts = np.nan_to_num(data.coordinates)[..., 1:], data.measured.sum(axis=(0, 1))
-        samples = WeightedSamples(data.times, values, weights, counts[1:], np.zeros(n - 1))
-        self._use(over_times(samples) if self.condenses else samples)
-        self._combinations: Array | None = None
-        self._windows: dict[int, Self] = {}  # every start of a search asks for the same few
+        samples = WeightedSamples(data.times, values, weights, counts, np.zeros(n - 1))
+        self._set_samples(over_times(samples) if self.condenses else samples)
+
+        # With known starts and common weights, d² combinations stand for all trajectories, exactly.
+        self._combined_initial: Array | None = None
         if pinned and len(data) > n and np.all(weights == weights[0]):
-            # With known starts and common weights, d² combinations stand for all, exactly.
-            basis, self._combinations = np.linalg.qr(self.preparations)
-            self._combine(basis)
+            basis, self._combined_initial = np.linalg.qr(self.preparations)
+            self._combine_trajectories(basis)
 
-    def _use(self, samples: WeightedSamples) -> None:
-        self.samples, self.values, self.weights = samples, samples.values, samples.weights
+    def _set_samples(self, samples: WeightedSamples) -> None:
+        """Make `samples` the values that the residuals refer to."""
+        self.samples = samples
+        self.values = samples.values
+        self.weights = samples.weights
         self.unexplained = float(samples.rest.sum())
+        # The number of trajectories beyond which a few combinations of them are fitted first.
+        self._many = MANY * self.dimension**2
+        self._has_many = self.condenses and len(self.values) > self._many
 
-    def _combine(self, basis: Array) -> None:
-        values, weights, left = over_trajectories(basis, self.values, self.weights)
-        rest = self.samples.rest + np.sum(left**2, axis=(0, 1))
-        self._use(replace(self.samples, values=values, weights=weights, rest=rest))
+    def _combine_trajectories(self, basis: Array) -> None:
+        """Replace the K trajectories by r combinations, the orthonormal columns of `basis` (K, r).
 
-    @property
-    def _many(self) -> bool:
-        return self.condenses and len(self.values) > MANY * self.dimension**2
+        What lies outside their span is added to the unexplained sum of squares.
+        """
+        values, weights, outside = over_trajectories(basis, self.values, self.weights)
+        rest = self.samples.rest + np.sum(outside**2, axis=(0, 1))
+        self._set_samples(replace(self.samples, values=values, weights=weights, rest=rest))
 
     def combined(self, point: Point) -> tuple[Self, Array] | None:
-        if not self._many:
+        """For many trajectories, the d² combinations that span the initial states at `point`."""
+        if not self._has_many:
             return None
-        few, basis = copy(self), np.linalg.qr(point.initial)[0]
-        few._combine(basis)
-        few.preparations = basis.T @ self.preparations
-        few.preparation_widths = (basis.T**2 @ self.preparation_widths**-2) ** -0.5
-        return few, basis
+        basis, _ = np.linalg.qr(point.initial)
+        combinations = copy(self)
+        combinations._combine_trajectories(basis)
+        combinations.preparations = basis.T @ self.preparations
+        precisions = basis.T**2 @ self.preparation_widths**-2
+        combinations.preparation_widths = precisions**-0.5
+        return combinations, basis
 
     @property
     def load(self) -> int:
-        # Many trajectories enter through the maps, and mostly as a few combinations.
-        return self.values[0].size * MANY * self.dimension**2 if self._many else self.values.size
+        """The number of residuals. Many trajectories count as few, since they are combined."""
+        return self.values[0].size * self._many if self._has_many else self.values.size
 
-    def _effective(self, point: Point) -> Point:
-        return point if self._combinations is None else replace(point, initial=self._combinations)
+    def _for_samples(self, point: Point) -> Point:
+        """The `point` with the initial states of :attr:`samples`, which may be combinations."""
+        if self._combined_initial is None:
+            return point
+        return replace(point, initial=self._combined_initial)
 
     def predict(self, maps: Array, point: Point) -> Array:
-        """What the detector reports, (K, N, d²), given the real maps at N times."""
-        if len(point.apparatus):
+        """What the detector reports, (K, N, d²), given the real `maps` (N, d², d²) at N times."""
+        if point.apparatus.size:
             maps = self.readout.matrix(point.apparatus) @ maps
-        return self.data.to_frame((maps @ point.initial.T).transpose(2, 0, 1))
+        states = (maps @ point.initial.T).transpose(2, 0, 1)
+        return self.data.to_frame(states)
 
     def residuals(self, family: Family, point: Point) -> Array:
+        """weight · (prediction − value) for each sample, (K, M) with M = N(d² − 1)."""
         maps = family.maps(point.parameters, self.samples.times)
-        states = self.predict(maps, self._effective(point))
-        return (self.weights * (states[..., 1:] - self.values)).reshape(len(states), -1)
+        predicted = self.predict(maps, self._for_samples(point))[..., 1:]
+        residuals = self.weights * (predicted - self.values)
+        return residuals.reshape(len(residuals), -1)
 
     def slopes(self, family: Family, point: Point) -> tuple[Array, Array]:
-        initial, times = self._effective(point).initial, self.samples.times
-        shared = family.states_jacobian(point.parameters, times, initial)
-        maps = family.maps(point.parameters, times)
-        if len(point.apparatus):
-            matrix = self.readout.matrix(point.apparatus)
-            skewed = np.einsum("rij,knj->rkni", self.readout.errors, np.inner(initial, maps))
-            shared, maps = np.concatenate([shared @ matrix.T, skewed]), matrix @ maps
-        if (frame := self.data.frame) is not None:
-            shared, maps = shared @ frame.axes.T, frame.axes @ maps
-        count, free, rows = len(self.values), self.preparation_widths.shape[1], self.values[0].size
-        local = maps[:, 1:, 1 : 1 + free].transpose(2, 0, 1) * self.weights[:, None]
-        weighted = shared[..., 1:] * self.weights
-        return weighted.reshape(len(shared), count, rows), local.reshape(count, free, rows)
+        """The product rule on ``weights · axes · readout · map · initial``. See the base class."""
+        initial = self._for_samples(point).initial
+        maps = family.maps(point.parameters, self.samples.times)
+        state_slopes = family.states_jacobian(point.parameters, self.samples.times, initial)
+        if point.apparatus.size:
+            readout = self.readout.matrix(point.apparatus)
+            by_readout = np.einsum("rij,knj->rkni", self.readout.errors, np.inner(initial, maps))
+            state_slopes = np.concatenate([state_slopes @ readout.T, by_readout])
+            maps = readout @ maps
+        if self.data.frame is not None:
+            state_slopes = self.data.to_frame(state_slopes)
+            maps = self.data.frame.axes @ maps
+
+        shared = state_slopes[..., 1:] * self.weights
+        local = np.einsum("nij,kni->kjni", self._free_columns(maps), self.weights, order="C")
+        # Each trajectory's times and coordinates become one axis of M residuals.
+        rows = self.values[0].size
+        return shared.reshape(*shared.shape[:2], rows), local.reshape(*local.shape[:2], rows)
+
+    def _free_columns(self, maps: Array) -> Array:
+        """The part (N, d² − 1, m) of `maps` that takes the fitted coordinates to the measured."""
+        _, free = self.preparation_widths.shape
+        return maps[:, 1:, 1 : 1 + free]
 
     def normal_equations(self, family: Family, point: Point, residuals: Array) -> NormalEquations:
-        if not self._many:
+        """JᵀJ and Jᵀr. For many trajectories they come from the derivatives of the maps."""
+        if not self._has_many:
             return super().normal_equations(family, point, residuals)
-        slopes = family.maps_jacobian(point.parameters, self.samples.times)
         maps = family.maps(point.parameters, self.samples.times)
-        if len(point.apparatus):
-            matrix = self.readout.matrix(point.apparatus)
-            slopes = np.concatenate([matrix @ slopes, self.readout.errors[:, None] @ maps])
-            maps = matrix @ maps
-        if (frame := self.data.frame) is not None:
-            slopes, maps = frame.axes @ slopes, frame.axes @ maps
-        weights, n = self.weights.reshape(len(self.weights), -1), maps.shape[1]
-        local = maps[:, 1:].reshape(-1, n)[:, 1 : 1 + self.preparation_widths.shape[1]]
-        rows = slopes[:, :, 1:].reshape(len(slopes), -1, n)
-        return from_maps(rows, local, point.initial, weights, residuals)
+        map_slopes = family.maps_jacobian(point.parameters, self.samples.times)
+        if point.apparatus.size:
+            readout = self.readout.matrix(point.apparatus)
+            by_readout = self.readout.errors[:, None] @ maps
+            map_slopes = np.concatenate([readout @ map_slopes, by_readout])
+            maps = readout @ maps
+        if self.data.frame is not None:
+            map_slopes = self.data.frame.axes @ map_slopes
+            maps = self.data.frame.axes @ maps
+
+        # The times and the measured coordinates become one axis of M residuals.
+        rows = self.values[0].size
+        row_slopes = map_slopes[:, :, 1:].reshape(len(map_slopes), rows, -1)
+        free_columns = np.concatenate(self._free_columns(maps))
+        weights = self.weights.reshape(-1, rows)
+        return from_maps(row_slopes, free_columns, point.initial, weights, residuals)
 
     def correlation(self, family: Family, point: Point) -> float:
-        if len(self.samples.times) < len(self.times) and self._combinations is None:
-            # What condensing left out is white, and so dilutes the correlation of the rest.
+        """The correlation of each weighted residual with the next in time, in the whole record."""
+        condensed = self.samples.times.size < self.times.size
+        if condensed and self._combined_initial is None:
+            # What condensing left out is white noise, which dilutes the correlation of the rest.
             residuals = self.residuals(family, point).reshape(self.values.shape)
-            share = 1 - self.unexplained / (np.sum(residuals**2) + self.unexplained + 1e-300)
-            return float(share * autocorrelation(np.where(self.weights > 0, residuals, np.nan)))
-        states = self.predict(family.maps(point.parameters, self.times), point)
-        return autocorrelation(relative_weights(self.data) * (self.data.coordinates - states))
+            squares = np.vdot(residuals, residuals)
+            kept_fraction = squares / (squares + self.unexplained or 1)
+            with_gaps = np.where(self.weights > 0, residuals, np.nan)
+            return float(kept_fraction * autocorrelation(with_gaps))
+        predicted = self.predict(family.maps(point.parameters, self.times), point)
+        return autocorrelation(relative_weights(self.data) * (self.data.coordinates - predicted))
 
     def like(self, data: Trajectories) -> Self:
-        """Other values on the same grid, observed in the same way."""
+        """Observations of other `data` on the same grid, made in the same way."""
         return type(self)(data, self.readout, self.pinned, self.time_weights)
 
     def until(self, time: float) -> Self:
+        """The samples up to `time`; or all, if some trajectory would be left with none."""
         early = self.times <= time
         early[:10] = True  # fewer times than this fit any model
-        if early.all() or not self.data.measured[:, early].any(axis=(1, 2)).all():
+        every_trajectory_begun = self.data.measured[:, early].any(axis=(1, 2)).all()
+        if early.all() or not every_trajectory_begun:
             return self
-        if (length := int(early.sum())) not in self._windows:
-            part = self.data.select(times=early)
-            self._windows[length] = type(self)(part, self.readout, self.pinned)
+        length = early.sum()
+        if length not in self._windows:
+            early_data = self.data.select(times=early)
+            self._windows[length] = type(self)(early_data, self.readout, self.pinned)
         return self._windows[length]
 
     @cached_property
     def statistical(self) -> "TrajectoryObservations":
+        """The same observations without the `time_weights`."""
         if self.time_weights is None:
             return self
         return type(self)(self.data, self.readout, self.pinned)
 
     @property
     def emphasis(self) -> float:
+        """The rms of the `time_weights`, or 1 without any."""
         return 1.0 if self.time_weights is None else float(np.sqrt(np.mean(self.time_weights**2)))

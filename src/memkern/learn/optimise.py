@@ -1,6 +1,5 @@
-"""The optimiser behind every fit."""
+"""The optimiser behind every fit: it minimises a sum of squared residuals r(x)."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,17 +8,20 @@ import scipy
 from memkern._checks import Array
 from memkern.errors import FitError, InputError, SolverError
 from memkern.learn.normal import NormalEquations
+from memkern.learn.thresholds import ROUND_OFF
 
 METHODS = ("lm", "bfgs", "normal")
 
 BREAKDOWNS = (FitError, SolverError, np.linalg.LinAlgError)
 """What a model raises at parameters where it cannot be evaluated."""
 
-_WALL = 1e50  # the residual reported to SciPy there: huge, yet its square does not overflow
-_IDLE_SLOPE = 1e-100  # below the round-off of any real derivative, yet its square is not zero
-_MOST_DAMPING = 1e8  # the step is then 1e-8 of a plain one, and its gain is round-off
-_LEAST_DAMPING = 1e-15  # less would vanish when added to the diagonal
-_PATIENCE = 10  # iterations at the present pace, within which a descent must reach its goal
+MAX_ITERATIONS = 200
+"""The default limit. A descent that needs more is creeping along a redundant direction."""
+
+_HUGE_RESIDUAL = 1e50  # reported to SciPy where the model breaks down; its square does not overflow
+_TINY_SLOPE = 1e-100  # below the round-off of any real derivative, yet its square is not zero
+_MOST_DAMPING = 1e8  # the step is then 1e-8 of an undamped one, and its gain is round-off
+_LEAST_DAMPING = 4 * np.finfo(float).eps  # less would vanish when added to the diagonal
 _NO_DERIVATIVES = "The model's derivatives are not finite there. Try another seed or ansatz."
 
 
@@ -48,42 +50,47 @@ class LeastSquares:
     """A sum of squares to minimise. Give `jacobian`, or `normal_equations` if that is cheaper."""
 
     curved = False
-    """Whether the parameters are of one scale and enter squared. ``"normal"`` allows for it.
+    """Whether the parameters are of one scale and enter the model squared, as amplitudes do.
 
-    Their own curvature vanishes at zero, so all are damped alike. Their valleys are curved, so each
-    step is bent to follow them (geodesic acceleration).
+    The method ``"normal"`` then damps all of them alike, because their own derivatives vanish at
+    zero. It also bends each step to follow the curved valleys of the cost (geodesic acceleration).
     """
 
     def residuals(self, x: Array) -> Array:
+        """The M residuals r at the P unknowns `x`."""
         raise NotImplementedError
 
     def jacobian(self, x: Array) -> Array:
+        """The derivatives J = ∂r/∂x, of shape (M, P)."""
         raise NotImplementedError
 
     def normal_equations(self, x: Array, residuals: Array) -> NormalEquations:
-        """JᵀJ and Jᵀr."""
-        transposed = self.jacobian(x).T
-        return NormalEquations(transposed @ transposed.T, transposed @ residuals)
+        """JᵀJ and Jᵀr at `x`, where r are the `residuals` there."""
+        jacobian = self.jacobian(x)
+        return NormalEquations(jacobian.T @ jacobian, jacobian.T @ residuals)
 
     def bounds(self) -> tuple[Array | float, Array | float]:
-        """Limits on the parameters. Only the method ``"normal"`` honours them."""
+        """Lower and upper limits on the unknowns. Only the method ``"normal"`` honours them."""
         return -np.inf, np.inf
 
 
-def _evaluate(problem: LeastSquares, x: Array) -> Array | None:
-    """The residuals, or None where the model breaks down."""
+def _evaluate(problem: LeastSquares, x: Array) -> tuple[Array | None, float]:
+    """The residuals at `x` and their sum of squares, or None and infinity if the model fails."""
     try:
         residuals = problem.residuals(x)
     except BREAKDOWNS:
-        return None
-    return residuals if np.abs(residuals).max() < _WALL else None
+        return None, np.inf
+    squares = float(residuals @ residuals)
+    if squares < _HUGE_RESIDUAL**2:  # false for NaN too
+        return residuals, squares
+    return None, np.inf
 
 
 def cost(problem: LeastSquares, x: Array) -> float:
-    """The sum of squares, or infinity where the model breaks down."""
+    """The sum of squared residuals at `x`, or infinity where the model breaks down."""
     with np.errstate(all="ignore"):
-        residuals = _evaluate(problem, x)
-    return np.inf if residuals is None else float(residuals @ residuals)
+        _, squares = _evaluate(problem, x)
+    return squares
 
 
 def minimise(
@@ -91,113 +98,143 @@ def minimise(
     start: Array,
     *,
     method: str = "lm",
-    max_iterations: int = 200,
+    max_iterations: int = MAX_ITERATIONS,
     tolerance: float = 1e-8,
     floor: float = 0.0,
     damping: float = 1e-4,
-    needed: float = -np.inf,
 ) -> tuple[Array, Status]:
-    """Minimise the sum of squared residuals from `start`.
+    """Minimise the sum of squared residuals, and return the unknowns and how the descent ended.
 
-    ``"lm"`` is SciPy's Levenberg–Marquardt and ``"bfgs"`` its quasi-Newton method. ``"normal"`` is
-    Levenberg–Marquardt on the normal equations, with bounds, for problems whose JᵀJ is far cheaper
-    than a factorisation of J; it also stops once the cost is below `floor`. `tolerance` is the
-    relative decrease of the cost that counts as none. `damping` is the first damping of
-    ``"normal"``; a nearly linear problem wants a small one. If the result is of use only once the
-    cost has fallen by `needed`, that method gives up when its steps gain too little for that.
+    Parameters
+    ----------
+    start : (P,) array
+        The unknowns to begin with. A FitError is raised if the model breaks down there.
+    method : str
+        ``"lm"`` is SciPy's Levenberg–Marquardt and ``"bfgs"`` its quasi-Newton method. ``"normal"``
+        is Levenberg–Marquardt on the normal equations, with bounds. It suits problems whose JᵀJ is
+        far cheaper than a factorisation of J.
+    tolerance : float
+        The relative decrease of the cost that counts as none.
+    floor : float
+        The method ``"normal"`` also stops once the cost is below this.
+    damping : float
+        The first damping of ``"normal"``, relative to the diagonal of JᵀJ. A nearly linear problem
+        wants a small one.
     """
     if method not in METHODS:
         raise InputError(f"method must be one of {', '.join(METHODS)}, but is {method!r}.")
     with np.errstate(all="ignore"):
-        first = _evaluate(problem, start)
-        if first is None:
+        residuals, squares = _evaluate(problem, start)
+        if residuals is None:
             raise FitError("The model cannot be evaluated at the starting point.")
         if method == "normal":
-            goal = float(first @ first) - needed
-            return _damped(problem, start, first, max_iterations, tolerance, floor, damping, goal)
-        return _scipy(problem, start, first, method, max_iterations, tolerance)
-
-
-def _scipy(
-    problem: LeastSquares,
-    start: Array,
-    first: Array,
-    method: str,
-    max_iterations: int,
-    tolerance: float,
-) -> tuple[Array, Status]:
-    visited = [start]
-
-    def residuals(x: Array) -> Array:
-        found = _evaluate(problem, x)
-        return np.full_like(first, _WALL) if found is None else found
-
-    def jacobian(x: Array) -> Array:
-        visited.append(x.copy())
-        if not np.isfinite(matrix := problem.jacobian(x)).all():
-            raise FitError(_NO_DERIVATIVES)  # SciPy would take it for a minimum
-        return matrix
-
-    def cost_and_gradient(x: Array) -> tuple[float, Array]:
-        found, unit = residuals(x), max(first @ first, np.finfo(float).tiny)
-        if found[0] == _WALL:
-            return _WALL, np.zeros_like(x)
-        return found @ found / unit, 2 * found @ jacobian(x) / unit
-
-    try:
-        if method == "lm":
-            result = _minpack(residuals, jacobian, start, len(first), max_iterations, tolerance)
-            converged, iterations = result.status > 0, result.njev
-        else:
-            options = {"maxiter": max_iterations, "gtol": tolerance}
-            result = scipy.optimize.minimize(
-                cost_and_gradient, start, jac=True, method="BFGS", options=options
+            return _levenberg_marquardt(
+                problem, start, residuals, max_iterations, tolerance, floor, damping
             )
-            converged, iterations = result.status in (0, 2), result.nit  # 2: no step gains
-    except BREAKDOWNS:
-        best = min(visited, key=lambda x: cost(problem, x))
-        return best, Status(False, len(visited) - 1, cost(problem, best), _NO_DERIVATIVES)
-    last = residuals(result.x)
-    return result.x, Status(bool(converged), int(iterations), float(last @ last), result.message)
+
+        guarded = _GuardedProblem(problem, start, len(residuals), squares)
+        try:
+            if method == "lm":
+                return guarded.minimise_by_minpack(max_iterations, tolerance)
+            return guarded.minimise_by_bfgs(max_iterations, tolerance)
+        except BREAKDOWNS:  # of the derivatives. Every step lowers the cost, so keep the last
+            x = guarded.latest
+            return x, Status(False, guarded.jacobians, cost(problem, x), _NO_DERIVATIVES)
 
 
-def _minpack(
-    residuals: Callable[[Array], Array],
-    jacobian: Callable[[Array], Array],
-    start: Array,
-    count: int,
-    max_iterations: int,
-    tolerance: float,
-) -> "scipy.optimize.OptimizeResult":
-    """SciPy's Levenberg–Marquardt on `count` residuals, made repeatable.
+@dataclass
+class _GuardedProblem:
+    """A problem as SciPy's optimisers need it: a breakdown of the model looks like a huge cost.
 
-    Where the Jacobian is nearly singular, the MINPACK of SciPy 1.17 measures what is left of a
-    column again, and reads one number past its end. After the last column that is stray memory, so
-    the same fit can end differently from run to run. We add an idle parameter, with a residual of
-    its own. Its column is the shortest, so pivoting leaves it last, and it is orthogonal to the
-    others, so it is never measured again.
+    Attributes
+    ----------
+    latest : (P,) array
+        The start, and later the point of lowest cost at which derivatives were asked for.
+    count : int
+        The number of residuals.
+    first_cost : float
+        Their sum of squares at the start.
+    jacobians : int
+        How many Jacobians have been asked for.
     """
-    padding = max(len(start) - count, 0)  # MINPACK wants no fewer residuals than parameters
 
-    def padded_residuals(x: Array) -> Array:
-        return np.concatenate([residuals(x[:-1]), np.zeros(padding), _IDLE_SLOPE * x[-1:]])
+    problem: LeastSquares
+    latest: Array
+    count: int
+    first_cost: float
+    jacobians: int = 0
 
-    def padded_jacobian(x: Array) -> Array:
-        matrix = np.pad(jacobian(x[:-1]), ((0, padding + 1), (0, 1)))
-        matrix[-1, -1] = _IDLE_SLOPE
-        return matrix
+    def _jacobian(self, x: Array) -> Array:
+        """The Jacobian at `x`. Raises FitError if it is not finite."""
+        self.jacobians += 1
+        jacobian = self.problem.jacobian(x)
+        if not np.isfinite(jacobian).all():
+            raise FitError(_NO_DERIVATIVES)  # SciPy would take it for a minimum
+        return jacobian
 
-    # The other two tests of convergence are set near round-off, so that `tolerance` rules.
-    limits = {"ftol": tolerance, "xtol": 1e-13, "gtol": 1e-13, "max_nfev": max_iterations}
-    result = scipy.optimize.least_squares(
-        padded_residuals, np.append(start, 0), padded_jacobian, method="lm", x_scale="jac", **limits
-    )
-    result.x = result.x[:-1]
-    return result
+    def minimise_by_bfgs(self, max_iterations: int, tolerance: float) -> tuple[Array, Status]:
+        """SciPy's BFGS on the cost |r|², in units of its first value. The gradient is 2 Jᵀr."""
+        unit = self.first_cost or 1.0
+        lowest_cost = self.first_cost
+
+        def cost_and_gradient(x: Array) -> tuple[float, Array]:
+            nonlocal lowest_cost
+            residuals, squares = _evaluate(self.problem, x)
+            if residuals is None:
+                return _HUGE_RESIDUAL, np.zeros_like(x)
+            if squares < lowest_cost:  # a line search also tries points that are worse
+                lowest_cost = squares
+                self.latest = x.copy()
+            return squares / unit, 2 * residuals @ self._jacobian(x) / unit
+
+        options = {"maxiter": max_iterations, "gtol": tolerance}
+        result = scipy.optimize.minimize(
+            cost_and_gradient, self.latest, jac=True, method="BFGS", options=options
+        )
+        converged = result.status in (0, 2)  # 2 means that no step lowers the cost
+        return result.x, Status(converged, result.nit, cost(self.problem, result.x), result.message)
+
+    def minimise_by_minpack(self, max_iterations: int, tolerance: float) -> tuple[Array, Status]:
+        """SciPy's Levenberg–Marquardt, made repeatable.
+
+        Where the Jacobian is nearly singular, the MINPACK of SciPy 1.17 computes the remaining norm
+        of a column again, and reads one number past its end. After the last column that is stray
+        memory, so the same fit can end differently each time. We add a dummy parameter, with a
+        residual of its own. Its column is the shortest, so pivoting leaves it last, and it is
+        orthogonal to the others, so its norm is never computed again.
+        """
+        # MINPACK wants no fewer residuals than parameters.
+        padding = max(len(self.latest) - self.count, 0)
+
+        def padded_residuals(padded_x: Array) -> Array:
+            residuals, _ = _evaluate(self.problem, padded_x[:-1])
+            if residuals is None:
+                residuals = np.full(self.count, _HUGE_RESIDUAL)
+            return np.concatenate([residuals, np.zeros(padding), _TINY_SLOPE * padded_x[-1:]])
+
+        def padded_jacobian(padded_x: Array) -> Array:
+            self.latest = padded_x[:-1].copy()
+            jacobian = np.pad(self._jacobian(self.latest), ((0, padding + 1), (0, 1)))
+            jacobian[-1, -1] = _TINY_SLOPE
+            return jacobian
+
+        result = scipy.optimize.least_squares(
+            padded_residuals,
+            np.append(self.latest, 0),
+            padded_jacobian,
+            method="lm",
+            x_scale="jac",
+            ftol=tolerance,
+            xtol=ROUND_OFF,  # so that neither of these two tests ends the descent before `ftol`
+            gtol=ROUND_OFF,
+            max_nfev=max_iterations,
+        )
+        x = result.x[:-1]
+        return x, Status(result.success, result.njev, cost(self.problem, x), result.message)
 
 
-def _linearised(problem: LeastSquares, x: Array, residuals: Array) -> NormalEquations | None:
-    """The normal equations, or None where the derivatives break down."""
+def _linearise(problem: LeastSquares, x: Array, residuals: Array) -> NormalEquations | None:
+    """The normal equations at `x`, or None where the derivatives break down."""
     try:
         equations = problem.normal_equations(x, residuals)
     except BREAKDOWNS:
@@ -205,7 +242,7 @@ def _linearised(problem: LeastSquares, x: Array, residuals: Array) -> NormalEqua
     return equations if np.isfinite(equations.diagonal + equations.gradient).all() else None
 
 
-def _damped(
+def _levenberg_marquardt(
     problem: LeastSquares,
     x: Array,
     residuals: Array,
@@ -213,49 +250,73 @@ def _damped(
     tolerance: float,
     floor: float,
     damping: float,
-    goal: float,
 ) -> tuple[Array, Status]:
+    """Levenberg–Marquardt with bounds, from the unknowns `x` and their `residuals` r.
+
+    Each iteration solves (JᵀJ + λD) δ = Jᵀr and moves to x − δ, clipped to the bounds. D is a
+    diagonal metric. The `damping` λ is raised until the step lowers the cost. The other arguments
+    are those of :func:`minimise`.
+    """
     lower, upper = problem.bounds()
-    squares, idle = float(residuals @ residuals), 0
-    scale = np.zeros(len(x))
+    squares = float(residuals @ residuals)
+    column_norms = np.zeros_like(x)
+    # In a curved problem all unknowns are damped alike. In any other, this floor on the relative
+    # norm of a column only keeps the unknowns without effect from making the system singular.
+    least_relative_norm = 1 if problem.curved else 1e-9
+    previous_step_was_small = False
+
     for iteration in range(1, max_iterations + 1):
         if squares <= floor:
             return x, Status(True, iteration - 1, squares, "The residuals are negligible.")
-        if (equations := _linearised(problem, x, residuals)) is None:
+        equations = _linearise(problem, x, residuals)
+        if equations is None:
             return x, Status(False, iteration, squares, _NO_DERIVATIVES)
         gradient = equations.gradient
-        held = ((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0))
-        # Marquardt's scaling. It fades slowly, so that a parameter whose effect has just vanished
-        # cannot run away, and it has a floor for those that have no effect at all.
-        scale = np.maximum(scale / 2, np.sqrt(np.abs(equations.diagonal)))
-        metric = np.maximum(scale, (1 if problem.curved else 1e-9) * scale.max() + 1e-140) ** 2
-        found: Array | None = residuals
+        at_bound = np.where(gradient > 0, x <= lower, (gradient < 0) & (x >= upper))
+
+        # Marquardt's metric is the squared norm of each column of J. Earlier norms fade slowly, so
+        # that an unknown whose effect has just vanished cannot run away.
+        column_norms = np.maximum(column_norms / 2, np.sqrt(np.abs(equations.diagonal)))
+        least_norm = least_relative_norm * column_norms.max() + _TINY_SLOPE
+        metric = np.maximum(column_norms, least_norm) ** 2
+
+        new_residuals: Array | None = residuals
         while True:
-            if damping > _MOST_DAMPING and found is None:
-                return x, Status(False, iteration, squares, "The model breaks down at every step.")
-            if damping > _MOST_DAMPING or held.all():
+            if damping > _MOST_DAMPING or at_bound.all():
+                if new_residuals is None:
+                    message = "The model breaks down at every step."
+                    return x, Status(False, iteration, squares, message)
                 return x, Status(True, iteration, squares, "No step lowers the cost.")
-            solve = equations.solver(damping * metric, held[: len(equations.shared)])
+            shift = damping * metric
+            solve = equations.solver(shift, at_bound[: len(equations.shared)])
             if solve is not None and np.isfinite(step := solve(gradient)).all():
-                trial = np.clip(x - step, lower, upper)
-                found = _evaluate(problem, trial)
-                if problem.curved and found is not None and equations.transposed:
-                    # What the linear model missed along the step, taken off by a second solve.
-                    missed = equations.transposed(found - residuals) - equations.times(trial - x)
-                    bend = solve(missed)
-                    if bend**2 @ metric < step**2 @ metric:
-                        trial = np.clip(trial - bend, lower, upper)
-                        found = _evaluate(problem, trial)
-                if found is not None and found @ found < squares:
+                new_x = np.clip(x - step, lower, upper)
+                new_residuals, new_squares = _evaluate(problem, new_x)
+                if problem.curved and new_residuals is not None and equations.transposed:
+                    # Geodesic acceleration. The linear model errs by e = Δr − J Δx along the step.
+                    # A second solve, with Jᵀe, corrects for that, if the correction is the smaller.
+                    actual_change = equations.transposed(new_residuals - residuals)
+                    correction = solve(actual_change - equations.times(new_x - x))
+                    if correction**2 @ metric < step**2 @ metric:
+                        new_x = np.clip(new_x - correction, lower, upper)
+                        new_residuals, new_squares = _evaluate(problem, new_x)
+                if new_residuals is not None and new_squares < squares:
                     break
             damping *= 6  # any factor from 2 to 10 serves
-        gain = squares - float(found @ found)
-        promised = step @ (gradient + damping * metric * step)
-        x, residuals, squares = trial, found, float(found @ found)
-        # Nielsen's update: relax the damping as far as the step kept its promise.
-        damping *= max(0.1, 1 - (2 * min(gain / promised, 1) - 1) ** 3)
-        damping = max(damping, _LEAST_DAMPING)
-        idle = idle + 1 if gain <= max(tolerance * squares, (squares - goal) / _PATIENCE) else 0
-        if idle == 2:  # one short step may only mean that the damping was too high
+
+        # Nielsen's update: the damping falls if the gain is close to that of the linear model.
+        gain = squares - new_squares
+        predicted_gain = step @ (gradient + shift * step)
+        gain_ratio = min(gain / predicted_gain, 1)
+        damping_factor = max(0.1, 1 - (2 * gain_ratio - 1) ** 3)  # at most tenfold in one step
+        damping = max(damping * damping_factor, _LEAST_DAMPING)
+        x = new_x
+        residuals = new_residuals
+        squares = new_squares
+
+        # One small step may only mean that the damping was too high, so it takes two in a row.
+        step_is_small = gain <= tolerance * squares
+        if step_is_small and previous_step_was_small:
             return x, Status(True, iteration, squares, "The cost has stopped falling.")
+        previous_step_was_small = step_is_small
     return x, Status(False, max_iterations, squares, "The limit on iterations was reached.")

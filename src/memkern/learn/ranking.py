@@ -1,9 +1,7 @@
-"""The one ranking: which trial wins, and why."""
+"""The ranking of the trials of a fit: the table of candidates, and the reason for the choice."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-
-import numpy as np
 
 from memkern.learn.thresholds import STRONG
 from memkern.learn.trial import Trial
@@ -24,7 +22,8 @@ class Candidate:
     rms : float
         Root mean square of the residuals, scaled like Bloch components.
     score : float
-        The selection criterion, counted from the winner's. Lower is better.
+        The Bayesian information criterion plus −2 ln of the model's prior odds, counted from the
+        winner's. Lower is better.
     chosen : bool
     remark : str
         Why it won or lost.
@@ -49,36 +48,54 @@ class Ranking:
 
 
 def _remark(trial: Trial, winner: Trial) -> str:
+    """A few words on why `trial` won or lost against the `winner`, for the table of candidates."""
     if trial is winner:
         return "chosen"
-    if trial.freedom > winner.freedom and trial.squares < _SAME_MISFIT * winner.squares:
+    fits_as_well = trial.squares < _SAME_MISFIT * winner.squares
+    if trial.freedom > winner.freedom and fits_as_well:
         return "its extra parameters gain too little"
-    return "fits worse" if trial.score > winner.score + _AS_GOOD else "about as good"
+    deficit = trial.score - winner.score
+    if deficit <= _AS_GOOD:
+        return "about as good"
+    if deficit <= trial.prior_penalty - winner.prior_penalty:  # it would win on equal odds
+        return "has lower prior odds"
+    return "fits worse"
 
 
 def rank(winner: Trial, others: Sequence[Trial], remarks: Sequence[str] = ()) -> Ranking:
-    """Set the finished winner beside the others. `remarks` end the reason."""
+    """Set the finished `winner` beside the `others`, and say why it was chosen.
+
+    The table lists the winner and then the best trial of each other description. With nothing to
+    compare there is no table. `remarks` are sentences that end the reason.
+    """
     rivals = tuple(sorted(others, key=lambda trial: trial.score))
-    listed = {winner.description: winner}
+    best_by_description = {winner.description: winner}
     for trial in rivals:
-        listed.setdefault(trial.description, trial)
-    if len(listed) == 1:
+        best_by_description.setdefault(trial.description, trial)
+    if len(best_by_description) == 1:
         return Ranking(winner, rivals, (), " ".join(remarks))
+
     candidates = tuple(
         Candidate(
-            trial.description,
-            trial.freedom,
-            float(np.sqrt(2)) * trial.rms,
-            trial.score - winner.score,
-            trial is winner,
-            _remark(trial, winner),
+            description=trial.description,
+            parameters=trial.freedom,
+            rms=2**0.5 * trial.rms,  # a Bloch component is √2 times a coordinate
+            score=trial.score - winner.score,
+            chosen=trial is winner,
+            remark=_remark(trial, winner),
         )
-        for trial in listed.values()
+        for trial in best_by_description.values()
     )
-    reason = f"Chose {winner.description} by the Bayesian information criterion"
-    if behind := [one for one in candidates[1:] if one.score >= 0]:
-        reason += (
-            f", {behind[0].score:.1f} ahead of {behind[0].description} "
-            f"({STRONG:g} or more is strong evidence)"
-        )
-    return Ranking(winner, rivals, candidates, " ".join([reason + ".", *remarks]))
+    reason = (
+        "By the Bayesian information criterion and the prior odds, the best model is "
+        f"{winner.description}."
+    )
+    # Finishing can leave the winner's score a little above a rival's, which is then not named.
+    for candidate in candidates[1:]:
+        if candidate.score >= 0:
+            reason += (
+                f" It is {candidate.score:.1f} ahead of {candidate.description} "
+                f"({STRONG:g} or more is strong evidence)."
+            )
+            break
+    return Ranking(winner, rivals, candidates, " ".join([reason, *remarks]))

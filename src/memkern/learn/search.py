@@ -16,14 +16,11 @@ from memkern.errors import FitError
 from memkern.learn.cost import Cost
 from memkern.learn.observations import Observations, TrajectoryObservations
 from memkern.learn.optimise import BREAKDOWNS
-from memkern.learn.thresholds import SMALL
+from memkern.learn.thresholds import ROUGH, SMALL
 from memkern.learn.trial import SETTLED, Trial, information
 
 Start = Callable[[], Trial]
 """A function that descends from one starting point. It must pickle, for an executor to run it."""
-
-ROUGH = 1e-2
-"""The relative fall in cost at which a descent stops, if it need only rank a start."""
 
 _FEW_ITERATIONS = 4  # one or two only undo the arbitrary choices of a start
 _TO_CONVERGE = 40  # iterations; a descent that needs more is creeping along a redundant direction

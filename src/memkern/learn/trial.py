@@ -17,14 +17,13 @@ from memkern.learn.cautions import Caution
 from memkern.learn.objective import FitObjective
 from memkern.learn.observations import Observations, Point, TrajectoryObservations
 from memkern.learn.optimise import BREAKDOWNS, Status, cost, minimise
-from memkern.learn.thresholds import EXACT, SMALL
+from memkern.learn.thresholds import EXACT, ROUGH, SMALL
 from memkern.model import Model
 
 SETTLED = SMALL / 100
 """The residual at which a descent stops, though on exact data it could creep on for ever."""
 
-_LAST_STEPS = 3  # on all preparations; the problem is then nearly linear
-_ROUGH = 1e-2  # a descent with this tolerance or more would not notice those steps
+_LAST_STEPS = 3  # on all preparations, after a fit to combinations; the problem is nearly linear
 _NOT_STARTED = Status(False, 0, np.inf, "It has not started.")
 
 
@@ -49,14 +48,21 @@ class Choices(TypedDict, total=False):
 
 
 def information(squares: float, count: int, parameters: int) -> float:
-    """The Bayesian information criterion of a fit to `count` values. Lower is better.
+    """The Bayesian information criterion, with a correction for small samples. Lower is better.
+
+    For a sum S of `squares` over n = `count` values, and k `parameters`, it is::
+
+        n ln(S/n) + k ln n · n/(n − k − 1)
 
     The noise level is profiled out, so it need not be known, and error bars need be right only in
-    proportion. The last factor raises the price of a parameter when there are few values to spare.
+    proportion. The last factor raises the penalty when there are few values to spare.
     """
-    spare = max(count - parameters - 1, 0.5)
-    price = np.log(max(count, 8)) * count / spare  # ln 8 ≈ 2: never cheaper than Akaike's price
-    return float(count * np.log(max(squares / max(count, 1), EXACT**2)) + parameters * price)
+    values = max(count, 1)
+    variance = max(squares / values, EXACT**2)  # any less is round-off
+    spare_values = max(count - parameters - 1, 0.5)  # keeps the penalty finite and positive
+    penalty_per_parameter = max(np.log(values), 2)  # never below that of Akaike's criterion
+    penalty = parameters * penalty_per_parameter * count / spare_values
+    return float(count * np.log(variance) + penalty)
 
 
 @dataclass(eq=False)
@@ -72,11 +78,15 @@ class Trial:
         The unknowns of the objective.
     description : str
         Its name in the table of candidates.
+    settings : Choices
+        The form and size of the model.
+    status : Status
+        How the last descent ended, with the iterations of all descents so far.
     prior_penalty : float
         −2 ln of this model's prior odds. The score is the Bayesian information criterion plus this.
     assumed : (S, d², d²) array or None
-        A basis of the structure that the user imposed. A structure chosen from the data vouches
-        for no direction that the data did not visit, so it does not belong here.
+        A basis of the structure that the user imposed. A structure chosen from the data says
+        nothing about states that the data did not visit, so it does not belong here.
     variant : Trial or None
         A fit that the data cannot tell from this one, and whose distance widens the bands: for
         exact data a few modes or degrees fewer, and for a bath its white noise as a fast decay.
@@ -97,6 +107,7 @@ class Trial:
 
     @property
     def family(self) -> Family:
+        """The models among which the fit chooses."""
         return self.objective.family
 
     @property
@@ -106,14 +117,17 @@ class Trial:
 
     @property
     def count(self) -> int:
+        """The number of measured values."""
         return self.observations.count
 
     @cached_property
     def point(self) -> Point:
+        """The unknowns `x`, split into model, apparatus and prepared states."""
         return self.objective.unpack(self.x)
 
     @cached_property
     def model(self) -> Model:
+        """The model at this point."""
         return self.family.model(self.point.parameters)
 
     @cached_property
@@ -129,23 +143,26 @@ class Trial:
     @property
     def data_residuals(self) -> Array:
         """Those of the :attr:`weighted_residuals` that belong to measured values."""
-        return self.weighted_residuals[: -len(self.x) - 1]
+        others = self.x.size + 1  # one for the prior on each unknown, and one constant
+        return self.weighted_residuals[:-others]
 
     @cached_property
     def squares(self) -> float:
         """The sum of squared residuals, or infinity where the model breaks down."""
         with np.errstate(all="ignore"), suppress(*BREAKDOWNS):
-            residuals = self.weighted_residuals
-            return float(np.nan_to_num(residuals @ residuals, nan=np.inf, posinf=np.inf))
+            squares = float(self.weighted_residuals @ self.weighted_residuals)
+            if np.isfinite(squares):
+                return squares
         return np.inf
 
     @cached_property
     def cost(self) -> float:
-        """The misfit and the priors together."""
+        """The sum of squares of the objective: misfit, priors and penalty together."""
         return cost(self.objective, self.x)
 
     @property
     def rms(self) -> float:
+        """The root mean square of the weighted residuals."""
         return float(np.sqrt(self.squares / self.count))
 
     @cached_property
@@ -154,34 +171,41 @@ class Trial:
         equations = self.misfit.normal_equations(self.x, self.weighted_residuals)
         lower, upper = self.objective.bounds()
         # An unknown at a bound absorbs no noise, so it is left out.
-        free = ((lower < self.x) & (self.x < upper))[: len(equations.shared)]
+        free, _ = equations.split((lower < self.x) & (self.x < upper))
         shared = equations.shared * np.outer(free, free)
         equations = replace(equations, shared=shared, cross=equations.cross * free[:, None])
         return max(round(equations.determined(self.rms**2)), 1)
 
     @property
     def noise(self) -> float:
-        """The size of the residuals, corrected for the unknowns fitted."""
+        """The estimated noise on a value, √(squares/(count − freedom))."""
         return float(np.sqrt(self.squares / max(self.count - self.freedom, 1)))
 
     @cached_property
     def correlation(self) -> float:
-        """Of each residual with the next in time: near 0 for noise, near 1 for a misfit."""
+        """The correlation of each residual with the next: near 0 for noise, near 1 for a misfit."""
         return self.observations.correlation(self.family, self.point)
 
     @property
     def score(self) -> float:
-        return information(self.squares, self.count, self.freedom) + self.prior_penalty
+        """The Bayesian information criterion plus :attr:`prior_penalty`. The lowest wins.
+
+        Most descents stop at the residual :data:`SETTLED`, so a smaller one earns no better score.
+        """
+        squares = max(self.squares, self.count * SETTLED**2)
+        return information(squares, self.count, self.freedom) + self.prior_penalty
 
     @cached_property
     def work(self) -> float:
         """The work of one iteration, in about seconds. It follows from sizes, not from a clock."""
         family = self.family
-        rows = len(family.system(self.x[: family.size])) if isinstance(family, SystemFamily) else 0
+        rows = 0
+        if isinstance(family, SystemFamily):
+            rows = len(family.system(self.point.parameters))
         return self.observations.iteration_work(rows, family.size)
 
     def distance(self, other: "Trial") -> float:
-        """The rms difference between two trials' fitted values."""
+        """The rms difference from the fitted values of an `other` trial, on the same data."""
         with np.errstate(all="ignore"):
             length = np.linalg.norm(other.data_residuals - self.data_residuals)
         return float(np.nan_to_num(length, nan=np.inf) / np.sqrt(self.count))
@@ -193,27 +217,42 @@ class Trial:
         return self.observations.predict(self.model.real_maps(times), self.point)
 
     def descend(self, iterations: int, tolerance: float, until: float = np.inf) -> Self:
-        """Run the optimiser from here, on what was measured by the time `until`."""
+        """The trial that the optimiser reaches from this one.
+
+        Parameters
+        ----------
+        iterations : int
+            The most steps to take.
+        tolerance : float
+            The relative decrease of the cost that counts as none.
+        until : float
+            Only what was measured by this time is fitted.
+        """
         objective = self.objective
         if until < objective.observations.times[-1]:
             objective = replace(objective, observations=objective.observations.until(until))
-        floor = self.count * (SETTLED / 2) ** 2
-        run = partial(minimise, method="normal", tolerance=tolerance, floor=floor)
+        floor = self.count * (SETTLED / 2) ** 2  # safely below SETTLED
+        descend = partial(minimise, method="normal", tolerance=tolerance, floor=floor)
         x = np.clip(self.x, *objective.bounds())
-        if (combined := objective.observations.combined(point := objective.unpack(x))) is None:
-            x, status = run(objective, x, max_iterations=iterations)
+        start = objective.unpack(x)
+
+        combined = objective.observations.combined(start)
+        if combined is None:
+            x, status = descend(objective, x, max_iterations=iterations)
         else:
-            # Most of the way is the same for a few combinations of the many preparations.
-            few, basis = replace(objective, observations=combined[0]), combined[1]
-            start = few.pack(point.parameters, replace(point, initial=basis.T @ point.initial))
-            x, status = run(few, start, max_iterations=iterations)
-            end = few.unpack(x)
+            # A few combinations of the many preparations lead to nearly the same minimum.
+            combinations, basis = combined
+            reduced = replace(objective, observations=combinations)
+            start = replace(start, initial=basis.T @ start.initial)
+            reduced_x = reduced.pack(start.parameters, start)
+            reduced_x, status = descend(reduced, reduced_x, max_iterations=iterations)
+            end = reduced.unpack(reduced_x)
             x = objective.pack(end.parameters, replace(end, initial=basis @ end.initial))
-            if tolerance < _ROUGH:
-                x, last = run(objective, x, max_iterations=_LAST_STEPS)
-                status = replace(status, cost=last.cost)
-        total = self.status.iterations + status.iterations
-        return replace(self, x=x, status=replace(status, iterations=total))
+            if tolerance < ROUGH:  # a rougher descent would not notice the difference
+                x, last_status = descend(objective, x, max_iterations=_LAST_STEPS)
+                status = replace(status, cost=last_status.cost)
+        all_iterations = self.status.iterations + status.iterations
+        return replace(self, x=x, status=replace(status, iterations=all_iterations))
 
     def on(self, observations: Observations) -> Self:
         """The same point as a start for other `observations`, which must have the same unknowns."""
@@ -221,5 +260,5 @@ class Trial:
         return replace(self, objective=objective, status=replace(self.status, converged=False))
 
     def weighed_against(self, noise: float) -> Self:
-        """The same point, with the priors weighed against this size of residual."""
+        """The same point, with the priors weighed against residuals of the size `noise`."""
         return replace(self, objective=replace(self.objective, noise=noise))

@@ -1,6 +1,6 @@
 """The learner of damped exponentials, with order and structure chosen from the data."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -23,13 +23,12 @@ from memkern.learn.exponential.signals import breaks_symmetry, has_exact_symmetr
 from memkern.learn.exponential.starts import with_one_mode_fewer
 from memkern.learn.objective import FitObjective
 from memkern.learn.observations import Observations, Point, TrajectoryObservations
-from memkern.learn.optimise import Status
+from memkern.learn.optimise import MAX_ITERATIONS, Status
 from memkern.learn.search import Hints, Learner, Search
 from memkern.learn.thresholds import EXACT, SMALL
 from memkern.learn.trial import SETTLED, Choices, Trial
 
 _LEAST_ITERATIONS = 60  # of the shortest search, over all its starts
-_FINAL_ITERATIONS = 200  # for the winner; one that needs more is reported as not converged
 _FINAL_GAIN = 0.01  # in χ²; a step that gains less moves by a tenth of a standard error
 _GROWING_KERNEL = (
     "The kernel has a growing term, although every trajectory of the model stays bounded. No "
@@ -98,6 +97,27 @@ def _as_trial(
     return trial
 
 
+def _next_larger(
+    best: _ModalTrial, models: Mapping[Sector, list[SectorModel]]
+) -> list[_ModalTrial]:
+    """The `best` trial with each sector in turn at the next size for which `models` holds a fit.
+
+    A mode that the criterion dropped may still be real. These rivals let the bands allow for it.
+    """
+    observations = best.observations
+    assert isinstance(observations, TrajectoryObservations)
+    trials = []
+    for index, sector in enumerate(best.structure.sectors):
+        size = best.sectors[index].fit.modes.size
+        larger = [model for model in models[sector] if model.fit.modes.size > size]
+        if larger:
+            sectors = list(best.sectors)
+            sectors[index] = min(larger, key=lambda model: model.fit.modes.size)
+            trials.append(_as_trial(observations, best.structure, sectors))
+    # Each sector has chosen its size against its own noise, and that choice stands.
+    return [trial for trial in trials if trial.score > best.score]
+
+
 def _unphysical_penalty(best: _ModalTrial, data: Trajectories) -> float:
     """−2 ln of the prior odds of an unconstrained sum of exponentials against a physical model.
 
@@ -108,9 +128,7 @@ def _unphysical_penalty(best: _ModalTrial, data: Trajectories) -> float:
     """
     n = data.dimension**2
     undetermined = n * (n - 1) - data.seen[1:].sum() * best.determined_states
-    # Other learners stop at the residual SETTLED, so a lower one is no point in anyone's favour.
-    precision = 2 * best.count * np.log(max(SETTLED / max(best.rms, EXACT), 1))
-    return float((3 + undetermined) * np.log(best.count) + precision)
+    return float((3 + undetermined) * np.log(best.count))
 
 
 def _typical_rate(trial: _ModalTrial, part: Callable[[Array], Array]) -> float:
@@ -151,7 +169,7 @@ def _converged(model: SectorModel, dimension: int) -> SectorModel:
     """
     if model.fit.noise < SETTLED:
         return model
-    refined = realise(refine(model.fit, _FINAL_ITERATIONS, _FINAL_GAIN), dimension)
+    refined = realise(refine(model.fit, MAX_ITERATIONS, _FINAL_GAIN), dimension)
     if refined.order > model.order or (refined.kernel_grows and not model.kernel_grows):
         return model
     return refined
@@ -211,15 +229,17 @@ class ExponentialLearner(Learner):
         ]
         return [*plausible, general]
 
-    def _fit_structures(self, search: Search) -> tuple[list[_ModalTrial], list[_ModalTrial]]:
+    def _fit_structures(
+        self, search: Search, models: dict[Sector, list[SectorModel]]
+    ) -> tuple[list[_ModalTrial], list[_ModalTrial]]:
         """For each symmetry that is tried, the best trial and the best trial without memory.
 
         The best trial has the best score in each sector, or with a given order the least misfit.
+        The fits of all sizes are added to `models`, since structures have some sectors in common.
         """
         observations = search.trajectories
         order = self.ansatz.order
         fit_sector = partial(sector_models, dimension=observations.dimension, order=order)
-        models: dict[Sector, list[SectorModel]] = {}  # structures have some sectors in common
         best_trials = []
         memoryless_trials = []
         for structure in self._structures(observations):
@@ -249,10 +269,14 @@ class ExponentialLearner(Learner):
         return best_trials, memoryless_trials
 
     def trials(self, search: Search) -> list[Trial]:
-        """The best fit of each symmetry, and those without memory. It also sets the hints."""
+        """The best fit of each symmetry, those without memory, and the next larger than the best.
+
+        It also sets the hints for the other learners.
+        """
         data = search.trajectories.data
         order = self.ansatz.order
-        best_trials, memoryless_trials = self._fit_structures(search)
+        models: dict[Sector, list[SectorModel]] = {}
+        best_trials, memoryless_trials = self._fit_structures(search, models)
         if order is None:
             trials = best_trials + [
                 memoryless
@@ -262,9 +286,10 @@ class ExponentialLearner(Learner):
         else:
             trials = [trial for trial in best_trials if trial.order <= order] or best_trials
         best = min(trials, key=lambda trial: trial.score)
+        larger_trials = _next_larger(best, models) if order is None else []
 
         penalty = _unphysical_penalty(best, data)
-        for trial in best_trials + memoryless_trials:
+        for trial in best_trials + memoryless_trials + larger_trials:
             trial.prior_penalty += penalty
         rate = _typical_rate(best, np.asarray)
         search.hints = Hints(
@@ -278,7 +303,7 @@ class ExponentialLearner(Learner):
             complete=best.complete and bool(data.seen[1:].all()),
             memoryless={trial.structure: trial for trial in memoryless_trials},
         )
-        return [*trials]
+        return [*trials, *larger_trials]
 
     def finish(self, trial: Trial, search: Search) -> Trial:
         """Refine the winning `trial` to convergence, and add what its bands and cautions need."""

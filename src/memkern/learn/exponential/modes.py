@@ -11,7 +11,7 @@ from memkern.learn.exponential.signals import Signals
 from memkern.learn.normal import NormalEquations
 from memkern.learn.observations import autocorrelation
 from memkern.learn.optimise import LeastSquares, Status, minimise
-from memkern.learn.thresholds import EXACT
+from memkern.learn.thresholds import EXACT, ROUND_OFF
 from memkern.learn.trial import information
 
 FASTEST_DECAY = 2.5
@@ -21,7 +21,6 @@ Such a mode keeps a twelfth of its size from one sample to the next. A faster on
 first sample only, and trade a negligible residual for a spike in the kernel at lag zero.
 """
 
-_TINY = 1e-13  # the round-off of an amplitude; it keeps divisions and the ridge regular
 _UNREFINED = Status(True, 0, 0.0, "Only the linear parameters were fitted.")
 
 
@@ -79,8 +78,8 @@ class Modes:
 
     def balanced(self) -> "Modes":
         """The same responses, with each mode's inputs scaled to the norm of its outputs."""
-        input_norms = np.linalg.norm(self.inputs, axis=0) + _TINY
-        output_norms = np.linalg.norm(self.outputs, axis=0) + _TINY
+        input_norms = np.linalg.norm(self.inputs, axis=0) + ROUND_OFF
+        output_norms = np.linalg.norm(self.outputs, axis=0) + ROUND_OFF
         factors = np.sqrt(output_norms / input_norms)
         return replace(self, inputs=self.inputs * factors, outputs=self.outputs / factors)
 
@@ -198,7 +197,7 @@ class _VariableProjection(LeastSquares):
     def __init__(self, signals: Signals, start: Modes, noise: float) -> None:
         self.signals = signals
         self.start = start
-        self.ridge = max(noise, _TINY)
+        self.ridge = max(noise, ROUND_OFF)
         self.weights = signals.weights_with_prior(self.ridge)
         self.targets = self.weights * signals.values
         self._latest: tuple[Array, _LinearFit] | None = None

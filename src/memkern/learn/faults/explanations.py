@@ -20,7 +20,8 @@ from memkern.learn.objective import FitObjective
 from memkern.learn.observations import Readout, TrajectoryObservations
 from memkern.learn.optimise import BREAKDOWNS
 from memkern.learn.residuals import residuals_of
-from memkern.learn.search import ROUGH, descend_gradually
+from memkern.learn.search import descend_gradually
+from memkern.learn.thresholds import ROUGH
 from memkern.learn.trial import Trial
 
 _READOUT_ERROR = 0.1  # the typical size of a wrong gain, an offset, or a skew in radians

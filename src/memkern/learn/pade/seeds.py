@@ -15,6 +15,7 @@ from memkern.learn.observations import first_states
 from memkern.learn.optimise import cost
 from memkern.learn.pade.loss import family_of
 from memkern.learn.pade.project import pole_guesses, project
+from memkern.learn.thresholds import ROUND_OFF
 from memkern.learn.trial import Trial
 from memkern.model import Model
 from memkern.solver import series
@@ -24,7 +25,6 @@ SEEDINGS = ("data", "transfer-tensor", "regression", "random")
 _MOST_STEPS = 400  # of a seed's grid: enough for some fifty cycles in the window
 _MOST_DRAWS = 200  # random points to try for one at which the objective is finite
 _LEAST_SPAN = 0.02  # a direction in which the initial states differ less than this shows only noise
-_RIDGE = 1e-13  # just above round-off, on a matrix with a unit diagonal
 
 
 def transfer_tensor_kernel(maps: ArrayLike, generator: ArrayLike, step: float) -> Array:
@@ -98,7 +98,7 @@ def solve_normal(matrix: Array, right: Array) -> Array:
     different sizes do no harm and those that are undetermined come out as zero.
     """
     scale = np.sqrt(matrix.diagonal()) + np.finfo(float).eps
-    balanced = matrix / np.outer(scale, scale) + _RIDGE * np.eye(len(scale))
+    balanced = matrix / np.outer(scale, scale) + ROUND_OFF * np.eye(len(scale))
     solution = np.linalg.solve(balanced, (right.T / scale).T)
     return (solution.T / scale).T
 
