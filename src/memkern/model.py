@@ -66,6 +66,9 @@ class Scope:
         The components that were never measured.
     driven : bool
         Whether pulses acted during the evolution.
+    probed : (float, float) or None
+        The lowest and the highest angular frequency at which the data probe the noise of a qubit's
+        frequency. None if they probe none, or if the model has no such noise.
     """
 
     window: float | None = None
@@ -73,6 +76,7 @@ class Scope:
     span: Array | None = None
     unmeasured: tuple[str, ...] = ()
     driven: bool = False
+    probed: tuple[float, float] | None = None
 
     def distance(self, coordinates: Array) -> Array:
         """How far each state, given by its coordinates (..., d²), lies from the span."""

@@ -129,7 +129,14 @@ def _decode_scope(encoded: dict[str, Any], model: Model) -> Scope:
         raise ValueError("driven must be true or false")
     if driven and not model._follows_pulses:
         raise ValueError("its scope speaks of pulses, which this model cannot follow")
-    return Scope(window, unit, span, tuple(unmeasured), driven)
+
+    probed = encoded.get("probed")  # earlier files lack it
+    if probed is not None:
+        lowest, highest = (_positive(edge, "a probed frequency") for edge in probed)
+        if lowest > highest or not model._follows_pulses:
+            raise ValueError("the probed frequencies are no range, or do not suit this model")
+        probed = (lowest, highest)
+    return Scope(window, unit, span, tuple(unmeasured), driven, probed)
 
 
 def _decode_ensemble(encoded: dict[str, Any], model: Model) -> Ensemble:

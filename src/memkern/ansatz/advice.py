@@ -11,7 +11,7 @@ import numpy as np
 from memkern._checks import Array
 from memkern.ansatz.trains import Trains
 from memkern.data.runs import BASES, Runs, state_label
-from memkern.data.sequence import Repeat, Segment, Steps, interrupts, to_text
+from memkern.data.sequence import Segment, Steps, cpmg, interrupts, to_text
 from memkern.errors import UndeterminedWarning, warn
 from memkern.model import FREE_ONLY, Scope
 from memkern.quantum import named_state, to_bloch
@@ -47,8 +47,7 @@ def _standard_sequences(window: float) -> list[Steps]:
         half_wait = Segment(duration / 2)
         sequences += [(half_wait, pulse, half_wait) for pulse in (x180, x90, y90)]
         for pulses in (2, 5):
-            gap = Segment(duration / (2 * pulses))
-            sequences.append((Repeat((gap, x180, gap), pulses),))
+            sequences.append(cpmg(pulses, duration))
         for cycles_per_window in (1, 3):
             angle = 2 * np.pi * cycles_per_window * duration / window
             sequences.append((Segment(duration, (angle, 0.0, 0.0)),))

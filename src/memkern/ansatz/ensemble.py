@@ -24,12 +24,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
-from memkern._checks import Array, as_count, as_times
+from memkern._checks import Array, as_array, as_count, as_times
 from memkern._document import encode
 from memkern._parallel import one_thread
 from memkern.ansatz import advice
-from memkern.ansatz.exponential import ExponentialModel
+from memkern.ansatz.probed import (
+    MarkovianQubit,
+    extrapolation_error,
+    noise_sensitivity,
+    probe_frequencies,
+)
 from memkern.ansatz.settings import Settings
+from memkern.ansatz.spectrum.model import frequency_noise_of, has_frequency_noise
 from memkern.band import LEVEL, Band
 from memkern.data.runs import Runs
 from memkern.data.sequence import Steps, has_pulses, interrupts, parse, to_text
@@ -41,6 +47,7 @@ from memkern.quantum.states import as_states
 # The deviation that stands for an overflow. It exceeds any meaningful value in any unit, and its
 # fourth power, which the choice of runs computes, is still finite.
 _UNBOUNDED = 1e50
+_LEAST_NOISE = 1e-9  # times 1/window; a spectrum that no experiment could tell from zero
 _RECURRENCES = 8  # past states; so many sample the range of an oscillation well enough
 
 
@@ -123,7 +130,7 @@ class Ensemble:
 
     def deviations(self, quantity: Quantity) -> Iterator[Array]:
         """Arrays shaped like the quantity, whose squares sum to its expected squared error."""
-        best_value = quantity(_unrefined(self.best))
+        best_value = quantity(unrefined(self.best))
         for member in (*self._recurrences(), *self.members):
             scale = np.sqrt(member.weight)
             member_value = _evaluate(quantity, member.estimate, best_value.shape)
@@ -236,7 +243,33 @@ class Ensemble:
         def final_state(estimate: Estimate) -> Array:
             return estimate.model.real_after(start, sequences)[0]
 
-        return self._for_sequences(sequences).band(final_state, level, from_coordinates)
+        further = self._extrapolation(start, sequences)
+        return self._for_sequences(sequences).band(final_state, level, from_coordinates, further)
+
+    def noise_spectrum(self, w: ArrayLike, level: float = LEVEL) -> Band:
+        """A band on the spectrum of the qubit's frequency noise, with positive limits."""
+        model = self.best.model
+        if not has_frequency_noise(model):
+            raise InputError(
+                "A spectrum of frequency noise needs a qubit whose environment couples to σz "
+                f"alone, which this model ({model.describe()}) does not describe. For pure "
+                "dephasing, fit with ansatz='spectrum'. Otherwise fit with ansatz='bath', and use "
+                "memkern.analysis.baths."
+            )
+        w = as_array(w, "w", real=True)
+        factor = self.coverage_factor(level)
+
+        def spectrum(estimate: Estimate) -> Array:
+            return frequency_noise_of(estimate.model).spectrum(w)
+
+        error = self.restricted(has_frequency_noise).standard_error(spectrum)
+        centre = np.maximum(spectrum(self.best), _LEAST_NOISE / (model.scope.window or 1.0))
+        # The limits are those of ln S. If S is compatible with zero, the upper one is S + error.
+        relative = factor * error / centre
+        outside = factor * extrapolation_error(w, model.scope.probed)
+        lower = centre * np.maximum(np.exp(-np.hypot(relative, outside)), _LEAST_NOISE)
+        upper = centre * np.exp(np.hypot(np.log1p(relative), outside))
+        return Band(centre, lower, upper, centre, lower, upper, level)
 
     def runs(self, plan: Runs, level: float = LEVEL) -> Band:
         """A band on the expectation value (M,) of each run in `plan`, cut off at ±1."""
@@ -302,7 +335,7 @@ class Ensemble:
 
     def _recurrences(self) -> list[Member]:
         """Members of total weight one, which return to states from all over the data's window."""
-        model = _unrefined(self.best).model
+        model = unrefined(self.best).model
         if not (self.recurrence_rate and model.scope.window):
             return []
         times = np.linspace(0, model.scope.window, _RECURRENCES, endpoint=False)
@@ -341,7 +374,7 @@ class Ensemble:
         generator = self.best.model.real_generator
         rotation = np.zeros_like(generator)
         rotation[1:, 1:] = (generator - generator.T)[1:, 1:] / 2
-        noiseless = replace(self.best, model=_NoiselessQubit(rotation, 2))
+        noiseless = replace(self.best, model=MarkovianQubit(rotation, 2))
         return Member(1 / advice.STANDARD_ERRORS_95**2, noiseless)
 
     def _run_deviations(self, plan: Runs) -> Array:
@@ -349,10 +382,24 @@ class Ensemble:
         ensemble = self._for_sequences(plan.steps)
         with one_thread():
             deviations = np.array(list(ensemble.deviations(self._measurement(plan))))
-        if isinstance(ensemble.members[-1].estimate.model, _NoiselessQubit):
+        if isinstance(ensemble.members[-1].estimate.model, MarkovianQubit):
             # Runs without a pulse in mid-evolution are determined by free evolution.
             deviations[-1] *= [interrupts(steps) for steps in plan.steps]
-        return deviations
+        sequences = plan.in_unit(self.best.model.scope.time_unit).steps
+        further = self._extrapolation(to_coordinates(plan.initial), sequences)
+        return np.vstack([deviations, np.sqrt(2) * further[np.arange(len(plan)), 1 + plan.axes]])
+
+    def _extrapolation(self, initial: Array, sequences: Sequence[Steps]) -> Array:
+        """The deviation (M, 4) of the final coordinates, from noise outside the probed range.
+
+        It is their sensitivity to the size of the noise, times the standard deviation of ln S at
+        the frequency of each sequence.
+        """
+        model = self.best.model
+        if model.scope.probed is None:
+            return np.zeros_like(initial)
+        spread = extrapolation_error(probe_frequencies(sequences), model.scope.probed)
+        return spread[:, None] * noise_sensitivity(model, initial, sequences)
 
     def _warn_if_undetermined(self, plan: Runs, deviations: Array) -> None:
         advice.warn_if_undetermined(plan, deviations, self.best.model.scope, self.suggest)
@@ -395,13 +442,7 @@ class _Recurrence(Model):
         return vars(self)
 
 
-class _NoiselessQubit(ExponentialModel):
-    """A qubit with a Hamiltonian alone. It has no memory, so it can follow pulses."""
-
-    controllable = True
-
-
-def _unrefined(estimate: Estimate) -> Estimate:
+def unrefined(estimate: Estimate) -> Estimate:
     """The estimate with a model that predicts at the truncation with which it was fitted.
 
     Converging each prediction of each model in an ensemble would take many times as long.
@@ -414,7 +455,7 @@ def _evaluate(quantity: Quantity, estimate: Estimate, shape: tuple[int, ...]) ->
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", PoleWarning)  # the best estimate has given it already
         try:
-            return quantity(_unrefined(estimate))
+            return quantity(unrefined(estimate))
         except SolverError:
             return np.full(shape, np.inf)
 

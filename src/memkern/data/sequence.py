@@ -344,3 +344,10 @@ def shaped_pulse(
 def total_angle(steps: Steps) -> float:
     """The sum of the angles of all rotations about axes in the equator, in radians."""
     return math.fsum(math.hypot(*segment.angles[:2]) * times for segment, times in tally(steps))
+
+
+def cpmg(pulses: int, total: float) -> Steps:
+    """A train of π pulses about X that lasts the time `total`. With no pulses it is a wait."""
+    wait = Segment(total / (2 * pulses or 1))
+    period = (wait, Segment(0.0, (math.pi, 0.0, 0.0)), wait)
+    return (Repeat(period, pulses),) if pulses else (wait,)

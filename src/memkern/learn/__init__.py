@@ -3,20 +3,23 @@
 from memkern.learn.api import fit
 from memkern.learn.baselines import hankel_estimate, transfer_tensor_maps
 from memkern.learn.cautions import Caution
+from memkern.learn.coherence import Coherence
 from memkern.learn.faults.excluded import Excluded
 from memkern.learn.faults.verdict import Explanation, Memory
+from memkern.learn.fitted import FittedError
 from memkern.learn.optimise import Status
 from memkern.learn.pade.seeds import transfer_tensor_kernel
 from memkern.learn.ranking import Candidate
 from memkern.learn.residuals import ResidualCheck
 from memkern.learn.result import Fit
-from memkern.learn.runs.result import Apparatus, FittedError, RunFit
+from memkern.learn.runs.result import Apparatus, RunFit
 from memkern.learn.sweeps import Sweep, sweep
 
 __all__ = [
     "Apparatus",
     "Candidate",
     "Caution",
+    "Coherence",
     "Excluded",
     "Explanation",
     "Fit",

@@ -1,11 +1,14 @@
 """The last step of every fit: from the ranking to a :class:`Fit`, its scope and its warnings."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from memkern.ansatz.probed import probed_range
+from memkern.ansatz.spectrum.model import has_frequency_noise
 from memkern.data.runs import Runs
-from memkern.data.sequence import interrupts
+from memkern.data.sequence import Segment, interrupts
 from memkern.data.trajectories import Trajectories
 from memkern.errors import FitError, FitWarning, warn
 from memkern.learn import diagnostics
@@ -17,8 +20,11 @@ from memkern.learn.ranking import Ranking
 from memkern.learn.result import Fit
 from memkern.learn.runs.observations import RunObservations
 from memkern.learn.runs.result import RunFit
+from memkern.learn.thresholds import SMALL
 from memkern.model import FREE_ONLY, Scope
-from memkern.quantum import from_coordinates
+from memkern.quantum import from_coordinates, to_coordinates
+
+_MOST_WAITS = 400  # of a long record; more would not move the ends of the probed range
 
 
 def conclude(
@@ -67,10 +73,26 @@ def conclude(
         text = f"The optimiser did not converge. {winner.status.message}"
         cautions.append(Caution(Code.NOT_CONVERGED, text, FitWarning))
     cautions += _assess_runs(fit) if isinstance(data, Runs) else _assess_trajectories(fit)
+    if has_frequency_noise(fit.model):
+        fit.model.scope = replace(fit.model.scope, probed=_probed(fit))
     for caution in cautions:
         if caution.category is not None and not quiet:
             warn(caution.text, caution.category)
     return fit
+
+
+def _probed(fit: Fit) -> tuple[float, float] | None:
+    """The range of angular frequencies at which the data probe the qubit's frequency noise."""
+    data = fit.data
+    noise = max(fit._ranking.winner.noise, SMALL)
+    if isinstance(data, Runs):
+        return probed_range(fit.model, to_coordinates(data.initial), data.steps, noise)
+    if not data.seen[1:3].any():
+        return None
+    # Of free evolution, the trajectory that starts with the most coherence shows the most.
+    start = to_coordinates(max(fit.initial, key=lambda state: abs(state[0, 1])))
+    waits = [(Segment(time),) for time in data.times[:: len(data.times) // _MOST_WAITS + 1]]
+    return probed_range(fit.model, np.tile(start, (len(waits), 1)), waits, noise)
 
 
 def _assess_trajectories(fit: Fit) -> list[Caution]:

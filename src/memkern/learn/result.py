@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from memkern._checks import Array, as_times
 from memkern._parallel import one_thread
 from memkern.ansatz.base import Family
-from memkern.ansatz.ensemble import Ensemble, Estimate
+from memkern.ansatz.ensemble import Ensemble, Estimate, unrefined
 from memkern.band import LEVEL, Band
 from memkern.data.runs import Runs
 from memkern.data.trajectories import Trajectories
@@ -20,6 +20,8 @@ from memkern.learn import summary
 from memkern.learn.bands import Uncertainty
 from memkern.learn.bath.findings import findings_of
 from memkern.learn.cautions import Caution
+from memkern.learn.coherence import Coherence
+from memkern.learn.decays import Decays, decays_in_trajectories
 from memkern.learn.faults.excluded import Excluded
 from memkern.learn.faults.verdict import Memory, Verdict, judge
 from memkern.learn.observations import (
@@ -224,6 +226,29 @@ class Fit:
     def kernel_band(self, lags: ArrayLike, level: float = LEVEL) -> Band:
         """A pointwise band on the kernel; see :class:`memkern.analysis.Uncertainty`."""
         return self._uncertainty.kernel(lags, level)
+
+    def noise_spectrum(self, w: ArrayLike, level: float = LEVEL) -> Band:
+        """A pointwise band on the spectrum of the qubit's frequency noise, in 1/time.
+
+        This is S(ω) = ∫ <δω(t) δω(0)> exp(iωt) dt for H = δω σz / 2, at the angular frequencies
+        `w`. It includes the white part, and leaves out quasi-static noise. The model's environment
+        must couple to σz alone; a Lindblad equation has a flat spectrum. The band widens outside
+        ``model.scope.probed``, the range of frequencies that the data probe.
+        """
+        return self._ensemble.noise_spectrum(w, level)
+
+    @cached_property
+    def coherence(self) -> Coherence:
+        """T1, T2*, the echo time, T2 under trains of pulses and the detuning, with their errors."""
+        if self.model.dimension != 2:
+            raise InputError(
+                f"Coherence times describe a qubit, but the data have {self.model.dimension} "
+                "levels. Use memkern.analysis.state_modes for their rates and frequencies."
+            )
+        return Coherence(self._ensemble, self._decays())
+
+    def _decays(self) -> Decays:
+        return decays_in_trajectories(self.data, unrefined(self._ensemble.best), self._trajectories)
 
     @cached_property
     def kernel_uncertainty(self) -> float:

@@ -18,13 +18,13 @@ from memkern.analysis.memory import backflow
 from memkern.analysis.modes import Mode, kernel_modes, leading, state_modes
 from memkern.ansatz import BathModel, ExponentialModel, PadeModel
 from memkern.data import Runs, Trajectories
-from memkern.data.sequence import Repeat, Segment, to_text
+from memkern.data.sequence import cpmg, to_text
 from memkern.data.units import display_unit, inverse_unit, time_text
 from memkern.io.options import printable
 from memkern.learn.faults.verdict import DECISIVE, Verdict
+from memkern.learn.fitted import FittedError
 from memkern.learn.residuals import Residuals
 from memkern.learn.result import Fit
-from memkern.learn.runs.result import FittedError
 from memkern.learn.summary import candidate_rows, model_line, score_text
 from memkern.learn.thresholds import STRONG
 from memkern.plot.states import verdict_comparison
@@ -206,17 +206,12 @@ def _forecast(subject: Subject) -> Iterator[Block]:
     )
 
 
-def _cpmg(pulses: int, duration: float, unit: str | None) -> str:
-    """A train of π pulses about X, of this total `duration`. With no pulses it is a delay."""
-    delay = Segment(duration / (2 * pulses or 1))
-    period = (delay, Segment(0.0, (np.pi, 0.0, 0.0)), delay)
-    return to_text((Repeat(period, pulses),) if pulses else (delay,), unit)
-
-
 def _decoupling(subject: Subject) -> Iterator[Block]:
     unit = subject.fit.data.time_unit
     durations = np.linspace(0, subject.end, _TRAIN_DURATIONS)[1:]
-    trains = [_cpmg(pulses, duration, unit) for pulses in _PULSE_COUNTS for duration in durations]
+    trains = [
+        to_text(cpmg(pulses, duration), unit) for pulses in _PULSE_COUNTS for duration in durations
+    ]
     yield figure_block(
         plot.predictions,
         subject.fit,
@@ -270,7 +265,7 @@ def _driven_kernel(subject: Subject) -> Iterator[Block]:
         yield figure_block(
             plot.driven_kernel,
             model,
-            _cpmg(1, model.scope.window or subject.end, model.scope.time_unit),
+            to_text(cpmg(1, model.scope.window or subject.end), model.scope.time_unit),
             alt="The largest entries of the kernel against both of its times.",
             caption="The largest entries of B during a Hahn echo as long as the longest sequence. "
             "The panel a → b shows how a at the time s drives b at the time t.",

@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from memkern._checks import Array
-from memkern._markup import with_error
 from memkern.ansatz.ensemble import Ensemble, Estimate
 from memkern.ansatz.settings import Settings
 from memkern.data.runs import Runs, state_label
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
+from memkern.learn.decays import Decays, decays_in_runs
 from memkern.learn.faults.verdict import Verdict, judge_runs
+from memkern.learn.fitted import FittedError
 from memkern.learn.posterior import estimate_of
 from memkern.learn.residuals import ResidualCheck, check_runs
 from memkern.learn.result import Fit
@@ -23,30 +24,6 @@ from memkern.learn.summary import Facts
 from memkern.quantum import from_coordinates, least_eigenvalue, to_coordinates
 
 _SIGNIFICANT = 3.0  # standard errors, for a preparation to be named in a summary
-
-
-@dataclass(frozen=True)
-class FittedError:
-    """One error of the apparatus.
-
-    Attributes
-    ----------
-    value : float
-        The estimate.
-    error : float
-        Its standard error.
-    determined : bool
-        False if the data hardly bear on it. Both numbers then reflect the prior.
-    """
-
-    value: float
-    error: float
-    determined: bool
-
-    def text(self, percent: bool = False) -> str:
-        """The estimate with its standard error, to the first two digits of that error."""
-        scale = 100 if percent else 1
-        return with_error(scale * self.value, scale * self.error) + ("%" if percent else "")
 
 
 @dataclass(frozen=True)
@@ -229,6 +206,9 @@ class RunFit(Fit):
         maps = self.model.real_maps(self._observations.times)
         states = from_coordinates(np.inner(self._observations.intended, maps))
         return float(least_eigenvalue(states).min())
+
+    def _decays(self) -> Decays:
+        return decays_in_runs(self.data)
 
     def _findings(self) -> Facts:
         return [*self._kernel_facts, ("Apparatus", str(self.apparatus))]
