@@ -44,7 +44,8 @@ def day():
 
 @pytest.fixture(scope="module")
 def lindblad():
-    return memkern.fit(Runs.join(experiment("t1"), experiment("echo")), "markov", quiet=True)
+    runs = Runs.join(experiment("t1"), experiment("echo"))
+    return memkern.fit(runs, "markov", structure="phase-covariant", quiet=True)
 
 
 def assert_close(fitted, truth, precision=0.05):
