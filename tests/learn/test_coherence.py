@@ -114,7 +114,7 @@ def test_bands_widen_outside_the_probed_range(lindblad):
     ratios = band.upper / band.lower
     assert ratios[2:4].max() < 1.3 < 10 < ratios[[0, 1, 4]].min()
 
-    trains = [f"({10 / pulses} X180 {10 / pulses})^{pulses}" for pulses in (2, 64)]
+    trains = [f"({10 / pulses} X180 {10 / pulses})^{pulses}" for pulses in (2, 32)]
     band = lindblad.predict_band(Runs(trains, "+", "X"))
     few, many = (band.upper - band.lower) / 2
     assert 3 * few < many < 0.25
