@@ -30,7 +30,7 @@ _BACKGROUNDS = {_STIFF: "power law", 1.0: "smooth", 0.0: "flat"}
 
 # The widths of the other priors, in units of the rate of dephasing. A slope of zero is 1/f noise,
 # and qubits are mostly cold. Those that are not listed are so wide that they do not matter.
-_WIDTHS = {"excited": 0.3, "log_height": 4.0, "log_width": 4.0, "slope": 0.5, "curvature": 1.0}
+_WIDTHS = {"excited": 0.3, "log_height": 1.0, "log_width": 4.0, "slope": 0.5, "curvature": 1.0}
 _WIDE = 100.0
 _NOT_NEGATIVE = ("relaxation", "excited", "white", "static")
 _LOGARITHM_LIMIT = (
@@ -85,7 +85,7 @@ class SpectrumLearner(Learner):
             if leader.score >= parent.score:
                 break
             trials += _other_backgrounds(search, leader, grid)
-            if min(trials, key=by_score) is best:
+            if min(trials, key=by_score) is best or search.adequate(leader):
                 break
 
         if observations is search.observations:
@@ -126,8 +126,7 @@ def _trial(
     """A start at `parameters`, with the prepared states and the apparatus of `like`.
 
     A detuning of exactly zero is held there. The prior odds are 1 to 20 for memory of any kind, and
-    again for a free shape and for each further part. A line, which is the best of many frequencies,
-    counts twice.
+    again for a free shape and for each further part, which is the best of many starts.
     """
     names = family.names
     upper = np.where(np.strings.startswith(names, "log"), _LOGARITHM_LIMIT, np.inf)
@@ -139,7 +138,7 @@ def _trial(
     noise = max(search.hints.noise, SMALL)
     objective = FitObjective(family, observations, noise, widths, limits=(lower, upper))
     background = _BACKGROUNDS[family.curvature]
-    choices = 1 + (background == "smooth") + len(family.parts) + family.parts.count("line")
+    choices = 1 + (background == "smooth") + len(family.parts)
     return Trial(
         objective,
         objective.pack(parameters, like.point),
@@ -174,7 +173,7 @@ def _first_power_law(search: Search, observations: Observations) -> Trial:
     # The fringe may decay far faster than the echoes, which then set the rate.
     for static in (1, 30):
         parameters = np.zeros(family.size)
-        parameters[:6] = detuning, relaxation, 0, 0.1, static, -2
+        parameters[:6] = detuning, relaxation, 0, 0.1, static, -0.5
         starts.append(_trial(search, observations, family, parameters, guide))
     detuned = search.converge(search.race(starts)[0])
     undetuned = _trial(
@@ -196,7 +195,7 @@ def _other_backgrounds(search: Search, trial: Trial, grid: Array) -> Iterator[Tr
         if curvature == family.curvature:
             continue
         other = replace(family, curvature=curvature, grid=grid if curvature else grid[:0])
-        line = smooth[:2] if len(smooth) else [-4, 0]  # the height and the slope of ln a_k
+        line = smooth[:2] if len(smooth) else [-1, 0]  # the height and the slope of ln a_k
         background = np.append(line, np.zeros(len(grid) - 2))[: len(other.grid)]
         parameters = np.concatenate([head, background, of_parts])
         yield search.converge(

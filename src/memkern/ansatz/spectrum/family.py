@@ -71,14 +71,15 @@ class SpectrumFamily(Family):
     def _smooth_basis(self) -> Array:
         """The matrix (K, K) that takes the height, the slope and the curvatures to ln a_k.
 
-        Each curvature bends the line at one rate of the grid, on the side away from the rate 1.
+        The height is in units of 4, so that it too is of order one. Each curvature bends the line
+        at one rate of the grid, on the side away from the rate 1.
         """
         logarithms = np.log(self.grid)
         positions = np.arange(len(self.grid))
         knots = positions[1:-1]
         outward = np.where(logarithms[knots] > 0, 1, -1)
         hinges = np.maximum(outward * (positions[:, None] - knots), 0)
-        return np.column_stack([np.ones(len(self.grid)), logarithms, self.curvature * hinges])
+        return np.column_stack([np.full(len(self.grid), 4), logarithms, self.curvature * hinges])
 
     def model(self, parameters: Array) -> SpectrumModel:
         detuning, relaxation, excited, white, static = parameters[:5]
