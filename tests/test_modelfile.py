@@ -133,7 +133,7 @@ def test_a_failed_save_leaves_the_earlier_file(tmp_path, monkeypatch):
 def test_format_2_stays_readable(kind):
     """These files must never change. Each has <X> = exp(−a f(t)) from |+>, with a = 1 ± 0.01."""
     model = memkern.load_model(FIXTURES / f"format-2-{kind}.json")
-    f = TIMES - 1 + np.exp(-TIMES) if kind == "bath" else TIMES
+    f = TIMES - 1 + np.exp(-TIMES) if kind in ("bath", "spectrum") else TIMES
     band = model.uncertainty.predict("+", TIMES)
     np.testing.assert_allclose(2 * band.centre[:, 0, 1].real, np.exp(-f), atol=1e-8)
     half = 2 * (band.upper - band.centre)[:, 0, 1].real
@@ -176,7 +176,7 @@ def test_absurd_values_give_a_message_and_no_traceback(tmp_path, kind, capsys):
             how = (
                 ["--points", "3"]
                 if choice % 2
-                else ["--sequence", "1 X90:1" if "bath" in kind else "1"]
+                else ["--sequence", "1 X90:1" if kind in ("bath", "spectrum") else "1"]
             )
             status = main(["predict", str(tmp_path / "m.json"), "--state", "+", "--bands", *how])
             out, err = capsys.readouterr()

@@ -170,8 +170,8 @@ class Trial:
         """The number of combinations of unknowns that the data determine."""
         equations = self.misfit.normal_equations(self.x, self.weighted_residuals)
         lower, upper = self.objective.bounds()
-        # An unknown at a bound absorbs no noise, so it is left out.
-        free, _ = equations.split((lower < self.x) & (self.x < upper))
+        # An unknown whose bounds coincide is a constant of the model, so it is left out.
+        free, _ = equations.split(lower < upper)
         shared = equations.shared * np.outer(free, free)
         equations = replace(equations, shared=shared, cross=equations.cross * free[:, None])
         return max(round(equations.determined(self.rms**2)), 1)

@@ -16,7 +16,7 @@ from memkern.ansatz.spectrum.noise import FrequencyNoise
 from memkern.ansatz.spectrum.sampling import average_over_paths
 from memkern.ansatz.trains import DephasingNoise, Trains, is_train, with_instant_pulses
 from memkern.data.sequence import Steps, has_pulses
-from memkern.errors import InputError
+from memkern.errors import InputError, SolverError
 from memkern.model import Model
 
 # Paths of the noise, for a prediction and for the many rough ones that make a fit or a band.
@@ -194,7 +194,13 @@ class SpectrumModel(ExponentialModel):
         return system
 
     def real_after(self, initial: Array, sequences: Sequence[Steps]) -> Array:
-        return SortedSequences(sequences).states(self, initial)
+        with np.errstate(all="ignore"):
+            states = SortedSequences(sequences).states(self, initial)
+        if not np.isfinite(states).all():
+            raise SolverError(
+                "The noise is too strong to be followed so long. Shorten the sequence."
+            )
+        return states
 
     def real_driven_kernel(self, steps: Steps, times: Array) -> Array:
         if not has_pulses(steps):

@@ -231,8 +231,11 @@ def _damping(
         + (transverse - np.trace(double, axis1=-2, axis2=-1))[..., None, None] * np.eye(3)
     )
     # exp K as (1 + K/m + K²/2m²)^m, which is far quicker than SciPy's for many small matrices.
-    scaled = durations[..., None, None] * cumulant / _FEWEST_STEPS
-    return np.linalg.matrix_power(np.eye(4) + scaled + scaled @ scaled / 2, _FEWEST_STEPS)
+    cumulant *= durations[..., None, None]
+    _, binary_exponent = np.frexp(np.abs(cumulant).max())
+    power = 2 ** (5 + max(int(binary_exponent), 0))
+    scaled = cumulant / float(power)
+    return np.linalg.matrix_power(np.eye(4) + scaled + scaled @ scaled / 2, power)
 
 
 def rotated(vectors: Array, x: Array | float, y: Array | float, z: Array) -> Array:
