@@ -199,16 +199,16 @@ def _member(trial: Trial, weight: float) -> Member:
 def _may_recur(ranking: Ranking) -> bool:
     """Whether the bands of a fit should allow for a revival after the end of its trajectories.
 
-    A user who names an ansatz assumes that it describes the system. Where baths competed with other
-    forms, as in the default fit, nothing is assumed about the environment. It may be a few spins,
-    whose beats the winner imitates by damping. Exact data are never described in full, because
-    terms are added only until the window is matched.
+    A user who names an ansatz assumes that it describes the system. Where baths or spectra competed
+    with other forms, as in the default fit, nothing is assumed about the environment. It may be a
+    few spins, whose beats the winner imitates by damping. Exact data are never described in full,
+    because terms are added only until the window is matched.
     """
     winner = ranking.winner
     if not isinstance(winner.observations, TrajectoryObservations):
         return False
     forms = {trial.settings.get("ansatz") for trial in (winner, *ranking.rivals)}
-    return winner.noise < SMALL or ("bath" in forms and len(forms) > 1)
+    return winner.noise < SMALL or (len(forms) > 1 and not forms.isdisjoint({"bath", "spectrum"}))
 
 
 def _recurrence_rate(winner: Trial) -> float:

@@ -72,8 +72,10 @@ class SpectrumLearner(Learner):
         trials = [power_law, *_other_backgrounds(search, power_law, grid)]
         while search.budget > 0:
             best = min(trials, key=by_score)
-            # A smooth background can hide a broad part, so the search goes on from a stiffer one.
-            stiff = [trial for trial in trials if trial.settings["background"] != "smooth"]
+            # The other backgrounds can imitate a broad part, so the search goes on from these two.
+            stiff = [
+                trial for trial in trials if trial.settings["background"] in ("power law", "flat")
+            ]
             parent = min(stiff, key=by_score)
             larger = [
                 search.converge(search.race(starts)[0])
@@ -96,7 +98,7 @@ class SpectrumLearner(Learner):
     def _allowed_parts(self, trial: Trial) -> list[str]:
         """The kinds of part of which the model may have one more. By default it may have two."""
         parts = _family_of(trial).parts
-        asked = {"line": self.ansatz.lines, "fluctuator": self.ansatz.fluctuators, "Lorentzian": 1}
+        asked = {"line": self.ansatz.lines, "fluctuator": self.ansatz.fluctuators}
         limits = {part: 2 if most is None else most for part, most in asked.items()}
         return [part for part, most in limits.items() if parts.count(part) < most]
 
@@ -137,12 +139,13 @@ def _trial(
     widths = np.array([_WIDTHS.get(name, _WIDE) for name in names])
     noise = max(search.hints.noise, SMALL)
     objective = FitObjective(family, observations, noise, widths, limits=(lower, upper))
-    background = _BACKGROUNDS[family.curvature]
-    choices = 1 + (background == "smooth") + len(family.parts)
+    parts = [part for part in family.parts if part != "Lorentzian"]
+    background = "Lorentzian" if "Lorentzian" in family.parts else _BACKGROUNDS[family.curvature]
+    choices = 1 + (background == "smooth") + len(parts)
     return Trial(
         objective,
         objective.pack(parameters, like.point),
-        " + ".join([f"{background} spectrum", *family.parts]),
+        " + ".join([f"{background} spectrum", *parts]),
         Choices(ansatz="spectrum", background=background),
         prior_penalty=STRONG * choices,
     )
@@ -185,22 +188,25 @@ def _first_power_law(search: Search, observations: Observations) -> Trial:
 
 
 def _other_backgrounds(search: Search, trial: Trial, grid: Array) -> Iterator[Trial]:
-    """The same parts on each other background: a power law, a smooth spectrum, or a flat one.
+    """The same lines and fluctuators as in `trial`, fitted on each of the other backgrounds.
 
-    A flat background has only white and quasi-static noise. `grid` holds the rates of the others.
+    Those are a power law and a smooth spectrum on this `grid` of rates, a flat one with only white
+    and quasi-static noise, and one Lorentzian on top of that.
     """
     family = _family_of(trial)
+    observations = trial.objective.observations
     head, smooth, of_parts = np.split(trial.point.parameters, [5, 5 + len(family.grid)])
+    line = smooth[:2] if len(smooth) else [-1, 0]  # the height and the slope of ln a_k
     for curvature in _BACKGROUNDS:
-        if curvature == family.curvature:
-            continue
         other = replace(family, curvature=curvature, grid=grid if curvature else grid[:0])
-        line = smooth[:2] if len(smooth) else [-1, 0]  # the height and the slope of ln a_k
         background = np.append(line, np.zeros(len(grid) - 2))[: len(other.grid)]
         parameters = np.concatenate([head, background, of_parts])
-        yield search.converge(
-            _trial(search, trial.objective.observations, other, parameters, trial)
-        )
+        start = _trial(search, observations, other, parameters, trial)
+        if curvature != family.curvature:
+            yield search.converge(start)
+        if not curvature:
+            lorentzians = list(_with_further_part(search, start, "Lorentzian"))
+            yield search.converge(search.race(lorentzians)[0])
 
 
 def _with_further_part(search: Search, trial: Trial, part: str) -> Iterator[Trial]:

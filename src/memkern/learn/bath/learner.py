@@ -49,7 +49,9 @@ class BathLearner(Learner):
         only_memoryless = all(trial.settings["ansatz"] == "markov" for trial in search.trials)
         if (search.settled() and not only_memoryless) or observations.dimension > _MOST_LEVELS:
             return False
-        if search.hints.spectroscopy:
+        # A spectrum covers every bath that only dephases, and needs no truncation.
+        has_spectrum = any(trial.settings["ansatz"] == "spectrum" for trial in search.trials)
+        if has_spectrum and (search.hints.spectroscopy or search.hints.structure.name != "general"):
             return False
         large = observations.dimension == _MOST_LEVELS or observations.count > _MANY_VALUES
         if large and search.hints.guide is not None:
@@ -155,7 +157,13 @@ class BathLearner(Learner):
         winner = _strongest_first(search, converge_in_depth(search, trial, _TO_FINISH))
         with suppress(*BREAKDOWNS):  # the bands can do without it
             winner.variant = _with_white_resolved(search, winner)
-        winner.cautions = _truncation_cautions(search, winner)
+        # The step from a hierarchy one level shallower is about four times the error that is left.
+        depth = family_of(winner).depth
+        error = winner.distance(at_depth(search, winner, max(depth - 1, 1))) / 4
+        if error > max(winner.rms, SMALL) / 2:
+            # Predictions use a converged hierarchy, so they fit the data less well than this one.
+            winner.squares += winner.count * error**2
+            winner.cautions = (_truncation_caution(depth, error, search.contested),)
         if self.ansatz.structure is not None:
             winner.assumed = family_of(winner).structure.basis
         return winner
@@ -241,22 +249,14 @@ def _with_white_resolved(search: Search, trial: Trial) -> Trial | None:
     return variant if variant.squares < trial.squares + 2 * STRONG * trial.noise**2 else None
 
 
-def _truncation_cautions(search: Search, trial: Trial) -> tuple[Caution, ...]:
-    """A caution if the truncation still matters, which only a limit on size or work can cause.
+def _truncation_caution(depth: int, error: float, contested: bool) -> Caution:
+    """The caution on a fit whose hierarchy, cut at `depth`, still has this rms `error`.
 
-    The step from a hierarchy one level shallower is about four times the error that is left.
+    Only a limit on size or on work can cause that. `contested` says whether it was the default fit.
     """
-    depth = family_of(trial).depth
-    error = trial.distance(at_depth(search, trial, max(depth - 1, 1))) / 4
-    if error <= max(trial.rms, SMALL) / 2:
-        return ()
-    remedy = (
-        "Fit with ansatz='bath', which searches longer."
-        if search.contested
-        else "Ask for fewer terms."
-    )
+    remedy = "Fit with ansatz='bath', which searches longer." if contested else "Use fewer terms."
     text = (
-        f"The bath's hierarchy is cut at depth {depth}, which still moves the fitted values by "
-        f"about {error:.1g}. The model fits as it stands, but its baths are not reliable. {remedy}"
+        f"The bath was fitted on a hierarchy of depth {depth}, whose truncation still moves the "
+        f"fitted values by about {error:.1g}. So its parameters are not reliable. {remedy}"
     )
-    return (Caution(Code.UNRESOLVED, text, None if search.contested else AccuracyWarning),)
+    return Caution(Code.UNRESOLVED, text, None if contested else AccuracyWarning)
