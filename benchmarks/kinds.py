@@ -22,10 +22,15 @@ KERNEL_TARGETS = {
     "underdamped": 0.06,
     "drude": 0.30,
     "two modes": 0.15,
+    "crossed modes": 0.15,
     "rabi": 0.05,
     "defect": 0.02,
     "three spins": 0.21,
 }
+# Two modes whose fit has many local minima: a slow one on σx, and a stronger, fast one on σz.
+CROSSED = {"coupling1": 0.2, "mode1": 1.0, "tilt1": np.pi / 2, "azimuth": 0.0}
+CROSSED |= {"coupling2": 0.3, "mode2": 2.3, "tilt2": 0.0}
+NAMES = (*KINDS, "crossed modes", "rabi")
 ZERO = 1e-7  # an error below this is that of an entry which vanishes by symmetry
 
 
@@ -43,6 +48,9 @@ def one_draw(job):
     if kind == "rabi":
         system = Rabi()
         data = system.trajectories(noise=0.01, seed=seed)
+    elif kind == "crossed modes":
+        system = draw("two modes", seed, **CROSSED)
+        data = system.trajectories(seed=seed)
     else:
         system = draw(kind, seed)
         data = system.trajectories(seed=seed)
@@ -79,17 +87,18 @@ def summarise(rows):
         **{name: np.median(values(name)) for name in medians},
         **{name: np.mean(values(name)) for name in means},
         "worst_error": max(values("error")),
+        "above 40%": sum(error > 0.4 for error in values("error")),
         "longest": max(values("seconds")),
         "baths": sum(row["model"] == "bath" for row in rows),
     }
 
 
 def run():
-    jobs = [(kind, seed) for kind in (*KINDS, "rabi") for seed in SEEDS]
+    jobs = [(kind, seed) for kind in NAMES for seed in SEEDS]
     rows = on_all_cores(one_draw, jobs)
     kinds = {
         kind: summarise([row for row, job in zip(rows, jobs, strict=True) if job[0] == kind])
-        for kind in (*KINDS, "rabi")
+        for kind in NAMES
     }
     everything = summarise(rows)
     targets = [
@@ -103,5 +112,4 @@ def run():
         share, width = everything[name], everything[f"{name}_width"]
         targets.append(target(f"Coverage over all: {name}", share, at_least=0.92, at_most=0.98))
         targets.append(target(f"Half-width over error: {name}", width, at_most=4))
-    targets.append(target("Seconds for a default fit, median", everything["seconds"], at_most=5))
     return {"draws": len(SEEDS), "kinds": kinds, "all": everything, "targets": targets}

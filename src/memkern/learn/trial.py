@@ -170,10 +170,12 @@ class Trial:
         """The number of combinations of unknowns that the data determine."""
         equations = self.misfit.normal_equations(self.x, self.weighted_residuals)
         lower, upper = self.objective.bounds()
-        # An unknown whose bounds coincide is a constant of the model, so it is left out.
+        # An unknown whose bounds coincide is a constant of the model, so it is left out. An error
+        # of the apparatus counts only as far as the data narrow its own prior.
         free, _ = equations.split(lower < upper)
-        shared = equations.shared * np.outer(free, free)
-        equations = replace(equations, shared=shared, cross=equations.cross * free[:, None])
+        scales = free * np.append(np.ones(self.family.size), self.observations.apparatus_widths)
+        shared = equations.shared * np.outer(scales, scales)
+        equations = replace(equations, shared=shared, cross=equations.cross * scales[:, None])
         return max(round(equations.determined(self.rms**2)), 1)
 
     @property
