@@ -52,7 +52,7 @@ def progress_bar(label: str, total: int | None, show: bool | None) -> Any:
     on_terminal = sys.stderr is not None and sys.stderr.isatty()
     if not (on_terminal if show is None else show):
         # Even a disabled tqdm starts a thread, and takes a semaphore that a stopped worker leaks.
-        return nullcontext(SimpleNamespace(update=lambda: None))
+        return nullcontext(SimpleNamespace(update=lambda steps=1: None, n=0))
     from tqdm import tqdm
 
     return tqdm(desc=label, total=total, leave=False, delay=0 if show else 1)

@@ -205,13 +205,19 @@ class Schedule:
     def work(self, rows: int, parameters: int) -> float:
         """About how many seconds :meth:`play` takes on one core, as fitted to timings.
 
-        It is for a system of so many `rows`, with derivatives by so many `parameters`. The terms
-        are the overhead of Python, the products with vectors, and the matrix exponentials.
+        It is for one iteration of a fit, on a system of M `rows` with derivatives by P
+        `parameters`. With B batches, N nodes and E matrix exponentials, the time is
+
+            150 µs · (100 + B + 8 E) + 0.15 ns · (P + 6) M (N (M + 100) + 10 E M²).
+
+        The terms are the overhead of Python, the products with vectors, and the exponentials. It
+        is right within a factor of two for sweeps, long trains, random gates and shaped pulses.
         """
         repeats = sum(isinstance(batch.kind, Repeat) for batch in self._batches)
-        matrices = len(self._timings) + 4 * repeats
-        each = self._nodes * (rows + 30) + 10 * matrices * rows**2
-        return 4e-4 * len(self._batches) + (parameters + 6) * rows * each / 1e10
+        exponentials = len(self._timings) + repeats
+        calls = 100 + len(self._batches) + 8 * exponentials
+        per_row = self._nodes * (rows + 100) + 10 * exponentials * rows**2
+        return 1.5e-4 * calls + 1.5e-10 * (parameters + 6) * rows * per_row
 
     def play(self, system: ControlledSystem, initial: Array) -> Array:
         """The qubit's coordinates (S, slots, 4) after each sequence, from the vectors `initial`."""

@@ -103,6 +103,10 @@ class Settings:
         """Each setting's Bloch component (S, ...), from its final coordinates (S, ..., 4)."""
         return np.sqrt(2) * states[np.arange(len(states)), ..., 1 + self.axes]
 
+    def play(self, system: ControlledSystem, vectors: Array) -> Array:
+        """The expectation values and their derivatives (S, slots), from the initial `vectors`."""
+        return self._measured(self._schedule.play(system, vectors))
+
     def of_model(self, model: Model, initial: Array, errors: Array | None = None) -> Array:
         """The expectation values (S,) that any model predicts. The arguments are as for `means`.
 
@@ -175,8 +179,7 @@ class Settings:
         vectors = dual.constant_vectors(initial.astype(matrices.dtype), slots, len(system))
         vectors[:, -3:, 1:BLOCK] = np.eye(3)
         controlled = ControlledSystem(matrices, errors, differentiate=True)
-        states = self._schedule.play(controlled, vectors)
         _, by_parameters, by_errors, by_initial = np.split(
-            self._measured(states).T, [1, len(matrices), -3]
+            self.play(controlled, vectors).T, [1, len(matrices), -3]
         )
         return by_parameters, by_errors, by_initial

@@ -27,6 +27,7 @@ class Code(StrEnum):
     POLE = auto()
     UNRESOLVED = auto()
     ORDER_EXCEEDED = auto()
+    GATE_ERRORS = auto()
 
 
 @dataclass(frozen=True)

@@ -14,10 +14,10 @@ from memkern.learn.exponential.learner import ExponentialLearner
 from memkern.learn.faults.explanations import readout_of
 from memkern.learn.observations import Observations, TrajectoryObservations
 from memkern.learn.ranking import Ranking, rank
-from memkern.learn.registry import guide_for, learners_for
+from memkern.learn.registry import guide_for, learners_for, name_of
 from memkern.learn.runs.hints import first_hints
 from memkern.learn.runs.observations import RunObservations
-from memkern.learn.search import Learner, Search, by_score
+from memkern.learn.search import Learner, OverBudgetError, Search, by_score, simplest
 from memkern.learn.thresholds import ROUND_OFF, STRONG
 from memkern.learn.trial import Trial
 
@@ -25,9 +25,7 @@ _SMALLER = (
     f"{FEWER_LEVELS} Or impose a symmetry with structure=, or fit exponentials to fewer states."
 )
 
-# The budget of each learner in the default fit, in the units of `Trial.work`: about seconds on one
-# core. A learner that is asked for by name gets four times as much.
-_BUDGET = 5.0
+_ALLOWANCES = 4  # for a learner that is asked for by name, or for all the learners of runs together
 
 
 @dataclass(frozen=True)
@@ -54,18 +52,28 @@ class Contest:
         """Collect every learner's trials, finish the best, and rank them."""
         first = self.learners[0]
         search = Search(observations, self.seed, self.executor, contested=len(self.learners) > 1)
+        is_runs = isinstance(observations, RunObservations)
         if isinstance(observations, RunObservations):
             search.hints = first_hints(observations)
         first.check(observations.dimension)
         self.check_cost(observations, FitError)
-        with progress_bar("fitting", None, self.progress) as bar:
-            search.tick = bar.update
+        # Only for runs is all the work estimated, so only their bar shows per cent of the budget.
+        with progress_bar("fitting", 100 if is_runs else None, self.progress) as bar:
+
+            def show_budget() -> None:
+                total = _ALLOWANCES * search.allowance
+                bar.update(min(int(100 * search.spent / total), 100) - bar.n)
+
+            search.tick = show_budget if is_runs else bar.update
             if guide := guide_for(first, observations):
+                search.budget = _ALLOWANCES / 2 * search.allowance
                 guide.trials(search)
             makers = self._collect_trials(search)
             winner = _finish_leader(search, makers)
             if isinstance(observations, RunObservations) and observations.calibration.curves:
                 winner = _share_readout(search, winner)
+        if is_runs:
+            winner = _without_idle_memory(search, winner)
         others = [trial for trial in search.trials if trial is not winner]
         return rank(winner, others, search.remarks)
 
@@ -73,12 +81,19 @@ class Contest:
         """Run the learners in turn, adding to ``search.trials``. Returns who made each trial."""
         makers: dict[Trial, Learner] = {}
         failure = FitError("No model could be fitted. Try another seed or ansatz.")
-        for learner in self.learners:
+        for turn, learner in enumerate(self.learners):
             if search.trials and not learner.worth_trying(search):
                 continue
-            search.budget = _BUDGET if search.contested else 4 * _BUDGET
+            search.budget = _budget(search, len(self.learners) - turn)
+            search.optional = bool(search.trials)
             try:
                 trials = learner.trials(search)
+            except OverBudgetError:
+                search.remarks.append(
+                    f"Models of the kind {name_of(learner)!r} were not tried, because one start "
+                    "would exceed the budget of work. Ask for that ansatz by name to try them."
+                )
+                continue
             except FitError as error:  # another learner may still succeed
                 failure = error
                 continue
@@ -91,9 +106,24 @@ class Contest:
                     + " Ask for that ansatz by name to search longer."
                     * search.contested
                 )
+        search.optional = False
         if not search.trials:
             raise failure
         return makers
+
+
+def _budget(search: Search, learners_left: int) -> float:
+    """The work that the next learner may do, which is the first of `learners_left`.
+
+    The learners of runs share one budget, of which one allowance is kept to finish the winner.
+    Each may use half of what is left and the last one all, so a cheap one leaves more to the rest.
+    """
+    whole = _ALLOWANCES * search.allowance
+    if not search.contested:
+        return whole
+    if isinstance(search.observations, RunObservations):
+        return (whole - search.allowance - search.spent) / min(learners_left, 2)
+    return search.allowance
 
 
 def _finish_leader(search: Search, makers: dict[Trial, Learner]) -> Trial:
@@ -102,15 +132,31 @@ def _finish_leader(search: Search, makers: dict[Trial, Learner]) -> Trial:
     Finishing can make a score worse, as when a deeper hierarchy fits less well than a shallow one.
     The next best trial is then finished too.
     """
+    search.budget = np.maximum(search.budget, search.allowance)
     while True:
         leader = min(search.trials, key=by_score)
         if leader not in makers:  # it has been finished already
             return leader
-        search.budget = np.maximum(search.budget, _BUDGET)
         finished = makers[leader].finish(leader, search)
         search.trials[search.trials.index(leader)] = finished
         if finished.score < leader.score + STRONG:
             return finished
+
+
+def _without_idle_memory(search: Search, winner: Trial) -> Trial:
+    """The simplest Lindblad equation if it fits the runs as well as `winner`, or else `winner`.
+
+    A model with memory contains that equation. It can score better with no help from its memory,
+    because one of its other unknowns lies on a bound and is not counted.
+    """
+    lindblads = [trial for trial in search.trials if trial.settings["ansatz"] == "markov"]
+    if not (search.contested and lindblads) or winner in lindblads:
+        return winner
+    lindblad = simplest(lindblads)
+    if lindblad.squares > winner.squares + STRONG * winner.noise**2:
+        return winner
+    search.remarks.append(f"The memory of {winner.description} gains too little to be kept.")
+    return lindblad
 
 
 def fit_without_memory(data: Trajectories) -> Trial:
@@ -127,7 +173,7 @@ def _share_readout(search: Search, winner: Trial) -> Trial:
 
     The search gave each curve its own contrast, offset and phase. Those that would not pay for
     themselves in the criterion are now given up, which makes the other estimates more precise. The
-    close rivals and the models without memory are refitted too, so that all stay comparable.
+    close rivals, the best of each ansatz and the models without memory are refitted too.
     """
     observations = search.observations
     assert isinstance(observations, RunObservations)
@@ -138,10 +184,12 @@ def _share_readout(search: Search, winner: Trial) -> Trial:
         winner.point.apparatus, covariance[size:, size:], np.log(winner.count)
     )
     search.observations = observations.with_calibration(calibration)
-    search.budget = _BUDGET
-    refitted = []
+    search.budget = search.allowance
+    refitted: list[Trial] = []
     for trial in sorted(search.trials, key=by_score):
-        if trial.score < winner.score + 4 * STRONG or trial.settings["ansatz"] == "markov":
+        is_new = all(trial.settings["ansatz"] != other.settings["ansatz"] for other in refitted)
+        is_lindblad = trial.settings["ansatz"] == "markov"
+        if trial.score < winner.score + 4 * STRONG or is_new or is_lindblad:
             start = replace(
                 trial.on(search.observations), x=np.append(trial.point.parameters, apparatus)
             )

@@ -40,6 +40,11 @@ def learners_for(ansatz: object, options: dict[str, object], pulses: bool = Fals
     return able
 
 
+def name_of(learner: Learner) -> str:
+    """The name by which ``ansatz=`` asks for this kind of learner."""
+    return next(name for name, known in LEARNERS.items() if type(known) is type(learner))
+
+
 def guide_for(learner: Learner, observations: Observations) -> Learner | None:
     """The learner to run before `learner` for its hints alone, or None if it needs none.
 

@@ -1,6 +1,6 @@
 """Whether residuals look like noise: along time, across trajectories, and between the samples."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum, auto
 
 import numpy as np
@@ -8,7 +8,8 @@ import numpy as np
 from memkern._checks import Array
 from memkern.data.trajectories import Trajectories
 from memkern.learn.observations import autocorrelation, statistical_weights
-from memkern.learn.thresholds import SMALL
+from memkern.learn.runs.observations import RunObservations
+from memkern.learn.thresholds import EXACT, SMALL
 from memkern.learn.trial import Trial
 
 INVISIBLE = 10 * SMALL
@@ -17,6 +18,7 @@ INVISIBLE = 10 * SMALL
 _SIGMAS = 4.0  # of a statistic's scatter, before it counts; noise then passes 9,999 times in 10,000
 _CORRELATED = 0.25  # a weaker correlation does the confidence bands little harm, however sure it is
 _LARGE = 1.5  # in reduced χ²; stated errors are seldom right to better than a fifth
+_FAR_ABOVE = 3  # times an estimated noise; six repeats underrate it that much once in 200 times
 _FEW = 12  # values to spare, below which no test has any power
 _OVERSHOOT = 0.25  # in coordinates, between samples and beyond anything that the data reach
 _PROBED_GAPS = 200  # a record with more is sampled too densely to hide a swing
@@ -116,14 +118,21 @@ def check_residuals(
     return _classify(rms, chi2, correlation, spare, pattern, swing)
 
 
-def check_runs(trial: Trial, residuals: Array, pearson: float | None) -> ResidualCheck:
+def check_runs(trial: Trial, residuals: Array | None = None) -> ResidualCheck:
     """Say whether the `residuals` (M,) of the fit `trial` to M runs look like noise.
 
-    `pearson` is Pearson's χ² of the fit, or None for runs without errors.
+    By default they are the trial's own. Runs without errors are judged against the noise that
+    their repeats or neighbours show. If they show none, the residuals are not called noise.
     """
+    observations = trial.observations
+    assert isinstance(observations, RunObservations)
+    if residuals is None:
+        residuals = observations.ordered.values - observations.means(trial.family, trial.point)
     spare = max(trial.count - trial.freedom, 1)
     rms = float(np.sqrt(np.mean(residuals**2)))
-    chi2 = None if pearson is None else pearson / spare
+    chi2 = None
+    if observations.error is not None:
+        chi2 = observations.pearson(trial.family, trial.point) / spare
     pattern = ""
     if _is_significant(trial.correlation, trial.count):
         pattern = (
@@ -131,7 +140,23 @@ def check_runs(trial: Trial, residuals: Array, pearson: float | None) -> Residua
             "bands are widened for it. Check the data for drift and for pulses that are not as "
             "written, or try another seed"
         )
-    return _classify(rms, chi2, trial.correlation, spare, pattern)
+    check = _classify(rms, chi2, trial.correlation, spare, pattern)
+    if chi2 is not None or not check.fits or rms < INVISIBLE:
+        return check
+    if not observations.noise_is_known:
+        verdict = (
+            f"The residuals (rms {rms:.2g}) may be noise or a misfit, as the noise of these runs "
+            "is unknown. Give errors or counts, or repeat six runs or more."
+        )
+        return replace(check, verdict=verdict, code=Residuals.FEW)
+    if trial.noise > _FAR_ABOVE * observations.noise:
+        verdict = (
+            f"The model does not fit: the residuals (rms {rms:.2g}) are "
+            f"{trial.noise / max(observations.noise, EXACT):,.0f} times the noise that repeated "
+            "or neighbouring runs show. Check for pulses that are not as written."
+        )
+        return replace(check, fits=False, verdict=verdict, code=Residuals.LARGE)
+    return check
 
 
 def _is_significant(correlation: float, pairs: int) -> bool:

@@ -26,6 +26,15 @@ _FEW_ITERATIONS = 4  # one or two only undo the arbitrary choices of a start
 _TO_CONVERGE = 40  # iterations; a descent that needs more is creeping along a redundant direction
 
 
+# The allowance of work for each learner, in the units of `Trial.work`: about seconds on one core.
+_ALLOWANCE = 5.0
+_USUAL_RUNS = 600  # beyond so many runs, the allowance grows in proportion to their number
+
+
+class OverBudgetError(FitError):
+    """A learner cannot afford even one start."""
+
+
 @dataclass(frozen=True)
 class Hints:
     """What earlier learners found out about the data.
@@ -131,8 +140,14 @@ class Search:
     trials : list of Trial
         The candidates so far.
     hints : Hints
+    allowance : float
+        The work that a learner may do on these observations, in the units of :attr:`Trial.work`.
     budget : float
-        The work that the present learner may still do, in the units of :attr:`Trial.work`.
+        The work that the present learner may still do.
+    spent : float
+        The work that has been done in all.
+    optional : bool
+        Whether the present learner has yet to begin, and may be skipped if it costs too much.
     remarks : list of str
         Sentences to add to the reason for the choice of model.
     """
@@ -150,7 +165,12 @@ class Search:
         self.rng = np.random.default_rng(seed)
         self.hints = hints_before_fitting(observations, observations.error or SMALL)
         self.trials: list[Trial] = []
+        self.allowance = _ALLOWANCE
+        if not isinstance(observations, TrajectoryObservations):
+            self.allowance *= max(observations.count / _USUAL_RUNS, 1)
         self.budget = np.inf
+        self.spent = 0.0
+        self.optional = False
         self.remarks: list[str] = []
         self.tick: Callable[[], object] = lambda: None  # advances the progress bar
 
@@ -159,6 +179,20 @@ class Search:
         """The observations, for a learner that takes no pulses."""
         assert isinstance(self.observations, TrajectoryObservations)
         return self.observations
+
+    def spend(self, work: float) -> None:
+        """Take `work` that has been done from the budget."""
+        self.budget -= work
+        self.spent += work
+        self.tick()
+
+    def affords(self, trial: Trial) -> bool:
+        """Whether the budget covers a rough descent from a cold start such as `trial`."""
+        return 3 * _FEW_ITERATIONS * trial.work < self.budget
+
+    def _affordable(self, trial: Trial, iterations: int) -> int:
+        """As many of these `iterations` as the budget allows, and at least one."""
+        return int(np.clip(self.budget / trial.work, 1, iterations))
 
     def adequate(self, trial: Trial) -> bool:
         """Whether `trial` fits so well that no larger model could have a better score.
@@ -208,7 +242,8 @@ class Search:
 
         This is the remedy for local minima. Every start descends a little. The best third go on for
         twice as many iterations, and so on, until only the `finalists` are left. If the first
-        round would take over half of the budget, starts are dropped from the end of the list.
+        round would take over half of the budget, starts are dropped from the end of the list. If
+        even the first start is too costly, it gets the few iterations that are left.
 
         Parameters
         ----------
@@ -220,7 +255,18 @@ class Search:
             Whether the starts are far from any fit. They then begin on a growing window of time.
         iterations : int
             Those of the first round.
+
+        Raises
+        ------
+        OverBudgetError
+            If the learner is :attr:`optional`, and cannot afford its first start.
         """
+        if not self.affords(starts[0]):
+            if self.optional:
+                raise OverBudgetError("The budget of work does not cover one start.")
+            iterations = self._affordable(starts[0], iterations)
+            cold = False
+        self.optional = False
         work = 2 * iterations * np.cumsum([start.work for start in starts])
         field = list(starts[: max(int(np.searchsorted(work, self.budget / 2)), 1)])
         while True:
@@ -232,11 +278,13 @@ class Search:
             else:
                 jobs = [partial(trial.descend, iterations, ROUGH / 3) for trial in field]
             ends = self.multistart(jobs)
-            self.budget -= _work_done(ends) - _work_done(field)
+            self.spend(_work_done(ends) - _work_done(field))
             field = _distinct(sorted(ends, key=_nominal_score))[: max(len(ends) // 3, finalists)]
             if len(field) <= finalists or self.budget < 0:
                 return field[:finalists]
-            iterations *= 2
+            iterations = max(
+                self._affordable(field[0], 2 * iterations * len(field)) // len(field), 1
+            )
             cold = False
 
     def converge(self, trial: Trial, iterations: int = _TO_CONVERGE) -> Trial:
@@ -249,9 +297,10 @@ class Search:
         while True:
             noise = max(trial.rms, self.hints.noise)
             tolerance = 0.1 / trial.count if noise < 2 * self.hints.noise else ROUGH
-            affordable = int(np.clip(self.budget / trial.work, _FEW_ITERATIONS, iterations))
+            affordable = self._affordable(trial, iterations)
             end = trial.weighed_against(noise).descend(affordable, tolerance)
-            self.budget -= _work_done([end]) - _work_done([trial])
+            # Its score will take one more Jacobian.
+            self.spend(_work_done([end]) - _work_done([trial]) + trial.work)
             if end.rms > noise / 3 or noise <= max(self.hints.noise, SETTLED):
                 return end
             trial = end
@@ -260,6 +309,11 @@ class Search:
 def by_score(trial: Trial) -> float:
     """The key by which trials are sorted: the lowest score is the best."""
     return trial.score
+
+
+def simplest(trials: Iterable[Trial]) -> Trial:
+    """The trial whose family has the fewest parameters."""
+    return min(trials, key=lambda trial: trial.family.size)
 
 
 def _nominal_score(trial: Trial) -> float:

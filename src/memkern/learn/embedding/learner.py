@@ -79,7 +79,8 @@ class EmbeddingLearner(Learner):
 
         smaller = None
         for levels in range(2, largest + 1):
-            if wanted is None and (search.hints.spectroscopy or any(map(search.adequate, trials))):
+            is_over = search.hints.spectroscopy or (trials and search.budget < 0)
+            if wanted is None and (is_over or any(map(search.adequate, trials))):
                 break
             finalists = self._with_ancilla(search, levels, smaller)
             trials += finalists
@@ -128,7 +129,7 @@ class EmbeddingLearner(Learner):
                 for rate in rotation_rates:
                     parameters = perturbed(family, hamiltonian, jumps, rate, search.rng)
                     starts.append(self._trial(search, family, parameters, guide))
-            if starts:
+            if starts and (search.budget > 0 or not trials):
                 trials.append(search.converge(search.race(starts, cold=True)[0]))
         best = min(trials, key=by_score)
         decay = hints.decay

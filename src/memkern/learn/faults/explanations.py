@@ -41,6 +41,9 @@ class Fault(StrEnum):
     TRAJECTORIES = "a frequency that drifts between trajectories"
     DELAYS = "a frequency that drifts between delays"
     JITTER = "a frequency that jumps between delays"
+    # Those of runs.
+    APPARATUS = "errors of preparation and readout, and one over-rotation"
+    GATES = "an error of angle and axis for each pulse"
 
 
 @dataclass(frozen=True, eq=False)

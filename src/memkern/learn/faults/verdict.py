@@ -8,17 +8,16 @@ import numpy as np
 
 from memkern._checks import Array
 from memkern.data.trajectories import Trajectories
+from memkern.learn.cautions import Caution
 from memkern.learn.cost import FEWER_LEVELS, Cost
 from memkern.learn.faults.drift import DriftingObservations
 from memkern.learn.faults.excluded import Excluded, places_text, record, without
 from memkern.learn.faults.explanations import Fault, MemorylessFit, memoryless_fits
-from memkern.learn.faults.outliers import worst_times
 from memkern.learn.faults.reference import Reference, reference_of
 from memkern.learn.observations import autocorrelation, relative_weights
 from memkern.learn.optimise import BREAKDOWNS
-from memkern.learn.ranking import Ranking
-from memkern.learn.residuals import ResidualCheck, Residuals, check_residuals, residuals_of
-from memkern.learn.thresholds import EXACT, STRONG
+from memkern.learn.residuals import Residuals, check_residuals, residuals_of
+from memkern.learn.thresholds import STRONG
 from memkern.learn.trial import Trial
 
 DECISIVE = 3 * STRONG
@@ -97,10 +96,11 @@ class WorstMatch:
 
 
 class Verdict(NamedTuple):
-    """The verdict on memory, and for trajectories the one that shows the need for it best."""
+    """The verdict on memory, the trajectory that shows the need best, and cautions that follow."""
 
     memory: Memory
     worst: WorstMatch | None = None
+    cautions: tuple[Caution, ...] = ()
 
 
 def lead_over(own: Array, rival: Array, noise: float, extra_unknowns: int, count: int) -> float:
@@ -271,43 +271,3 @@ def _why_not_needed(
     if not data.seen[1:].all():
         reason += " The unmeasured components could still show memory."
     return reason
-
-
-def judge_runs(ranking: Ranking, check: ResidualCheck) -> Memory:
-    """The verdict on memory for runs, whose best fit has the residuals that `check` describes.
-
-    The rivals are the Lindblad equations in the `ranking`. They have the same errors of the
-    apparatus as the winner, so nothing more is fitted.
-    """
-    winner = ranking.winner
-    candidates = (winner, *ranking.rivals)
-    rivals = [trial for trial in candidates if trial.settings.get("ansatz") == "markov"]
-    if not rivals:
-        return Memory(None, "Undecided. No model without memory was tried. Use the default ansatz.")
-
-    lead = min(_lead_on_runs(winner, rival) for rival in rivals)
-    if lead >= DECISIVE:
-        ratio = min(rival.rms for rival in rivals) / winner.rms
-        return Memory(
-            True,
-            f"Needed. The best Markovian (Lindblad) fit leaves residuals {ratio:.2g} times as "
-            "large, with the same errors of the apparatus allowed. A frequency that drifts during "
-            "the runs counts as memory.",
-        )
-    if lead < STRONG and check.fits:
-        return Memory(False, "Not needed. A Lindblad equation explains the runs.")
-    return Memory(
-        None,
-        "Undecided. No model with memory is clearly better than a Lindblad equation, and that does "
-        "not settle the matter. Measure a Ramsey fringe and an echo over the same delays.",
-    )
-
-
-def _lead_on_runs(winner: Trial, rival: Trial) -> float:
-    """The lead of one fit to runs over another, less the three runs that the rival fits worst."""
-    # The runs are in the order of their sweeps, and are treated as the times of one series.
-    own = winner.observations.residuals(winner.family, winner.point).reshape(1, -1, 1)
-    other = rival.observations.residuals(rival.family, rival.point).reshape(1, -1, 1)
-    kept = ~worst_times(np.abs(other) / max(winner.noise, EXACT))
-    extra_unknowns = max(winner.freedom - rival.freedom, 0)
-    return lead_over(kept * own, kept * other, winner.noise, extra_unknowns, winner.count)

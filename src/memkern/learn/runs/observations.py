@@ -12,7 +12,7 @@ from memkern.ansatz.base import Family
 from memkern.ansatz.exponential import SystemFamily
 from memkern.ansatz.settings import Settings, coordinates
 from memkern.ansatz.spectrum.family import finite_differences
-from memkern.data.noise import noise_level
+from memkern.data.noise import USUAL_NOISE, noise_level
 from memkern.data.runs import Runs
 from memkern.data.sequence import shape
 from memkern.learn.observations import Observations, Point, rms_error
@@ -54,10 +54,11 @@ def _pooled(runs: Runs) -> Runs:
     return runs.select(first_rows).with_counts(np.column_stack(totals))
 
 
-def _noise_of_values(runs: Runs, sweeps: Array) -> float:
+def _noise_of_values(runs: Runs, sweeps: Array) -> float | None:
     """The noise on values that have no errors, from repeats or else from neighbours in a sweep.
 
     `sweeps` (M,) numbers the sweep of each run. Within one, the runs must be in order of duration.
+    The result is None if there are too few repeats, and the sweeps are too short.
     """
     assert runs.values is not None
     settings = setting_numbers(runs)
@@ -72,7 +73,8 @@ def _noise_of_values(runs: Runs, sweeps: Array) -> float:
     for sweep in np.unique(sweeps):
         rows = sweeps == sweep
         levels[rows] = noise_level(durations[rows], runs.values[rows])
-    return float(np.median(levels))
+    levels = levels[levels != USUAL_NOISE]  # which is the answer for a sweep that is too short
+    return float(np.median(levels)) if len(levels) >= 2 * _FEWEST_REPEATS else None
 
 
 class RunObservations(Observations):
@@ -90,6 +92,8 @@ class RunObservations(Observations):
         The meaning of the unknowns of the apparatus.
     noise : float
         The size of a residual that noise explains: from the stated errors, or else estimated.
+    noise_is_known : bool
+        False if it could not be estimated, so that `noise` is only a usual value.
     """
 
     def __init__(self, runs: Runs) -> None:
@@ -114,7 +118,7 @@ class RunObservations(Observations):
             rows = order[[runs.curves[row] == curve for row in order]]
             centres.append(first_readout(runs.select(rows), curve))
             if runs.sigma is None and any(other.raw_zero is not None for other in curves):
-                sigma[rows] = _noise_of_values(runs.select(rows), self._sweeps[rows]) or 1
+                sigma[rows] = _noise_of_values(runs.select(rows), self._sweeps[rows]) or USUAL_NOISE
         self.calibration = Calibration.of(curves, np.reshape(centres, (-1, 3)))
 
         # A coordinate is an expectation value over √2.
@@ -123,9 +127,11 @@ class RunObservations(Observations):
             self.error = None
             scaled = copy.copy(runs.select(order))
             scaled.values = scaled.values * self._weights[order]
-            self.noise = _noise_of_values(scaled, self._sweeps[order])
+            noise = _noise_of_values(scaled, self._sweeps[order])
         else:
-            self.error = self.noise = rms_error(sigma) / np.sqrt(2)
+            self.error = noise = rms_error(sigma) / np.sqrt(2)
+        self.noise_is_known = noise is not None
+        self.noise = USUAL_NOISE if noise is None else noise
         self._for_bands = False
         self._smooth = False
         self._observe(order)
@@ -178,8 +184,11 @@ class RunObservations(Observations):
         return np.where(np.arange(len(self.apparatus_widths)) == LOSS, 0.0, -np.inf)
 
     def _padded(self, values: Array) -> Array:
-        """Values (..., count) as (..., K, M), with a row for each preparation."""
-        padded = np.zeros((*values.shape[:-1], len(self.preparations), self._places.max() + 1))
+        """Values (..., count) as (..., K, M), with a row for each preparation.
+
+        The last column is left free for :meth:`_outside_sphere`.
+        """
+        padded = np.zeros((*values.shape[:-1], len(self.preparations), self._places.max() + 2))
         padded[..., self._groups, self._places] = values
         return padded
 
@@ -227,9 +236,23 @@ class RunObservations(Observations):
             slopes[counted] = self.noise * deviance_slopes
         return residuals, slopes
 
+    def _outside_sphere(self, point: Point) -> tuple[Array, Array]:
+        """A penalty (K,) on prepared states outside the Bloch sphere, and its derivatives (K, 3).
+
+        It is proportional to the excess of length, and outweighs all the runs 36 times, so that no
+        misfit can hide there. Like the priors, it is no part of the scores and the bands.
+        """
+        vectors = point.initial[:, 1:]
+        lengths = np.linalg.norm(vectors, axis=1)
+        excess = np.maximum(lengths - np.sqrt(1 / 2), 0)
+        weights = np.sqrt(36 * self.count) * (excess > 0) * (not self._for_bands)
+        return weights * excess, np.sqrt(2) * weights[:, None] * vectors
+
     def residuals(self, family: Family, point: Point) -> Array:
         residuals, _ = self._weighted(self.means(family, point))
-        return self._padded(residuals)
+        padded = self._padded(residuals)
+        padded[:, -1], _ = self._outside_sphere(point)
+        return padded
 
     def pearson(self, family: Family, point: Point) -> float:
         """Pearson's χ². Unlike the deviance, it averages one a value even for single shots."""
@@ -274,7 +297,9 @@ class RunObservations(Observations):
         _, weights = self._weighted(contrasts * ideal + offsets)
         shared = np.vstack([contrasts * by_parameters, by_apparatus]) * weights
         local = by_initial[: self.preparation_widths.shape[1]] * contrasts * weights
-        return self._padded(shared), self._padded(local).swapaxes(0, 1)
+        by_preparation = self._padded(local).swapaxes(0, 1)
+        by_preparation[..., -1] = self._outside_sphere(point)[1][:, : len(local)]
+        return self._padded(shared), by_preparation
 
     def iteration_work(self, rows: int, parameters: int) -> float:
         return self.settings.work(rows, parameters)

@@ -7,13 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from memkern._checks import Array
+from memkern._parallel import one_thread
 from memkern.ansatz.ensemble import Ensemble, Estimate
 from memkern.ansatz.settings import Settings
 from memkern.data.runs import Runs, state_label
 from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
+from memkern.learn.cautions import Caution
 from memkern.learn.decays import Decays, decays_in_runs
-from memkern.learn.faults.verdict import Verdict, judge_runs
+from memkern.learn.faults.runs import judge_runs
+from memkern.learn.faults.verdict import Verdict
 from memkern.learn.fitted import FittedError
 from memkern.learn.posterior import estimate_of
 from memkern.learn.residuals import ResidualCheck, check_runs
@@ -168,15 +171,17 @@ class RunFit(Fit):
     @cached_property
     def check(self) -> ResidualCheck:
         """The size of the residuals, and whether they look like noise."""
-        winner = self._ranking.winner
-        pearson = None
-        if self._observations.error is not None:
-            pearson = self._observations.pearson(winner.family, winner.point)
-        return check_runs(winner, self.residuals, pearson)
+        return check_runs(self._ranking.winner, self.residuals)
 
     @cached_property
     def _verdict(self) -> Verdict:
-        return Verdict(judge_runs(self._ranking, self.check))
+        with one_thread():
+            return judge_runs(self._ranking, self.check)
+
+    @property
+    def cautions(self) -> tuple[Caution, ...]:
+        """Every reason not to take the fit at face value, each with a code and a sentence."""
+        return (*self._verdict.cautions, *super().cautions)
 
     @property
     def loss(self) -> float:
@@ -211,4 +216,6 @@ class RunFit(Fit):
         return decays_in_runs(self.data)
 
     def _findings(self) -> Facts:
-        return [*self._kernel_facts, ("Apparatus", str(self.apparatus))]
+        # A memory that may only imitate faulty gates says nothing about the environment.
+        environment = [] if self._verdict.cautions else self._kernel_facts
+        return [*environment, ("Apparatus", str(self.apparatus))]

@@ -1,0 +1,152 @@
+"""The verdict on memory for runs: only if neither a Lindblad equation nor faulty gates will do."""
+
+import numpy as np
+
+from memkern.data.sequence import has_pulses
+from memkern.learn.cautions import Caution, Code
+from memkern.learn.faults.explanations import Fault
+from memkern.learn.faults.gates import WIDTH, GateFamily, fit_gate_errors, gate_errors_text
+from memkern.learn.faults.outliers import worst_times
+from memkern.learn.faults.verdict import DECISIVE, Explanation, Memory, Verdict, lead_over
+from memkern.learn.optimise import BREAKDOWNS
+from memkern.learn.ranking import Ranking
+from memkern.learn.residuals import ResidualCheck, Residuals, check_runs
+from memkern.learn.runs.observations import RunObservations
+from memkern.learn.search import by_score, simplest
+from memkern.learn.thresholds import EXACT, STRONG
+from memkern.learn.trial import Trial, information
+
+_MEASURE = "Measure a Ramsey fringe and an echo over the same delays, with more shots."
+
+
+def judge_runs(ranking: Ranking, check: ResidualCheck) -> Verdict:
+    """The verdict on memory for runs, whose best fit has the residuals that `check` describes.
+
+    The first rival is the best Lindblad equation in the `ranking`, which has the same errors of the
+    apparatus as the winner. Unless that settles the matter, it is refitted with faulty gates.
+    """
+    winner = ranking.winner
+    candidates = (winner, *ranking.rivals)
+    lindblads = [trial for trial in candidates if trial.settings["ansatz"] == "markov"]
+    if len(lindblads) in (0, len(candidates)):
+        kind = "with" if lindblads else "without"
+        reason = f"Undecided. No model {kind} memory was tried. Ask for ansatz='auto' or 'bath'."
+        return Verdict(Memory(None, reason))
+
+    plain = min((_compare(winner, trial, trial) for trial in lindblads), key=_by_lead)
+    has_memory = winner.model.real_kernel(np.linspace(0, winner.observations.times[-1], 4)).any()
+    if not has_memory and _suffices(plain):
+        reason = "Not needed. A Lindblad equation explains the runs, and no memory does better."
+        return Verdict(Memory(False, reason, (plain,)))
+
+    observations = winner.observations
+    assert isinstance(observations, RunObservations)
+    if _suffices(plain) or not any(map(has_pulses, set(observations.runs.steps))):
+        return Verdict(_needed_or_undecided((plain,), check, has_memory))
+
+    # An equation without symmetry may have been bent to imitate the gates, so the simplest is
+    # tried first.
+    fits: dict[Explanation, Trial] = {}
+    complete = True
+    for lindblad in dict.fromkeys([simplest(lindblads), min(lindblads, key=by_score)]):
+        try:
+            gates, finished = fit_gate_errors(lindblad, min(winner.noise, observations.noise))
+        except BREAKDOWNS:
+            return Verdict(_needed_or_undecided((plain,), check, has_memory, complete=False))
+        fits[_compare(winner, gates, lindblad)] = gates
+        complete &= finished
+        best = min(fits, key=_by_lead)
+        if _suffices(best):
+            break
+    if _suffices(best) or best.lead < min(STRONG, plain.lead - DECISIVE):
+        return _verdict_on_gates(fits[best], (plain, best), check, has_memory)
+    return Verdict(_needed_or_undecided((plain, best), check, has_memory, complete))
+
+
+def _by_lead(explanation: Explanation) -> float:
+    return explanation.lead
+
+
+def _suffices(explanation: Explanation) -> bool:
+    """Whether it does as well as the fit, and is known to leave nothing but noise."""
+    return explanation.lead < STRONG and explanation.residuals in (Residuals.NOISE, Residuals.SMALL)
+
+
+def _compare(winner: Trial, rival: Trial, lindblad: Trial) -> Explanation:
+    """How a `rival` without memory compares with the `winner`, less its three worst runs.
+
+    The rival is the fit `lindblad`, or that with faulty gates added. Unknowns of a Lindblad
+    equation beyond the winner's pay the penalty of the criterion, as they did in the ranking: with
+    enough of them it can imitate a few curves. Errors of gates are to be expected, and pay none.
+    """
+    # The runs are in the order of their sweeps, and are treated as the times of one series.
+    own = winner.data_residuals.reshape(1, -1, 1)
+    other = rival.data_residuals.reshape(1, -1, 1)
+    kept = ~worst_times(np.abs(other) / max(rival.noise, EXACT))
+    surplus = max(lindblad.freedom - winner.freedom, 0)
+    extra_unknowns = winner.freedom + surplus - rival.freedom
+    lead = lead_over(kept * own, kept * other, winner.noise, extra_unknowns, winner.count)
+    lead += information(1, winner.count, winner.freedom + surplus)
+    lead -= information(1, winner.count, winner.freedom)
+    fault = Fault.APPARATUS
+    if isinstance(rival.family, GateFamily):
+        fault = Fault.GATES
+        # In units of the prior's width, squares that average more than two are implausible.
+        errors = rival.family.errors(rival.point.parameters) / WIDTH
+        lead += max(np.sum(errors**2) - 2 * errors.size, 0)
+    check = check_runs(rival)
+    return Explanation(fault.value, check.rms, float(lead), check.code)
+
+
+def _verdict_on_gates(
+    gates: Trial, explanations: tuple[Explanation, ...], check: ResidualCheck, has_memory: bool
+) -> Verdict:
+    """The verdict when the fit with faulty `gates`, the last explanation, matches the winner."""
+    rival = f"A Lindblad equation with {Fault.GATES}"
+    rms = f"rms {explanations[-1].rms:.2g}, against {check.rms:.2g} for this fit"
+    sizes = f"The largest are {gate_errors_text(gates)}."
+    if _suffices(explanations[-1]):
+        memory = Memory(False, f"Not needed. {rival} explains the runs ({rms}).", explanations)
+    else:
+        reason = f"Undecided. {rival} does no worse ({rms}). {check_runs(gates).verdict}"
+        memory = Memory(None, reason, explanations)
+    doubt = "The model's memory may only imitate" if has_memory else "The model leaves out"
+    text = f"{doubt} errors of the gates. {sizes} Calibrate the gates, and measure again."
+    return Verdict(memory, cautions=(Caution(Code.GATE_ERRORS, text),))
+
+
+def _needed_or_undecided(
+    explanations: tuple[Explanation, ...],
+    check: ResidualCheck,
+    has_memory: bool,
+    complete: bool = True,
+) -> Memory:
+    """The verdict when none of the `explanations` can replace the fit.
+
+    `complete` says whether the fit of the gates' errors reached its minimum.
+    """
+    best = min(explanations, key=_by_lead)
+    advice = _MEASURE if check.code is Residuals.NOISE else check.verdict
+    needed = None
+    if not has_memory:
+        reason = f"Undecided. No model with memory does better than this one. {advice}"
+    elif best.lead < DECISIVE:
+        reason = (
+            "Undecided. This model with memory is not clearly better than a Lindblad equation "
+            f"with {best.allows}. {advice}"
+        )
+    elif not complete:
+        reason = (
+            "Undecided. This fit is better than a Lindblad equation, but errors of the gates could "
+            "not be ruled out within the budget of work. Fit fewer or shorter sequences."
+        )
+    else:
+        needed = True
+        reason = (
+            f"Needed. No Markovian (Lindblad) model does as well for its number of parameters "
+            f"(rms {best.rms:.2g}, against {check.rms:.2g} for this fit), even with "
+            f"{explanations[-1].allows}. A frequency that drifts during the runs counts as memory."
+            + " This model does not describe the runs in full either."
+            * (not check.fits)
+        )
+    return Memory(needed, reason, explanations)
