@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import compress
 from typing import Self
 
 import numpy as np
@@ -78,10 +79,14 @@ class Settings:
         """About how many seconds the means and their slopes take on one core, as fitted to timings.
 
         `rows` is the size of the model's linear system, or zero for a noise spectrum.
+        That takes finite differences, by the `parameters` and six errors of the apparatus. Each
+        costs 1 µs for a train in closed form, and 30 µs for each step of a sequence that is
+        averaged over paths of the noise, where 32 steps are the least.
         """
         if not rows:
-            sampled = np.sum(~self.sorted.nearly_trains)
-            return parameters * (500 + len(self.sequences) + 500 * sampled) / 1e6
+            sampled = set(compress(self.sequences, ~self.sorted.nearly_trains))
+            steps = sum(32 + count_steps(sequence) for sequence in sampled)
+            return (parameters + 6) * (200 + len(self.sequences) + 30 * steps) / 1e6
         return self._schedule.work(rows, parameters)
 
     @cached_property

@@ -18,7 +18,7 @@ from memkern.learn.objective import FitObjective
 from memkern.learn.observations import Observations
 from memkern.learn.runs.lines import lines_left_by
 from memkern.learn.runs.observations import RunObservations
-from memkern.learn.search import Learner, Search, by_score
+from memkern.learn.search import Learner, OverBudgetError, Search, by_score
 from memkern.learn.thresholds import SMALL, STRONG
 from memkern.learn.trial import Choices, Trial
 
@@ -64,10 +64,12 @@ class SpectrumLearner(Learner):
     def trials(self, search: Search) -> list[Trial]:
         """Fit a power law and its alternatives, and add parts for as long as the score improves."""
         observations = _closed_form_part(search.observations)
+        power_law = _first_power_law(search, observations)
+        if search.contested and 2 * power_law.on(search.observations).work > search.budget:
+            raise OverBudgetError("The runs without a closed form are too costly.")
         if isinstance(observations, RunObservations):
             lacks_an_axis = len(set(observations.runs.basis)) < 3
             search.hints = replace(search.hints, spectroscopy=lacks_an_axis)
-        power_law = _first_power_law(search, observations)
         grid = _family_of(power_law).grid
         trials = [power_law, *_other_backgrounds(search, power_law, grid)]
         while search.budget > 0:
