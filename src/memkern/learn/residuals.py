@@ -8,8 +8,7 @@ import numpy as np
 from memkern._checks import Array
 from memkern.data.trajectories import Trajectories
 from memkern.learn.observations import autocorrelation, statistical_weights
-from memkern.learn.runs.observations import RunObservations
-from memkern.learn.thresholds import EXACT, SMALL
+from memkern.learn.thresholds import SMALL
 from memkern.learn.trial import Trial
 
 INVISIBLE = 10 * SMALL
@@ -118,21 +117,18 @@ def check_residuals(
     return _classify(rms, chi2, correlation, spare, pattern, swing)
 
 
-def check_runs(trial: Trial, residuals: Array | None = None) -> ResidualCheck:
+def check_runs(
+    trial: Trial, residuals: Array, pearson: float | None, noise: float | None
+) -> ResidualCheck:
     """Say whether the `residuals` (M,) of the fit `trial` to M runs look like noise.
 
-    By default they are the trial's own. Runs without errors are judged against the noise that
-    their repeats or neighbours show. If they show none, the residuals are not called noise.
+    `pearson` is Pearson's χ² of the fit, or None for runs without errors. Those are judged against
+    the `noise` that repeats or neighbours show, in the units of :attr:`Trial.noise`. If that is
+    None too, the residuals are not called noise.
     """
-    observations = trial.observations
-    assert isinstance(observations, RunObservations)
-    if residuals is None:
-        residuals = observations.ordered.values - observations.means(trial.family, trial.point)
     spare = max(trial.count - trial.freedom, 1)
     rms = float(np.sqrt(np.mean(residuals**2)))
-    chi2 = None
-    if observations.error is not None:
-        chi2 = observations.pearson(trial.family, trial.point) / spare
+    chi2 = None if pearson is None else pearson / spare
     pattern = ""
     if _is_significant(trial.correlation, trial.count):
         pattern = (
@@ -143,17 +139,16 @@ def check_runs(trial: Trial, residuals: Array | None = None) -> ResidualCheck:
     check = _classify(rms, chi2, trial.correlation, spare, pattern)
     if chi2 is not None or not check.fits or rms < INVISIBLE:
         return check
-    if not observations.noise_is_known:
+    if noise is None:
         verdict = (
             f"The residuals (rms {rms:.2g}) may be noise or a misfit, as the noise of these runs "
             "is unknown. Give errors or counts, or repeat six runs or more."
         )
         return replace(check, verdict=verdict, code=Residuals.FEW)
-    if trial.noise > _FAR_ABOVE * observations.noise:
+    if trial.noise > _FAR_ABOVE * noise:
         verdict = (
-            f"The model does not fit: the residuals (rms {rms:.2g}) are "
-            f"{trial.noise / max(observations.noise, EXACT):,.0f} times the noise that repeated "
-            "or neighbouring runs show. Check for pulses that are not as written."
+            f"The model does not fit: the residuals (rms {rms:.2g}) are far above the noise that "
+            "repeated or neighbouring runs show. Check for pulses that are not as written."
         )
         return replace(check, fits=False, verdict=verdict, code=Residuals.LARGE)
     return check

@@ -120,7 +120,7 @@ class EmbeddingLearner(Learner):
             structures = [self._likely_structure(search)]
         # A rotation through a component that was never measured leaves no trace in a guide's A.
         rotation_rates = [0.0] + [1.0] * 4 * (hints.guide is not None and not hints.complete)
-        trials = []
+        trials: list[Trial] = []
         for structure in structures:
             family = EmbeddingFamily(structure, (0,), hints.rate)
             starts = []

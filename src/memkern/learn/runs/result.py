@@ -15,14 +15,14 @@ from memkern.data.trajectories import Trajectories
 from memkern.errors import InputError
 from memkern.learn.cautions import Caution
 from memkern.learn.decays import Decays, decays_in_runs
-from memkern.learn.faults.runs import judge_runs
 from memkern.learn.faults.verdict import Verdict
 from memkern.learn.fitted import FittedError
 from memkern.learn.posterior import estimate_of
-from memkern.learn.residuals import ResidualCheck, check_runs
+from memkern.learn.residuals import ResidualCheck
 from memkern.learn.result import Fit
 from memkern.learn.runs.observations import RunObservations
 from memkern.learn.runs.readout import ANGLES, LOSS, SHARED, with_phases
+from memkern.learn.runs.verdict import check_fit, judge_runs
 from memkern.learn.summary import Facts
 from memkern.quantum import from_coordinates, least_eigenvalue, to_coordinates
 
@@ -171,7 +171,7 @@ class RunFit(Fit):
     @cached_property
     def check(self) -> ResidualCheck:
         """The size of the residuals, and whether they look like noise."""
-        return check_runs(self._ranking.winner, self.residuals)
+        return check_fit(self._ranking.winner, self.residuals)
 
     @cached_property
     def _verdict(self) -> Verdict:

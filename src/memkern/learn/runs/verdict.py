@@ -2,21 +2,33 @@
 
 import numpy as np
 
+from memkern._checks import Array
 from memkern.data.sequence import has_pulses
 from memkern.learn.cautions import Caution, Code
 from memkern.learn.faults.explanations import Fault
-from memkern.learn.faults.gates import WIDTH, GateFamily, fit_gate_errors, gate_errors_text
 from memkern.learn.faults.outliers import worst_times
 from memkern.learn.faults.verdict import DECISIVE, Explanation, Memory, Verdict, lead_over
 from memkern.learn.optimise import BREAKDOWNS
 from memkern.learn.ranking import Ranking
 from memkern.learn.residuals import ResidualCheck, Residuals, check_runs
+from memkern.learn.runs.gates import WIDTH, GateFamily, fit_gate_errors, gate_errors_text
 from memkern.learn.runs.observations import RunObservations
 from memkern.learn.search import by_score, simplest
 from memkern.learn.thresholds import EXACT, STRONG
 from memkern.learn.trial import Trial, information
 
 _MEASURE = "Measure a Ramsey fringe and an echo over the same delays, with more shots."
+
+
+def check_fit(trial: Trial, residuals: Array | None = None) -> ResidualCheck:
+    """Say whether the `residuals` (M,) of a fit to runs look like noise. By default, its own."""
+    observations = trial.observations
+    assert isinstance(observations, RunObservations)
+    if residuals is None:
+        residuals = observations.ordered.values - observations.means(trial.family, trial.point)
+    pearson = observations.pearson(trial.family, trial.point) if observations.error else None
+    noise = observations.noise if observations.noise_is_known else None
+    return check_runs(trial, residuals, pearson, noise)
 
 
 def judge_runs(ranking: Ranking, check: ResidualCheck) -> Verdict:
@@ -34,7 +46,7 @@ def judge_runs(ranking: Ranking, check: ResidualCheck) -> Verdict:
         return Verdict(Memory(None, reason))
 
     plain = min((_compare(winner, trial, trial) for trial in lindblads), key=_by_lead)
-    has_memory = winner.model.real_kernel(np.linspace(0, winner.observations.times[-1], 4)).any()
+    has_memory = winner not in lindblads
     if not has_memory and _suffices(plain):
         reason = "Not needed. A Lindblad equation explains the runs, and no memory does better."
         return Verdict(Memory(False, reason, (plain,)))
@@ -76,8 +88,8 @@ def _compare(winner: Trial, rival: Trial, lindblad: Trial) -> Explanation:
     """How a `rival` without memory compares with the `winner`, less its three worst runs.
 
     The rival is the fit `lindblad`, or that with faulty gates added. Unknowns of a Lindblad
-    equation beyond the winner's pay the penalty of the criterion, as they did in the ranking: with
-    enough of them it can imitate a few curves. Errors of gates are to be expected, and pay none.
+    equation beyond the winner's pay the penalty of the criterion, and have prior odds of 1 to 20:
+    with enough of them it can imitate any few curves. Errors of gates are expected, and pay none.
     """
     # The runs are in the order of their sweeps, and are treated as the times of one series.
     own = winner.data_residuals.reshape(1, -1, 1)
@@ -87,14 +99,14 @@ def _compare(winner: Trial, rival: Trial, lindblad: Trial) -> Explanation:
     extra_unknowns = winner.freedom + surplus - rival.freedom
     lead = lead_over(kept * own, kept * other, winner.noise, extra_unknowns, winner.count)
     lead += information(1, winner.count, winner.freedom + surplus)
-    lead -= information(1, winner.count, winner.freedom)
+    lead -= information(1, winner.count, winner.freedom) - STRONG * (surplus > 0)
     fault = Fault.APPARATUS
     if isinstance(rival.family, GateFamily):
         fault = Fault.GATES
         # In units of the prior's width, squares that average more than two are implausible.
         errors = rival.family.errors(rival.point.parameters) / WIDTH
         lead += max(np.sum(errors**2) - 2 * errors.size, 0)
-    check = check_runs(rival)
+    check = check_fit(rival)
     return Explanation(fault.value, check.rms, float(lead), check.code)
 
 
@@ -108,7 +120,7 @@ def _verdict_on_gates(
     if _suffices(explanations[-1]):
         memory = Memory(False, f"Not needed. {rival} explains the runs ({rms}).", explanations)
     else:
-        reason = f"Undecided. {rival} does no worse ({rms}). {check_runs(gates).verdict}"
+        reason = f"Undecided. {rival} does no worse ({rms}). {check_fit(gates).verdict}"
         memory = Memory(None, reason, explanations)
     doubt = "The model's memory may only imitate" if has_memory else "The model leaves out"
     text = f"{doubt} errors of the gates. {sizes} Calibrate the gates, and measure again."

@@ -63,7 +63,7 @@ class GateFamily(EmbeddingFamily):
         for axis, pulses in by_axis.items():
             for rounded, segment in pulses.items():
                 name = axis if len(pulses) > _MOST_PER_AXIS else to_text((segment,), digits=4)
-                axes.setdefault(name, rounded / np.linalg.norm(rounded))
+                axes.setdefault(name, np.divide(rounded, np.linalg.norm(rounded)))
                 table.append((not segment.duration, *rounded, list(axes).index(name)))
         self._table = np.array(table)
         self.names = list(axes)
