@@ -17,7 +17,7 @@ from memkern.learn.ranking import Ranking, rank
 from memkern.learn.registry import guide_for, learners_for, name_of
 from memkern.learn.runs.hints import first_hints
 from memkern.learn.runs.observations import RunObservations
-from memkern.learn.search import Learner, OverBudgetError, Search, by_score, simplest
+from memkern.learn.search import Learner, OverBudgetError, Search, by_score, is_memoryless, simplest
 from memkern.learn.thresholds import ROUND_OFF, STRONG
 from memkern.learn.trial import Trial
 
@@ -25,6 +25,7 @@ _SMALLER = (
     f"{FEWER_LEVELS} Or impose a symmetry with structure=, or fit exponentials to fewer states."
 )
 
+_PER_CENT = 100
 _ALLOWANCES = 4  # for a learner that is asked for by name, or for all the learners of runs together
 
 
@@ -52,27 +53,29 @@ class Contest:
         """Collect every learner's trials, finish the best, and rank them."""
         first = self.learners[0]
         search = Search(observations, self.seed, self.executor, contested=len(self.learners) > 1)
-        is_runs = isinstance(observations, RunObservations)
-        if isinstance(observations, RunObservations):
-            search.hints = first_hints(observations)
+        runs = observations if isinstance(observations, RunObservations) else None
+        if runs:
+            search.hints = first_hints(runs)
         first.check(observations.dimension)
         self.check_cost(observations, FitError)
         # Only for runs is all the work estimated, so only their bar shows per cent of the budget.
-        with progress_bar("fitting", 100 if is_runs else None, self.progress) as bar:
+        with progress_bar("fitting", _PER_CENT if runs else None, self.progress) as bar:
 
             def show_budget() -> None:
-                total = _ALLOWANCES * search.allowance
-                bar.update(min(int(100 * search.spent / total), 100) - bar.n)
+                percent = np.interp(
+                    search.spent, [0, _ALLOWANCES * search.allowance], [0, _PER_CENT]
+                )
+                bar.update(round(percent) - bar.n)
 
-            search.tick = show_budget if is_runs else bar.update
+            search.tick = show_budget if runs else bar.update
             if guide := guide_for(first, observations):
-                search.budget = _ALLOWANCES / 2 * search.allowance
+                search.budget = search.allowance
                 guide.trials(search)
             makers = self._collect_trials(search)
             winner = _finish_leader(search, makers)
-            if isinstance(observations, RunObservations) and observations.calibration.curves:
+            if runs and runs.calibration.curves:
                 winner = _share_readout(search, winner)
-        if is_runs:
+        if runs:
             winner = _without_idle_memory(search, winner)
         others = [trial for trial in search.trials if trial is not winner]
         return rank(winner, others, search.remarks)
@@ -81,10 +84,11 @@ class Contest:
         """Run the learners in turn, adding to ``search.trials``. Returns who made each trial."""
         makers: dict[Trial, Learner] = {}
         failure = FitError("No model could be fitted. Try another seed or ansatz.")
-        for turn, learner in enumerate(self.learners):
+        *_, last = self.learners
+        for learner in self.learners:
             if search.trials and not learner.worth_trying(search):
                 continue
-            search.budget = _budget(search, len(self.learners) - turn)
+            search.budget = _budget(search, learner is last)
             search.optional = bool(search.trials)
             try:
                 trials = learner.trials(search)
@@ -112,8 +116,8 @@ class Contest:
         return makers
 
 
-def _budget(search: Search, learners_left: int) -> float:
-    """The work that the next learner may do, which is the first of `learners_left`.
+def _budget(search: Search, is_last: bool) -> float:
+    """The work that the next learner may do.
 
     The learners of runs share one budget, of which one allowance is kept to finish the winner.
     Each may use half of what is left and the last one all, so a cheap one leaves more to the rest.
@@ -122,7 +126,7 @@ def _budget(search: Search, learners_left: int) -> float:
     if not search.contested:
         return whole
     if isinstance(search.observations, RunObservations):
-        return (whole - search.allowance - search.spent) / min(learners_left, 2)
+        return (whole - search.allowance - search.spent) / (1 if is_last else 2)
     return search.allowance
 
 
@@ -149,13 +153,10 @@ def _without_idle_memory(search: Search, winner: Trial) -> Trial:
     A model with memory contains that equation. It can score better with no help from its memory,
     because one of its other unknowns lies on a bound and is not counted.
     """
-    lindblads = [trial for trial in search.trials if trial.settings["ansatz"] == "markov"]
-    if not (search.contested and lindblads) or winner in lindblads:
+    lindblad = simplest([*filter(is_memoryless, search.trials)] or [winner])
+    if lindblad is winner or lindblad.squares > winner.squares + STRONG * winner.noise**2:
         return winner
-    lindblad = simplest(lindblads)
-    if lindblad.squares > winner.squares + STRONG * winner.noise**2:
-        return winner
-    search.remarks.append(f"The memory of {winner.description} gains too little to be kept.")
+    search.remarks.append(f"The further unknowns of {winner.description} gain too little.")
     return lindblad
 
 
@@ -173,7 +174,7 @@ def _share_readout(search: Search, winner: Trial) -> Trial:
 
     The search gave each curve its own contrast, offset and phase. Those that would not pay for
     themselves in the criterion are now given up, which makes the other estimates more precise. The
-    close rivals, the best of each ansatz and the models without memory are refitted too.
+    close rivals, the best model with memory and those without are refitted too.
     """
     observations = search.observations
     assert isinstance(observations, RunObservations)
@@ -187,9 +188,8 @@ def _share_readout(search: Search, winner: Trial) -> Trial:
     search.budget = search.allowance
     refitted: list[Trial] = []
     for trial in sorted(search.trials, key=by_score):
-        is_new = all(trial.settings["ansatz"] != other.settings["ansatz"] for other in refitted)
-        is_lindblad = trial.settings["ansatz"] == "markov"
-        if trial.score < winner.score + 4 * STRONG or is_new or is_lindblad:
+        lacks_memory = all(map(is_memoryless, refitted))
+        if trial.score < winner.score + 4 * STRONG or is_memoryless(trial) or lacks_memory:
             start = replace(
                 trial.on(search.observations), x=np.append(trial.point.parameters, apparatus)
             )

@@ -137,7 +137,7 @@ def check_runs(
             "written, or try another seed"
         )
     check = _classify(rms, chi2, trial.correlation, spare, pattern)
-    if chi2 is not None or not check.fits or rms < INVISIBLE:
+    if chi2 or not check.fits or rms < INVISIBLE:
         return check
     if noise is None:
         verdict = (

@@ -23,6 +23,7 @@ Start = Callable[[], Trial]
 """A function that descends from one starting point. It must pickle, for an executor to run it."""
 
 _FEW_ITERATIONS = 4  # one or two only undo the arbitrary choices of a start
+_COLD_START = 12  # iterations of a rough descent, on two short windows and on all the data
 _TO_CONVERGE = 40  # iterations; a descent that needs more is creeping along a redundant direction
 
 
@@ -188,11 +189,7 @@ class Search:
 
     def affords(self, trial: Trial) -> bool:
         """Whether the budget covers a rough descent from a cold start such as `trial`."""
-        return 3 * _FEW_ITERATIONS * trial.work < self.budget
-
-    def _affordable(self, trial: Trial, iterations: int) -> int:
-        """As many of these `iterations` as the budget allows, and at least one."""
-        return int(np.clip(self.budget / trial.work, 1, iterations))
+        return _COLD_START * trial.work < self.budget
 
     def adequate(self, trial: Trial) -> bool:
         """Whether `trial` fits so well that no larger model could have a better score.
@@ -243,7 +240,7 @@ class Search:
         This is the remedy for local minima. Every start descends a little. The best third go on for
         twice as many iterations, and so on, until only the `finalists` are left. If the first
         round would take over half of the budget, starts are dropped from the end of the list. If
-        even the first start is too costly, it gets the few iterations that are left.
+        even the first start is too costly, it gets one iteration.
 
         Parameters
         ----------
@@ -263,8 +260,8 @@ class Search:
         """
         if not self.affords(starts[0]):
             if self.optional:
-                raise OverBudgetError("The budget of work does not cover one start.")
-            iterations = self._affordable(starts[0], iterations)
+                raise OverBudgetError
+            iterations = 1
             cold = False
         self.optional = False
         work = 2 * iterations * np.cumsum([start.work for start in starts])
@@ -282,9 +279,7 @@ class Search:
             field = _distinct(sorted(ends, key=_nominal_score))[: max(len(ends) // 3, finalists)]
             if len(field) <= finalists or self.budget < 0:
                 return field[:finalists]
-            iterations = max(
-                self._affordable(field[0], 2 * iterations * len(field)) // len(field), 1
-            )
+            iterations *= 2
             cold = False
 
     def converge(self, trial: Trial, iterations: int = _TO_CONVERGE) -> Trial:
@@ -297,7 +292,7 @@ class Search:
         while True:
             noise = max(trial.rms, self.hints.noise)
             tolerance = 0.1 / trial.count if noise < 2 * self.hints.noise else ROUGH
-            affordable = self._affordable(trial, iterations)
+            affordable = int(np.clip(self.budget / trial.work, 1, iterations))
             end = trial.weighed_against(noise).descend(affordable, tolerance)
             # Its score will take one more Jacobian.
             self.spend(_work_done([end]) - _work_done([trial]) + trial.work)
@@ -309,6 +304,11 @@ class Search:
 def by_score(trial: Trial) -> float:
     """The key by which trials are sorted: the lowest score is the best."""
     return trial.score
+
+
+def is_memoryless(trial: Trial) -> bool:
+    """Whether the trial is a Lindblad equation without memory."""
+    return trial.settings["ansatz"] == "markov"
 
 
 def simplest(trials: Iterable[Trial]) -> Trial:

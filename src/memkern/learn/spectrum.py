@@ -66,7 +66,7 @@ class SpectrumLearner(Learner):
         observations = _closed_form_part(search.observations)
         power_law = _first_power_law(search, observations)
         if search.contested and 2 * power_law.on(search.observations).work > search.budget:
-            raise OverBudgetError("The runs without a closed form are too costly.")
+            raise OverBudgetError  # for the runs that have no closed form
         if isinstance(observations, RunObservations):
             lacks_an_axis = len(set(observations.runs.basis)) < 3
             search.hints = replace(search.hints, spectroscopy=lacks_an_axis)

@@ -14,7 +14,7 @@ from memkern.learn.bath import starts
 from memkern.learn.bath.fitting import at_depth, bath_trial, converge_in_depth, family_of, sketch_of
 from memkern.learn.cautions import Caution, Code
 from memkern.learn.optimise import BREAKDOWNS
-from memkern.learn.search import Learner, Search, by_score
+from memkern.learn.search import Learner, Search, by_score, is_memoryless
 from memkern.learn.thresholds import SMALL, STRONG
 from memkern.learn.trial import Trial
 
@@ -46,7 +46,7 @@ class BathLearner(Learner):
     def worth_trying(self, search: Search) -> bool:
         observations = search.observations
         # For runs, the verdict on memory needs at least one model with memory to have been tried.
-        only_memoryless = all(trial.settings["ansatz"] == "markov" for trial in search.trials)
+        only_memoryless = all(map(is_memoryless, search.trials))
         if (search.settled() and not only_memoryless) or observations.dimension > _MOST_LEVELS:
             return False
         # A spectrum covers every bath that only dephases, and needs no truncation.

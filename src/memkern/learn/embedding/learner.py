@@ -129,7 +129,7 @@ class EmbeddingLearner(Learner):
                 for rate in rotation_rates:
                     parameters = perturbed(family, hamiltonian, jumps, rate, search.rng)
                     starts.append(self._trial(search, family, parameters, guide))
-            if starts and (search.budget > 0 or not trials):
+            if starts:
                 trials.append(search.converge(search.race(starts, cold=True)[0]))
         best = min(trials, key=by_score)
         decay = hints.decay

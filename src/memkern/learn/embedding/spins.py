@@ -33,11 +33,7 @@ def spin_trials(search: Search) -> list[Trial]:
         return [single]
     assert isinstance(single.family, SpinFamily)
     family = SpinFamily(2, single.family.secular, search.hints.rate)
-    starts = _further_spin(search, family, single)
-    if not search.affords(starts[0]):
-        search.remarks.append("Two spins were not tried, to keep to the budget of work.")
-        return [single]
-    finalists = search.race(starts, 2, cold=True)
+    finalists = search.race(_further_spin(search, family, single), 2, cold=True)
     return [single, *sorted(map(search.converge, finalists), key=by_score)]
 
 

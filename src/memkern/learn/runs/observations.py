@@ -237,16 +237,15 @@ class RunObservations(Observations):
         return residuals, slopes
 
     def _outside_sphere(self, point: Point) -> tuple[Array, Array]:
-        """A penalty (K,) on prepared states outside the Bloch sphere, and its derivatives (K, 3).
+        """A penalty (K,) on prepared states outside the Bloch sphere, and its derivatives (3, K).
 
-        It is proportional to the excess of length, and outweighs all the runs 36 times, so that no
-        misfit can hide there. Like the priors, it is no part of the scores and the bands.
+        It is proportional to the excess of squared length, and outweighs all the runs 32 times, so
+        no misfit can hide there. Like the priors, it is no part of the scores and the bands.
         """
         vectors = point.initial[:, 1:]
-        lengths = np.linalg.norm(vectors, axis=1)
-        excess = np.maximum(lengths - np.sqrt(1 / 2), 0)
-        weights = np.sqrt(36 * self.count) * (excess > 0) * (not self._for_bands)
-        return weights * excess, np.sqrt(2) * weights[:, None] * vectors
+        excess = np.vecdot(vectors, vectors) - 0.5
+        weights = np.where(excess > 0, 0 if self._for_bands else 4 * np.sqrt(self.count), 0)
+        return weights * excess, 2 * weights * vectors.T
 
     def residuals(self, family: Family, point: Point) -> Array:
         residuals, _ = self._weighted(self.means(family, point))
@@ -297,9 +296,10 @@ class RunObservations(Observations):
         _, weights = self._weighted(contrasts * ideal + offsets)
         shared = np.vstack([contrasts * by_parameters, by_apparatus]) * weights
         local = by_initial[: self.preparation_widths.shape[1]] * contrasts * weights
-        by_preparation = self._padded(local).swapaxes(0, 1)
-        by_preparation[..., -1] = self._outside_sphere(point)[1][:, : len(local)]
-        return self._padded(shared), by_preparation
+        by_preparation = self._padded(local)
+        if self.fits_preparations:
+            _, by_preparation[..., -1] = self._outside_sphere(point)
+        return self._padded(shared), by_preparation.swapaxes(0, 1)
 
     def iteration_work(self, rows: int, parameters: int) -> float:
         return self.settings.work(rows, parameters)

@@ -1,29 +1,34 @@
 """The verdict on memory for runs: only if neither a Lindblad equation nor faulty gates will do."""
 
+import math
+from typing import Any
+
 import numpy as np
 
 from memkern._checks import Array
-from memkern.data.sequence import has_pulses
 from memkern.learn.cautions import Caution, Code
 from memkern.learn.faults.explanations import Fault
 from memkern.learn.faults.outliers import worst_times
 from memkern.learn.faults.verdict import DECISIVE, Explanation, Memory, Verdict, lead_over
-from memkern.learn.optimise import BREAKDOWNS
 from memkern.learn.ranking import Ranking
 from memkern.learn.residuals import ResidualCheck, Residuals, check_runs
-from memkern.learn.runs.gates import WIDTH, GateFamily, fit_gate_errors, gate_errors_text
-from memkern.learn.runs.observations import RunObservations
-from memkern.learn.search import by_score, simplest
+from memkern.learn.runs.gates import (
+    WIDTH,
+    GateFamily,
+    distinct_pulses,
+    fit_gate_errors,
+    gate_errors_text,
+)
+from memkern.learn.search import by_score, is_memoryless, simplest
 from memkern.learn.thresholds import EXACT, STRONG
-from memkern.learn.trial import Trial, information
+from memkern.learn.trial import Trial
 
 _MEASURE = "Measure a Ramsey fringe and an echo over the same delays, with more shots."
 
 
 def check_fit(trial: Trial, residuals: Array | None = None) -> ResidualCheck:
     """Say whether the `residuals` (M,) of a fit to runs look like noise. By default, its own."""
-    observations = trial.observations
-    assert isinstance(observations, RunObservations)
+    observations: Any = trial.observations
     if residuals is None:
         residuals = observations.ordered.values - observations.means(trial.family, trial.point)
     pearson = observations.pearson(trial.family, trial.point) if observations.error else None
@@ -39,7 +44,7 @@ def judge_runs(ranking: Ranking, check: ResidualCheck) -> Verdict:
     """
     winner = ranking.winner
     candidates = (winner, *ranking.rivals)
-    lindblads = [trial for trial in candidates if trial.settings["ansatz"] == "markov"]
+    lindblads = [*filter(is_memoryless, candidates)]
     if len(lindblads) in (0, len(candidates)):
         kind = "with" if lindblads else "without"
         reason = f"Undecided. No model {kind} memory was tried. Ask for ansatz='auto' or 'bath'."
@@ -47,32 +52,22 @@ def judge_runs(ranking: Ranking, check: ResidualCheck) -> Verdict:
 
     plain = min((_compare(winner, trial, trial) for trial in lindblads), key=_by_lead)
     has_memory = winner not in lindblads
-    if not has_memory and _suffices(plain):
-        reason = "Not needed. A Lindblad equation explains the runs, and no memory does better."
-        return Verdict(Memory(False, reason, (plain,)))
+    observations: Any = winner.observations
+    pulses = distinct_pulses(observations.runs.steps)
+    if _suffices(plain) or not pulses:
+        return Verdict(_verdict_without_gates((plain,), check, has_memory))
 
-    observations = winner.observations
-    assert isinstance(observations, RunObservations)
-    if _suffices(plain) or not any(map(has_pulses, set(observations.runs.steps))):
-        return Verdict(_needed_or_undecided((plain,), check, has_memory))
-
-    # An equation without symmetry may have been bent to imitate the gates, so the simplest is
-    # tried first.
+    # An equation without symmetry may have been bent to imitate the gates, so try the simplest too.
     fits: dict[Explanation, Trial] = {}
     complete = True
     for lindblad in dict.fromkeys([simplest(lindblads), min(lindblads, key=by_score)]):
-        try:
-            gates, finished = fit_gate_errors(lindblad, min(winner.noise, observations.noise))
-        except BREAKDOWNS:
-            return Verdict(_needed_or_undecided((plain,), check, has_memory, complete=False))
+        gates, finished = fit_gate_errors(lindblad, pulses)
         fits[_compare(winner, gates, lindblad)] = gates
         complete &= finished
-        best = min(fits, key=_by_lead)
-        if _suffices(best):
-            break
+    best = min(fits, key=_by_lead)
     if _suffices(best) or best.lead < min(STRONG, plain.lead - DECISIVE):
         return _verdict_on_gates(fits[best], (plain, best), check, has_memory)
-    return Verdict(_needed_or_undecided((plain, best), check, has_memory, complete))
+    return Verdict(_verdict_without_gates((plain, best), check, has_memory, complete))
 
 
 def _by_lead(explanation: Explanation) -> float:
@@ -88,26 +83,24 @@ def _compare(winner: Trial, rival: Trial, lindblad: Trial) -> Explanation:
     """How a `rival` without memory compares with the `winner`, less its three worst runs.
 
     The rival is the fit `lindblad`, or that with faulty gates added. Unknowns of a Lindblad
-    equation beyond the winner's pay the penalty of the criterion, and have prior odds of 1 to 20:
-    with enough of them it can imitate any few curves. Errors of gates are expected, and pay none.
+    equation beyond the winner's pay the penalty of the criterion, and have prior odds of 1 to 7
+    each, as enough of them imitate any few curves. Errors of gates are expected, and pay none.
     """
     # The runs are in the order of their sweeps, and are treated as the times of one series.
-    own = winner.data_residuals.reshape(1, -1, 1)
-    other = rival.data_residuals.reshape(1, -1, 1)
-    kept = ~worst_times(np.abs(other) / max(rival.noise, EXACT))
+    own, other = np.reshape([winner.data_residuals, rival.data_residuals], (2, 1, -1, 1))
+    kept = ~worst_times(np.abs(other) / (rival.noise + EXACT))
     surplus = max(lindblad.freedom - winner.freedom, 0)
     extra_unknowns = winner.freedom + surplus - rival.freedom
     lead = lead_over(kept * own, kept * other, winner.noise, extra_unknowns, winner.count)
-    lead += information(1, winner.count, winner.freedom + surplus)
-    lead -= information(1, winner.count, winner.freedom) - STRONG * (surplus > 0)
+    lead += surplus * (math.log(winner.count) + 4)
     fault = Fault.APPARATUS
     if isinstance(rival.family, GateFamily):
         fault = Fault.GATES
         # In units of the prior's width, squares that average more than two are implausible.
         errors = rival.family.errors(rival.point.parameters) / WIDTH
-        lead += max(np.sum(errors**2) - 2 * errors.size, 0)
+        lead += max(np.vdot(errors, errors) - 2 * errors.size, 0)
     check = check_fit(rival)
-    return Explanation(fault.value, check.rms, float(lead), check.code)
+    return Explanation(fault.value, check.rms, lead, check.code)
 
 
 def _verdict_on_gates(
@@ -115,32 +108,37 @@ def _verdict_on_gates(
 ) -> Verdict:
     """The verdict when the fit with faulty `gates`, the last explanation, matches the winner."""
     rival = f"A Lindblad equation with {Fault.GATES}"
-    rms = f"rms {explanations[-1].rms:.2g}, against {check.rms:.2g} for this fit"
-    sizes = f"The largest are {gate_errors_text(gates)}."
-    if _suffices(explanations[-1]):
+    _, explanation = explanations
+    rms = f"rms {explanation.rms:.2g}, against {check.rms:.2g} for this fit"
+    family: Any = gates.family
+    sizes = gate_errors_text(family, gates.point.parameters)
+    if _suffices(explanation):
         memory = Memory(False, f"Not needed. {rival} explains the runs ({rms}).", explanations)
     else:
         reason = f"Undecided. {rival} does no worse ({rms}). {check_fit(gates).verdict}"
         memory = Memory(None, reason, explanations)
     doubt = "The model's memory may only imitate" if has_memory else "The model leaves out"
-    text = f"{doubt} errors of the gates. {sizes} Calibrate the gates, and measure again."
+    text = f"{doubt} errors of the gates ({sizes}). Calibrate the gates, and measure again."
     return Verdict(memory, cautions=(Caution(Code.GATE_ERRORS, text),))
 
 
-def _needed_or_undecided(
+def _verdict_without_gates(
     explanations: tuple[Explanation, ...],
     check: ResidualCheck,
     has_memory: bool,
     complete: bool = True,
 ) -> Memory:
-    """The verdict when none of the `explanations` can replace the fit.
+    """The verdict when errors of the gates do not explain the runs.
 
     `complete` says whether the fit of the gates' errors reached its minimum.
     """
     best = min(explanations, key=_by_lead)
     advice = _MEASURE if check.code is Residuals.NOISE else check.verdict
     needed = None
-    if not has_memory:
+    if not has_memory and _suffices(best):
+        needed = False
+        reason = "Not needed. A Lindblad equation explains the runs, and no memory does better."
+    elif not has_memory:
         reason = f"Undecided. No model with memory does better than this one. {advice}"
     elif best.lead < DECISIVE:
         reason = (
@@ -157,7 +155,7 @@ def _needed_or_undecided(
         reason = (
             f"Needed. No Markovian (Lindblad) model does as well for its number of parameters "
             f"(rms {best.rms:.2g}, against {check.rms:.2g} for this fit), even with "
-            f"{explanations[-1].allows}. A frequency that drifts during the runs counts as memory."
+            "faulty pulses. A frequency that drifts during the runs counts as memory."
             + " This model does not describe the runs in full either."
             * (not check.fits)
         )
