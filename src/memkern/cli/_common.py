@@ -10,6 +10,7 @@ from memkern.errors import InputError
 
 MODEL = "model.json"
 REPORT = "report.html"
+SUMMARY = "summary.json"
 PARTIAL = 3
 """The exit status if only some of the results were written."""
 

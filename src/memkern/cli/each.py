@@ -11,7 +11,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from threading import Lock
@@ -65,7 +65,8 @@ def _report_job(
     attempts = Attempts((Exception,))
     model = attempts.run(results.UNCERTAINTY, lambda: model_text(fit.model))
     report = results.attempt_report(fit, title, attempts, until=until, progress=False)
-    texts = {REPORT: report.html} if model is None else {MODEL: model, REPORT: report.html}
+    texts = {} if model is None else {MODEL: model}
+    texts |= {REPORT: report.html, RECORD: results.summary_text(fit, report, attempts)}
     return overview.completed_row(row, fit, attempts), texts, attempts.missing
 
 
@@ -157,8 +158,6 @@ class _Chip:
 
         self.rows[name] = replace(row, remarks="The report was not finished.")
         try:
-            with suppress(OSError):  # a record that stays no longer matches the files
-                (folder / RECORD).unlink()
             job = self.executor.submit(_run_alone, _report_job, fit, row, title, until)
             yield job
             row, texts, missing = job.result()

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import memkern
 from memkern._files import write_files
 from memkern._markup import text_table
-from memkern.cli._common import MODEL, PARTIAL, REPORT, check_folder, parse_time
+from memkern.cli._common import MODEL, PARTIAL, REPORT, SUMMARY, check_folder, parse_time
 from memkern.cli.workers import start_workers, usable_cores
 from memkern.data import Runs, Trajectories
 from memkern.errors import DataWarning, InputError, MemkernWarning, WorkerError, warn
@@ -119,7 +119,7 @@ def _fit_one(
     folder = Path(options.output)
     model_path = folder / MODEL
     report_path = folder / REPORT
-    check_folder(folder, MODEL, REPORT)
+    check_folder(folder, MODEL, REPORT, SUMMARY)
     with warnings.catch_warnings():
         if not options.quiet:
             warnings.simplefilter("ignore", DataWarning)  # the account holds them
@@ -149,6 +149,8 @@ def _fit_one(
         report = results.attempt_report(
             fit, title, attempts, until=until, verdict=verdict, progress=progress
         )
+    summary = results.summary_text(fit, report, attempts)
+    attempts.run(SUMMARY, partial(write_files, {folder / SUMMARY: summary}))
     try:
         write_files({report_path: report.html})
     except InputError as error:

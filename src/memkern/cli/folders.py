@@ -12,11 +12,11 @@ from pathlib import Path
 
 import memkern
 from memkern._files import write_files
-from memkern.cli._common import MODEL, REPORT
+from memkern.cli._common import MODEL, REPORT, SUMMARY
 from memkern.data import Runs, Trajectories
 from memkern.report.overview import GroupRow, GroupStatus
 
-RECORD = "summary.json"
+RECORD = SUMMARY  # the record is a few more keys in that file
 _LONGEST_NAME = 40  # characters that a folder keeps, since Windows limits the length of a path
 _DEVICES = re.compile(r"con|prn|aux|nul|com[0-9]|lpt[0-9]")  # no folder on Windows has these names
 _PROGRAM = Path(memkern.__file__).parent
@@ -64,10 +64,13 @@ def _results_digest(folder: Path) -> str:
 
 
 def write_record(folder: Path, row: GroupRow, inputs: str) -> None:
-    """Record that the results in `folder` are complete, and have the fingerprint `inputs`."""
+    """Record that the results in `folder` are complete, and have the fingerprint `inputs`.
+
+    The record is added to the summary that is there.
+    """
     # JSON has no infinity, so the decay time goes as text.
     decay_time = None if row.decay_time is None else repr(row.decay_time)
-    record = {
+    record = json.loads((folder / RECORD).read_bytes()) | {
         "inputs": inputs,
         "model": _results_digest(folder),
         "row": asdict(row) | {"decay_time": decay_time},

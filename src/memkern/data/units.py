@@ -61,17 +61,28 @@ def time_text(time: float, unit: str | None) -> str:
     return f"{float(f'{time / size:.3g}'):g} {name}".strip()
 
 
+def display_frequency(cycles: float, unit: str | None) -> tuple[float, str]:
+    """The multiple of the hertz that suits a frequency: its size in cycles per `unit`, and name.
+
+    >>> display_frequency(0.25, "us")
+    (0.001, 'kHz')
+    """
+    known = si_unit(unit or "")
+    if known is None:
+        return 1.0, ""
+    name = _largest_below(cycles / SECONDS[known], _HERTZ)
+    return SECONDS[known] * _HERTZ[name], name
+
+
 def frequency_text(angular: float, unit: str | None) -> str:
     """The ordinary frequency ω/2π, in hertz if the unit of time is known.
 
     >>> frequency_text(2 * math.pi * 0.25, "us")
     '250 kHz'
     """
-    cycles, known = angular / (2 * math.pi), si_unit(unit or "")
-    if known is None or cycles == 0:
-        return f"{cycles:.4g}"
-    name = _largest_below(cycles / SECONDS[known], _HERTZ)
-    return f"{cycles / SECONDS[known] / _HERTZ[name]:.4g} {name}"
+    cycles = angular / math.tau
+    size, name = display_frequency(cycles, unit)
+    return f"{cycles / size:.4g} {name}".strip() if cycles else "0"
 
 
 def inverse_unit(unit: str | None, power: int = 1) -> str:

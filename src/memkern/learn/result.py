@@ -12,6 +12,7 @@ from memkern._checks import Array, as_times
 from memkern._parallel import one_thread
 from memkern.ansatz.base import Family
 from memkern.ansatz.ensemble import Ensemble, Estimate, unrefined
+from memkern.ansatz.spectrum.family import SpectrumFamily
 from memkern.band import LEVEL, Band
 from memkern.data.runs import Runs
 from memkern.data.trajectories import Trajectories
@@ -33,6 +34,7 @@ from memkern.learn.observations import (
 )
 from memkern.learn.optimise import Status
 from memkern.learn.posterior import ensemble_of, has_ensemble
+from memkern.learn.qubit_summary import coherence_facts, spectrum_facts
 from memkern.learn.ranking import Candidate, Ranking
 from memkern.learn.residuals import ResidualCheck, check_residuals, times_between
 from memkern.learn.summary import Facts
@@ -96,7 +98,8 @@ class Fit:
         winner = self._ranking.winner
         # The caution on the kernel asks for more shots. They cannot make up for missing states or
         # components, or for a model that does not fit.
-        if self.undetermined or not self.check.fits or not has_ensemble(winner):
+        is_limited_by_noise = not self.undetermined and self.check.fits
+        if not (is_limited_by_noise and self._reports_kernel and has_ensemble(winner)):
             return tuple(self._cautions)
         return (*self._cautions, *summary.kernel_cautions(self.kernel_uncertainty, winner.noise))
 
@@ -268,18 +271,40 @@ class Fit:
         saved = self.model.uncertainty
         return saved if isinstance(saved, Ensemble) else ensemble_of(self._ranking)
 
+    @property
+    def _reports_kernel(self) -> bool:
+        """Whether the kernel is what the data were taken for, so that its error is of interest."""
+        return True
+
+    @property
+    def _reports_baths(self) -> bool:
+        """Whether the model has baths, and more than a qubit's lone trace to tell what they are."""
+        is_lone_trace = self.model.dimension == 2 and len(self.model.scope.unmeasured) == 2
+        return self.model.kind == "bath" and not is_lone_trace
+
+    @cached_property
+    def _has_coherence(self) -> bool:
+        """Whether :attr:`coherence` is available."""
+        return self.model.dimension == 2 and has_ensemble(self._ranking.winner)
+
+    def _coherence_facts(self) -> Facts:
+        """The lines that open the summary of a qubit."""
+        return coherence_facts(self.coherence, self.data.time_unit) if self._has_coherence else []
+
     @cached_property
     def _kernel_facts(self) -> Facts:
-        """The lines of a summary on the error of the kernel, and on each bath."""
+        """The lines of a summary on the noise spectrum, the error of the kernel, and each bath."""
         if not has_ensemble(self._ranking.winner):
             return [("Kernel", "too large for its error to be estimated")]
         facts = []
-        if not self.undetermined and self.kernel_uncertainty:
+        if isinstance(self.family, SpectrumFamily):
+            facts = spectrum_facts(self._ensemble, self.family)
+        if self._reports_kernel and not self.undetermined and self.kernel_uncertainty:
             text = f"expected relative error {summary.percent(self.kernel_uncertainty)}"
             if not self.check.fits:
                 text += " from noise, and more from the misfit"
             facts.append(("Kernel", text))
-        baths = findings_of(self._uncertainty)
+        baths = findings_of(self._uncertainty) if self._reports_baths else []
         for number, bath in enumerate(baths, start=1):
             facts.append((f"Bath {number}" if len(baths) > 1 else "Bath", str(bath)))
         return facts
@@ -294,6 +319,7 @@ class Fit:
     def _facts(self) -> Facts:
         """The heading and the text of each line of the summary."""
         facts = [
+            *self._coherence_facts(),
             ("Data", self._data_text()),
             ("Model", summary.model_line(self._ranking.winner)),
             ("Residuals", summary.residual_line(self.check)),

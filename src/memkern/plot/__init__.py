@@ -2,7 +2,7 @@
 
 from memkern.plot.driven import driven_kernel, predictions, run_residuals, runs
 from memkern.plot.models import kernel, modes, positivity
-from memkern.plot.spectra import bath
+from memkern.plot.spectra import bath, noise_spectrum
 from memkern.plot.states import forecast, markov_comparison, residuals, trajectories
 from memkern.plot.style import COLOURS, GREY, INK, MARKERS, style_context, use_style
 from memkern.plot.tables import Table, number
@@ -19,6 +19,7 @@ __all__ = [
     "kernel",
     "markov_comparison",
     "modes",
+    "noise_spectrum",
     "number",
     "positivity",
     "predictions",

@@ -54,12 +54,14 @@ def _sweeps(runs: Runs, by_basis: bool = False) -> dict[str, list[int]]:
     bloch_vectors, state_indices = runs.preparations()
     states = [state_label(vector) for vector in bloch_vectors]
     sweeps: dict[str, list[int]] = {}
-    for row, (steps, index, basis) in enumerate(
-        zip(runs.steps, state_indices, runs.basis, strict=True)
+    for row, (steps, index, basis, curve) in enumerate(
+        zip(runs.steps, state_indices, runs.basis, runs.curves, strict=True)
     ):
         state = states[index]
         name = _experiment_name(state, shape(steps))
-        if len(states) > 1:
+        if curve:
+            name = f"{curve.name}: {'T1' if curve.experiment == 't1' else name}"
+        elif len(states) > 1:
             name = f"|{state}⟩, {name}"
         sweeps.setdefault(f"{name}, ⟨{basis}⟩" if by_basis else name, []).append(row)
     durations = runs.durations
@@ -87,9 +89,9 @@ def runs(
 ) -> Figure:
     """Measured runs against their duration, with the fit's predictions and 95% confidence bands.
 
-    Each panel is a sweep: runs from one state that differ only in their times. Up to `most` of the
-    longest are shown, the worst fitted among them. `data` are the runs that were fitted unless
-    others are given.
+    Each panel is a sweep: runs from one state and one curve that differ only in their times. Up to
+    `most` of the longest are shown, the worst fitted among them. `data` are the runs that were
+    fitted unless others are given.
     """
     data, values = _measured_runs(fit, data)
     band = fit.predict_band(data)
@@ -116,12 +118,15 @@ def runs(
                 )
                 times, centre, lower, upper = _broken_at_gaps(table[:, rows])
                 shared.draw_band(ax, times, centre, lower, upper, COLOURS[basis])
-            ax.set_title(textwrap.shorten(name, 34, placeholder=" …"), size="small")
+            ax.set_title(
+                textwrap.shorten(name, 34, placeholder=" …"), size="small", parse_math=False
+            )
             shared.set_range(ax, values, least=0.2)
             shared.label_axis(ax.yaxis, "")
             end = durations[sweep].max() or 1.0
             shared.time_axes([ax], end, end, data.time_unit, "duration")
-        figure.supylabel("expectation value", size="medium")
+        is_raw = any(curve and curve.raw_zero is not None for curve in data.curves)
+        figure.supylabel("signal, rescaled" if is_raw else "expectation value", size="medium")
         shared.legend(figure, list(handles.values()), list(handles))
     return figure
 

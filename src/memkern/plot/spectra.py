@@ -1,11 +1,13 @@
-"""The figure of a fitted bath: its correlation function, noise spectrum and spectral density."""
+"""Figures of fitted noise: the spectra of a bath, and that of a qubit's frequency."""
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from memkern._checks import Array
+from memkern.analysis.basics import check_fit
 from memkern.analysis.environment import baths
-from memkern.data.units import display_unit, inverse_unit
+from memkern.ansatz.spectrum.model import frequency_noise_of
+from memkern.data.units import display_frequency, display_unit, inverse_unit
 from memkern.learn.bath.findings import BathFindings
 from memkern.learn.result import Fit
 from memkern.plot import _panels as shared
@@ -13,6 +15,7 @@ from memkern.plot.style import COLOURS
 
 _TITLES = ("correlation: real (solid), imaginary (dashed)", "noise spectrum", "spectral density")
 _ACROSS_A_PEAK = np.linspace(-4, 4, 41)  # half-widths; a Lorentzian has fallen to 6% at the ends
+_PULSE_COUNTS = (1, 2, 4, 8, 16, 32, 64)
 
 
 def _frequencies(fitted_baths: list[BathFindings], transitions: Array) -> Array:
@@ -86,4 +89,45 @@ def bath(fit: Fit, *, figure: Figure | None = None) -> Figure:
         for ax, symbol in ((spectrum_ax, "P"), (density_ax, "J")):
             shared.label_axis(ax.xaxis, "ω", rate_unit.replace("1/", "rad/", 1), 1 / size)
             shared.label_axis(ax.yaxis, symbol, rate_unit, 1 / size)
+    return figure
+
+
+def noise_spectrum(fit: Fit, *, figure: Figure | None = None) -> Figure:
+    """The spectrum of a qubit's frequency noise against f = ω/2π, with its 95% confidence band.
+
+    Dotted lines mark the range that the data probe, and the axis goes a decade beyond. If the data
+    had pulses, a second panel shows T2 against the number of pulses, with two standard errors.
+    """
+    check_fit(fit)
+    fit.noise_spectrum(1.0)  # it refuses a model without frequency noise
+    scope = fit.model.scope
+    window = scope.window or 1.0
+    lowest, highest = scope.probed or (1 / window, 1 / window)
+    rates = frequency_noise_of(fit.model).rates
+    across_lines = np.abs(rates.imag) + rates.real * _ACROSS_A_PEAK[:, None]
+    w = np.geomspace(lowest / 10, highest * 10, 150)
+    w = np.union1d(w, across_lines[:, rates.imag != 0].clip(w[0], w[-1]))
+    band = fit.noise_spectrum(w)
+    size, unit = display_unit(window, scope.time_unit)
+    cycles, hertz = display_frequency(highest / (2 * np.pi), scope.time_unit)
+    angular = 2 * np.pi * cycles
+    with shared.panels(figure, 1 + scope.driven, height=2.0) as (figure, axes):
+        for ax in axes:
+            ax.loglog()
+        centre, lower, upper = np.multiply([band.centre, band.lower, band.upper], size)
+        shared.draw_band(axes[0], w / angular, centre, lower, upper, COLOURS[0])
+        axes[0].set(ylim=(centre.min() / 5, centre.max() * 5), xmargin=0)
+        for edge in scope.probed or ():
+            shared.dotted_line(axes[0], edge / angular)
+        shared.label_axis(axes[0].xaxis, "frequency f", hertz or inverse_unit(unit))
+        shared.label_axis(axes[0].yaxis, "S", inverse_unit(unit))
+        for ax in axes[1:]:
+            times = {pulses: fit.coherence.t2(pulses) for pulses in _PULSE_COUNTS}
+            rows = [(n, t2.value, t2.error) for n, t2 in times.items() if t2.determined]
+            pulses, values, errors = np.reshape(rows, (-1, 3)).T
+            ax.errorbar(pulses, values, 2 * errors, marker="o", color=COLOURS[0])
+            ax.set(yscale="linear", ylim=(0, None), xticks=_PULSE_COUNTS)
+            ax.minorticks_off()
+            shared.label_axis(ax.xaxis, "number of π pulses")
+            shared.label_axis(ax.yaxis, "T2", unit, size)
     return figure

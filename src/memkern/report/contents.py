@@ -16,7 +16,7 @@ from memkern.analysis.basics import trajectory_rms
 from memkern.analysis.environment import baths
 from memkern.analysis.memory import backflow
 from memkern.analysis.modes import Mode, kernel_modes, leading, state_modes
-from memkern.ansatz import BathModel, ExponentialModel, PadeModel
+from memkern.ansatz import ExponentialModel, PadeModel
 from memkern.data import Runs, Trajectories
 from memkern.data.sequence import cpmg, to_text
 from memkern.data.units import display_unit, inverse_unit, time_text
@@ -97,6 +97,10 @@ class ReportPart:
     needs_verdict: bool = False
 
 
+def _coherence_lines(subject: Subject) -> Iterator[SummaryLine]:
+    yield from subject.fit._coherence_facts()
+
+
 def _fit_lines(subject: Subject) -> Iterator[SummaryLine]:
     fit = subject.fit
     yield "Data", fit._data_text()
@@ -155,6 +159,21 @@ def _run_data(subject: Subject) -> Iterator[Block]:
         caption="Points are the data; lines are the fit, with 95% confidence bands. Each panel "
         "holds the sequences that differ only in their delays. The worst fitted is among those "
         "shown.",
+    )
+
+
+def _spectrum(subject: Subject) -> Iterator[Block]:
+    scope = subject.fit.model.scope
+    if scope.probed is None or not subject.fit._has_coherence:
+        return
+    trains = " Below it is the predicted T2 of CPMG trains, with two standard errors."
+    yield figure_block(
+        plot.noise_spectrum,
+        subject.fit,
+        alt="The spectrum of the qubit's frequency noise on logarithmic axes, with a shaded band.",
+        caption="The two-sided spectrum S of the qubit's angular frequency, white noise included, "
+        "with a pointwise 95% confidence band. The data probe the frequencies between the dotted "
+        f"lines. Outside them the spectrum is extrapolated.{trains if scope.driven else ''}",
     )
 
 
@@ -257,6 +276,8 @@ def _kernel(subject: Subject) -> Iterator[Block]:
 
 def _driven_kernel(subject: Subject) -> Iterator[Block]:
     model = subject.fit.model
+    if not subject.fit._reports_kernel:
+        return
     yield (
         "Under pulses the model is dx/dt = (A + control) x + ∫₀ᵗ B(t, s) x(s) ds. The memory "
         "kernel B depends on both times, and on the pulses between them."
@@ -276,7 +297,7 @@ def _driven_kernel(subject: Subject) -> Iterator[Block]:
 
 def _bath(subject: Subject) -> Iterator[Block]:
     fit = subject.fit
-    if isinstance(fit.model, BathModel):
+    if fit._reports_baths:
         yield from map(str, baths(fit))
         yield figure_block(
             plot.bath,
@@ -313,6 +334,8 @@ def _pole_table(model: PadeModel) -> TableBlock:
 
 def _modes(subject: Subject) -> Iterator[Block]:
     fit = subject.fit
+    if not isinstance(fit.model, PadeModel) and not findings.strongest_modes(fit, 4):
+        return
     yield figure_block(
         plot.modes,
         fit,
@@ -407,6 +430,7 @@ def undetermined(fit: Fit) -> list[str]:
 
 
 SUMMARY = (
+    ReportPart("Coherence", _coherence_lines),
     ReportPart("Fit", _fit_lines),
     ReportPart("Memory", _memory_line, needs_verdict=True),
     ReportPart("Positivity", _positivity_line, data_type=Trajectories),
@@ -417,6 +441,7 @@ SUMMARY = (
 SECTIONS = (
     ReportPart("Data and fit", _trajectory_data, "data", Trajectories),
     ReportPart("Data and fit", _run_data, "data", Runs),
+    ReportPart("Noise spectrum", _spectrum, "spectrum"),
     ReportPart("Residuals", _residuals, "residuals"),
     ReportPart("Errors of the apparatus", _apparatus, "apparatus", Runs),
     ReportPart("Forecast", _forecast, "forecast", Trajectories),

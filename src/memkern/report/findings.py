@@ -104,10 +104,28 @@ def decay_time(fit: Fit) -> float:
 
 
 def strongest_modes(fit: Fit, most: int) -> list[Mode]:
-    """Up to `most` modes of the measured curves. A fit to runs and a Padé model have none."""
-    if fit.model.kind == "pade" or not isinstance(fit.data, Trajectories):
+    """Up to `most` modes of the measured curves, if they mean something to a reader.
+
+    A fit to runs and a Padé model have none. Those of a spectrum only approximate its decay. So do
+    lines that overlap in a qubit's fringe, whose shape they make up, unless all else was measured.
+    """
+    if fit.model.kind in ("pade", "spectrum") or not isinstance(fit.data, Trajectories):
         return []
-    return leading(state_modes(fit), fit, most)
+    modes = leading(state_modes(fit), fit, most)
+    lines = [mode for mode in modes if mode.frequency]
+    if fit.model.dimension == 2 and fit.model.scope.unmeasured and len(lines) > 1:
+        first, second, *_ = lines
+        if abs(first.frequency - second.frequency) < first.rate + second.rate:
+            return []
+    return modes
+
+
+def coherence_values(fit: Fit) -> dict[str, float]:
+    """Each coherence time that the data determine, and the detuning, with ``NAME_error`` beside."""
+    values = {}
+    for name, fitted in fit.coherence._determined().items() if fit._has_coherence else ():
+        values |= {name: fitted.value, f"{name}_error": fitted.error}
+    return values
 
 
 def mode_rows(modes: list[Mode], fit: Fit, *, kernel: bool = False) -> Rows:

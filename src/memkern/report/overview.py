@@ -11,10 +11,13 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import astuple, dataclass, fields, replace
 from enum import StrEnum
+from functools import partial
+from typing import Any
 
 from memkern.data.units import SECONDS, frequency_text, si_unit, time_text
 from memkern.io.numerals import is_number
 from memkern.io.options import printable
+from memkern.learn.qubit_summary import LABELS, value_text
 from memkern.learn.result import Fit
 from memkern.report import findings
 from memkern.report.attempts import Attempts
@@ -63,6 +66,8 @@ class GroupRow:
         The number of samples set aside.
     folder : str
         Where its results are, beside the overview.
+    t1, t2_star, t2_echo, detuning : float or None
+        Those of ``fit.coherence`` that the data determine, each with its standard error.
     """
 
     name: str
@@ -77,6 +82,14 @@ class GroupRow:
     model: str = ""
     folder: str = ""
     remarks: str = ""
+    t1: float | None = None
+    t1_error: float | None = None
+    t2_star: float | None = None
+    t2_star_error: float | None = None
+    t2_echo: float | None = None
+    t2_echo_error: float | None = None
+    detuning: float | None = None
+    detuning_error: float | None = None
 
 
 def initial_row(fit: Fit, name: str, folder: str) -> GroupRow:
@@ -101,11 +114,13 @@ def completed_row(row: GroupRow, fit: Fit, attempts: Attempts) -> GroupRow:
     """The `row` with the values that take computation, and with remarks on any step that failed."""
     needed = attempts.run("the verdict on memory", lambda: fit.memory.needed)
     modes = attempts.run("the frequency", lambda: findings.strongest_modes(fit, 1))
+    coherence: Any = attempts.run("the coherence times", lambda: findings.coherence_values(fit))
+    row = replace(row, **coherence or {})
     return replace(
         row,
         status=_STATUS_IF_NEEDED[needed] if fit.check.fits else row.status,
         decay_time=attempts.run("the decay time", lambda: findings.decay_time(fit)),
-        frequency=modes[0].frequency / math.tau if modes else None,
+        frequency=modes[0].frequency / math.tau if modes else row.detuning and abs(row.detuning),
         remarks=" ".join([*attempts.messages(), row.remarks]).strip(),
     )
 
@@ -121,6 +136,12 @@ def decay_text(row: GroupRow) -> str:
 
 def _frequency_text(row: GroupRow) -> str:
     return frequency_text(math.tau * row.frequency, row.time_unit) if row.frequency else ""
+
+
+def _coherence_text(name: str, row: GroupRow) -> str:
+    value = getattr(row, name)
+    error = getattr(row, f"{name}_error")
+    return "" if value is None else value_text(name, value, error, row.time_unit)
 
 
 @dataclass(frozen=True)
@@ -139,7 +160,11 @@ _COLUMNS = (
         "After the decay time, the fitted curves stay within 1/e of their final values. It is T₂* "
         "for a Ramsey fringe, and T₁ for a decaying population.",
     ),
-    _OverviewColumn("Frequency", _frequency_text, "The frequency is that of the strongest mode."),
+    _OverviewColumn(
+        "Frequency",
+        _frequency_text,
+        "The frequency is that of the strongest mode or of the fringe.",
+    ),
     _OverviewColumn(
         "rms",
         lambda row: "" if row.rms is None else f"{row.rms:.2g}",
@@ -189,12 +214,17 @@ def overview_csv(rows: Iterable[GroupRow]) -> str:
 def overview_html(rows: Iterable[GroupRow], group: str, title: str) -> str:
     """The page, on which `group`, such as "qubit", heads the column of names."""
     rows = _worst_first(rows)
+    coherence_columns = [
+        _OverviewColumn(label[0].upper() + label[1:], partial(_coherence_text, name), "")
+        for name, label in LABELS.items()
+        if any(getattr(row, name) is not None for row in rows)
+    ]
     return render(
         "overview.html",
         title,
         group=printable(group),
         rows=rows,
-        columns=_COLUMNS,
+        columns=[*coherence_columns, *_COLUMNS],
         counts=count_statuses(rows),
         meanings=_MEANINGS,
     )

@@ -202,7 +202,9 @@ class BathFindings:
         scale, time_unit = display_unit(self._scope.window or 1.0, self._scope.time_unit)
         rate_unit = f" {inverse_unit(time_unit)}" if time_unit else ""
         angular_unit = rate_unit.replace("1/", "rad/", 1)
-        sentences = [self._coupling_sentence()]
+        # A lone measured component is fitted about as well by many axes.
+        has_axis = len(self._scope.unmeasured) < len(self.bath.operator) ** 2 - 2
+        sentences = [self._coupling_sentence()] if has_axis else []
         for peak in self.peaks:
             coupling = with_error(peak.coupling * scale, peak.coupling_error * scale)
             width = with_error(peak.width * scale, peak.width_error * scale)

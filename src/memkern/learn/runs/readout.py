@@ -66,6 +66,11 @@ class Calibration:
         """A mask (C,) of the curves that hold a raw signal."""
         return np.array([curve.raw_zero is not None for curve in self.curves], dtype=bool)
 
+    @property
+    def is_own(self) -> Array:
+        """A mask (C, 3) of the contrasts, offsets and phases that curves have of their own."""
+        return self.widths[SHARED:].reshape(-1, 3) > _ALIKE
+
     def index(self, curves: tuple[CurveLabel | None, ...]) -> Array:
         """The place of each of `curves` in the arrays of :class:`Readouts`."""
         places = {curve: place for place, curve in enumerate(self.curves)}
@@ -111,7 +116,7 @@ class Calibration:
         zeros = np.array([curve.raw_zero or 0.0 for curve in self.curves])
         plain[:, 1] = zeros - self.centres[:, 1]
         plain[:, 2] = np.pi * np.round(self.centres[:, 2] / np.pi) - self.centres[:, 2]
-        optional = self.widths[SHARED:].reshape(-1, 3) > _ALIKE
+        optional = self.is_own
         optional[self.is_raw, 0] = False
         plain = np.append(np.zeros(SHARED), plain)
         candidates = list(SHARED + np.flatnonzero(optional))

@@ -1,6 +1,6 @@
 """The result of a fit to runs, and the fitted errors of its apparatus."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -47,6 +47,9 @@ class Apparatus:
     preparations : dict
         For each initial state, the errors of the x, y and z of its Bloch vector. It is empty if
         there are too many states to fit them.
+    curves : dict
+        The ``"contrast"``, ``"offset"`` or ``"phase"`` (in radians) of each curve that has one of
+        its own, by the curve's name. A raw signal's scale and offset are arbitrary, and left out.
     """
 
     over_rotation: FittedError
@@ -54,14 +57,21 @@ class Apparatus:
     contrast: FittedError
     offset: FittedError
     preparations: dict[str, tuple[FittedError, ...]]
+    curves: dict[str, dict[str, FittedError]] = field(default_factory=dict)
 
     def rows(self) -> list[tuple[str, FittedError, bool]]:
         """Each error of pulses and readout, with its name and whether it is shown in per cent."""
+        own = [
+            (f"{name} of {curve}", fitted, False)
+            for curve, readout in self.curves.items()
+            for name, fitted in readout.items()
+        ]
         return [
             ("over-rotation", self.over_rotation, True),
             ("over-rotation of Z pulses", self.z_over_rotation, True),
             ("readout contrast", self.contrast, False),
             ("readout offset", self.offset, False),
+            *own,
         ]
 
     def __str__(self) -> str:
@@ -160,8 +170,24 @@ class RunFit(Fit):
                 strict=True,
             ):
                 preparations[state_label(state)] = _fitted_errors(*estimates)
+
+        calibration = observations.calibration
+
+        def readouts(estimate: Estimate) -> Array:
+            return np.transpose(calibration.readouts(estimate.apparatus))
+
+        is_own = calibration.is_own
+        is_own[calibration.is_raw, :2] = False
+        estimates_of_curves = np.dstack(
+            [readouts(ensemble.best), ensemble.standard_error(readouts)]
+        )
+        curves: dict[str, dict[str, FittedError]] = {}
+        for place, kind in np.argwhere(is_own):
+            value, error = estimates_of_curves[place, kind].tolist()
+            readout = curves.setdefault(calibration.curves[place].name, {})
+            readout[("contrast", "offset", "phase")[kind]] = FittedError(value, error, True)
         over_rotation, z_over_rotation, contrast, offset = of_pulses_and_readout[:SHARED]
-        return Apparatus(over_rotation, z_over_rotation, contrast, offset, preparations)
+        return Apparatus(over_rotation, z_over_rotation, contrast, offset, preparations, curves)
 
     @cached_property
     def residuals(self) -> Array:
@@ -211,6 +237,10 @@ class RunFit(Fit):
         maps = self.model.real_maps(self._observations.times)
         states = from_coordinates(np.inner(self._observations.intended, maps))
         return float(least_eigenvalue(states).min())
+
+    @property
+    def _reports_kernel(self) -> bool:
+        return self.model.kind != "spectrum" and not any(self.data.curves)
 
     def _decays(self) -> Decays:
         return decays_in_runs(self.data)
