@@ -37,6 +37,8 @@ def coherence_facts(coherence: Coherence, time_unit: str | None) -> Facts:
         if causes:
             limits.append(f"{label}: {', '.join(causes)}.")
     facts = {"Coherence": ", ".join(times), "Limited by": " ".join(limits)}
+    if not coherence.t2_echo.determined:  # the verdict on memory may then speak of drift
+        facts["Limited by"] = facts["Limited by"].replace("slow noise", "slow noise or drift")
     return [(heading, text) for heading, text in facts.items() if text]
 
 
@@ -83,7 +85,10 @@ def spectrum_facts(ensemble: Ensemble, family: SpectrumFamily) -> Facts:
     facts = [
         ("Probed", f"noise at f = ω/2π from {probed}. S(ω) is two-sided, for H = δω σz/2."),
         ("White noise", f"S = {next(rates)}"),
-        ("Quasi-static", f"{next(frequencies)} rms, counting all noise below the probed range"),
+        (
+            "Quasi-static",
+            f"{next(frequencies)} rms, counting all noise and drift below the probed range",
+        ),
     ]
     if family.grid.size:
         text = (

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from memkern import plot
-from memkern.analysis.basics import trajectory_rms
+from memkern.analysis.basics import forecast_end, trajectory_rms
 from memkern.analysis.environment import baths
 from memkern.analysis.memory import backflow
 from memkern.analysis.modes import Mode, kernel_modes, leading, state_modes
@@ -226,8 +226,12 @@ def _forecast(subject: Subject) -> Iterator[Block]:
 
 
 def _decoupling(subject: Subject) -> Iterator[Block]:
-    unit = subject.fit.data.time_unit
-    durations = np.linspace(0, subject.end, _TRAIN_DURATIONS)[1:]
+    fit = subject.fit
+    unit = fit.data.time_unit
+    end = subject.end
+    if fit._has_coherence and end == forecast_end(fit, None):  # a T1 curve makes that far too long
+        end = min(end, 2 * fit.coherence.t2(_PULSE_COUNTS[-1]).value)
+    durations = np.linspace(0, end, _TRAIN_DURATIONS)[1:]
     trains = [
         to_text(cpmg(pulses, duration), unit) for pulses in _PULSE_COUNTS for duration in durations
     ]
