@@ -1,4 +1,5 @@
 import csv
+import json
 import os
 import signal
 import socket
@@ -54,8 +55,14 @@ def test_a_chip_with_bad_qubits(fit, write_decays, out, capsys):
     for name, lifetime in (("'=poor", 5), ("<b>/..", 12), ("good", 20)):
         assert rows[name]["status"] == "no memory"
         assert float(rows[name]["decay_time"]) == pytest.approx(lifetime, rel=0.04)
+        t1 = float(rows[name]["t1"])
+        assert abs(t1 - lifetime) < 3 * float(rows[name]["t1_error"]) < 0.1 * lifetime
+        assert rows[name]["t2_star"] == rows[name]["t2_echo"] == ""
+        summary = json.loads((out / rows[name]["folder"] / "summary.json").read_text())
+        assert summary["t1"] == pytest.approx(t1, rel=1e-4) and "t2_star" not in summary
         assert memkern.load_model(out / rows[name]["folder"] / "model.json").uncertainty
     page = (out / "overview.html").read_text("utf-8")
+    assert "<th>T1</th>" in page and "<th>T2*</th>" not in page
     assert "<b>" not in page and 'href="good/report.html"' in page
     printed, err = capsys.readouterr()
     assert "3 of 5 have a model" in printed and "qubit short failed" in err

@@ -61,8 +61,9 @@ def test_no_later_step_loses_the_fit_or_another_step(fit, monkeypatch, capsys):
     for part in ('line "Memory"', "the table of modes", "KeyError: 'x'"):
         assert part in unexpected
     assert (status, model.uncertainty) == (0, None)
-    assert page.count("could not be computed") == 5  # two lines, their sections, and the forecast
-    assert "Modes of the state" in page
+    # Two lines, their sections, the forecast and the modes.
+    assert page.count("could not be computed") == 6
+    assert "The time-local part A" in page
 
 
 def test_a_report_that_fails_as_a_whole_leaves_the_model(fit, monkeypatch, capsys):

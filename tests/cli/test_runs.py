@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 from unittest import mock
 
 import numpy as np
@@ -38,6 +39,9 @@ def test_the_report_has_every_section(results):
     page = (results / "report.html").read_text("utf-8")
     assert page.count("<img") == 5 and "could not be computed" not in page
     assert "<td>readout contrast" in page and "pulse sequence" in page
+    assert 'id="spectrum"' in page
+    summary = json.loads((results / "summary.json").read_text())
+    assert summary["t2_echo"] > 2 * summary["t2_star"] and summary["lines"][0][0] == "Coherence"
 
 
 def test_sequences_with_bands(results, capsys):

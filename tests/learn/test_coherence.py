@@ -1,16 +1,24 @@
 """Coherence times and noise spectra of fits, against closed forms."""
 
 import json
+import re
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy.optimize import brentq
 
 import memkern
-from memkern import Runs, Trajectories
+from memkern import Runs, Trajectories, plot
 from memkern.ansatz import Bath, BathModel, LindbladModel
+from memkern.ansatz.ensemble import Ensemble, Estimate, Member
+from memkern.ansatz.spectrum.family import SpectrumFamily
 from memkern.ansatz.spectrum.model import frequency_noise_of
+from memkern.data.curves import CurveLabel
 from memkern.errors import InputError
+from memkern.learn.qubit_summary import spectrum_facts
+from memkern.model import Scope
+from memkern.report.findings import strongest_modes
 
 T1, WHITE, SPREAD, DETUNING = 40.0, 0.06, 0.3, 0.25
 RATE = (WHITE + 1 / T1) / 2  # of the echo, which undoes the quasi-static spread
@@ -71,6 +79,45 @@ def test_the_times_of_an_ordinary_day(day):
         coherence.t2(pulses=-1)
 
 
+def test_the_summary_opens_with_the_times(day):
+    facts = dict(day._facts())
+    assert list(facts)[:2] == ["Coherence", "Limited by"] and "Kernel" not in facts
+    assert float(facts["Quasi-static"].split()[0]) == pytest.approx(1e3 * SPREAD / 2 / np.pi, 0.05)
+    assert float(facts["White noise"].split()[2]) == pytest.approx(WHITE, 0.1)
+
+
+def test_a_spectrum_in_the_units_of_a_lab():
+    # Two rates to a decade, each of variance a, make S(ω) = 2πa/(ω ln 10).
+    family = SpectrumFamily(1.0, np.geomspace(1e-6, 1e6, 25), 1.0, ("fluctuator", "line"))
+    parameters = np.zeros(family.size)
+    parameters[-5:] = *np.log([0.2 * np.pi, 0.05, 0.02 * np.pi, 0.01 * np.pi]), 0.6 * np.pi
+    model = family.model(parameters)
+    model.scope = Scope(100.0, "us", driven=True, probed=(0.02 * np.pi, 2 * np.pi))
+    best = Estimate(model)
+    facts = dict(spectrum_facts(Ensemble(best, [Member(1.0, best)], 1, 0.0), family))
+    assert "from 10 to 1000 kHz" in facts["Probed"]
+    assert facts["Line"] == "at 300 kHz, full width 10 kHz, rms 10 kHz"
+    assert facts["Fluctuator"] == "shifts the frequency by ±100 kHz, switching rate 0.05 1/µs"
+    exponent, frequency, two_sided, one_sided = re.findall(r"= ([\d.e+]+)", facts["Power law"])
+    expected = 1 / (0.1 * np.log(10))  # in 1/µs, at 100 kHz
+    assert [float(exponent), float(frequency), float(two_sided)] == pytest.approx(
+        [1, 100, expected], 0.01
+    )
+    assert float(one_sided) == pytest.approx(2e6 * expected / (2 * np.pi) ** 2, 0.01)
+
+
+def test_a_curve_with_a_readout_of_its_own():
+    relaxation = experiment("t1")
+    echo = experiment("echo")
+    echo.values *= 0.6
+    runs = Runs.join(relaxation, echo)
+    runs.curves = (CurveLabel("a.csv", "t1"),) * 50 + (CurveLabel("b.csv", "echo"),) * 50
+    fit = memkern.fit(runs, "markov", structure="phase-covariant", quiet=True)
+    assert "contrast of b.csv 0.5" in str(fit.apparatus)
+    titles = [ax.get_title("left") for ax in plot.runs(fit, figure=Figure()).axes]
+    assert titles == ["a.csv: T1", "b.csv: Hahn echo"]
+
+
 def test_a_time_needs_its_experiment(lindblad):
     coherence = lindblad.coherence
     assert_close(coherence.t2_echo, 1 / RATE)
@@ -87,6 +134,7 @@ def test_a_lone_raw_trace():
     ramsey = memkern.fit(Trajectories.from_signal(t, 3 + noisy(fringe)), quiet=True)
     assert_close(ramsey.coherence.t2_star, 15)
     assert_close(ramsey.coherence.detuning, 0.2)
+    assert ramsey.summary().startswith("Coherence     T2* = 1") and not strongest_modes(ramsey, 5)
     assert not ramsey.coherence.t1.determined
     assert not ramsey.coherence.t2_echo.determined
     with pytest.raises(InputError, match="ansatz='spectrum'"):

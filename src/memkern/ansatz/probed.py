@@ -15,9 +15,9 @@ from memkern.ansatz.trains import _inner_part
 from memkern.data.sequence import Steps, duration, total_angle
 from memkern.model import Model
 
-# A run probes the noise if scaling that by a factor of e would move its Bloch vector this far. The
-# coherence then lies between 3% and 90%.
-_SENSITIVE = 0.1
+# A run probes the noise if scaling that by a factor of e would move its coordinates this far, which
+# is 0.1 of the Bloch vector. The coherence then lies between 3% and 90%.
+_SENSITIVE = 0.07
 # Beyond this standard deviation of ln S, a band spans six decades, and says that nothing is known.
 _WIDEST = 3.5
 _TINY = 1e-30  # keeps a ratio finite, and is below any time or length that matters
@@ -72,12 +72,12 @@ def probed_range(
     if np.linalg.norm(sizes) <= 3 * noise:  # all runs together do not show the dephasing
         return None
     # If all runs are short, the most sensitive of them count.
-    sensitive = sizes >= min(_SENSITIVE / 2**0.5, sizes.max() / 2)
+    sensitive = sizes >= min(_SENSITIVE, sizes.max() / 2)
     frequencies = probe_frequencies(sequences)[sensitive].tolist()
     return min(frequencies), max(frequencies)
 
 
-def extrapolation_error(w: Array, probed: tuple[float, float] | None) -> Array:
+def extrapolation_error(w: Array | float, probed: tuple[float, float] | None) -> Array:
     """The standard deviation of ln S(ω) that comes from leaving the `probed` range.
 
     It is (d/5)^(3/2) at a distance d in ln ω, as if the exponent of the spectrum drifted like a

@@ -1,22 +1,22 @@
 """The coherence times of a fitted qubit, with their standard errors."""
 
 import math
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from memkern._checks import Array, as_count
-from memkern._parallel import one_thread
 from memkern.ansatz.ensemble import Ensemble, Estimate, unrefined
 from memkern.ansatz.exponential import ExponentialModel
 from memkern.ansatz.probed import extrapolation_error
-from memkern.ansatz.settings import Settings, coordinates
 from memkern.data.sequence import cpmg
 from memkern.learn.decays import HORIZON, Decay, Decays
 from memkern.learn.fitted import FittedError
 
 _UNKNOWN = FittedError(math.inf, math.inf, False)
+_ONE_OVER_E = 1 / math.e
 _TIMES = 400  # on a logarithmic grid; interpolation then errs by about 1e-4 of a time
+_PHASES = 10  # times over which the frequency of a fringe is averaged; it varies slowly
 _EARLIEST = 1e-5  # of the window: the start of that grid, and the step of a derivative by time
 
 
@@ -38,7 +38,6 @@ class Coherence:
         self._best = unrefined(ensemble.best)
         self._model = ensemble.best.model
         self._window = self._model.scope.window or 1.0
-        self._train_times: dict[int, FittedError] = {}
 
     @cached_property
     def t1(self) -> FittedError:
@@ -50,7 +49,7 @@ class Coherence:
         """The decay time of the envelope of a Ramsey fringe."""
         return self._decay_time(self._decays.coherence, self._ensemble)
 
-    @property
+    @cached_property
     def t2_echo(self) -> FittedError:
         """The decay time of a Hahn echo, as its total duration."""
         return self.t2(pulses=1)
@@ -66,10 +65,8 @@ class Coherence:
             return self.t2_star
         if not self._model.scope.driven:  # free evolution does not tell what an echo undoes
             return _UNKNOWN
-        if pulses not in self._train_times:
-            ensemble = self._ensemble.restricted(lambda model: model._follows_pulses)
-            self._train_times[pulses] = self._decay_time(partial(_train, pulses), ensemble, pulses)
-        return self._train_times[pulses]
+        ensemble = self._ensemble.restricted(lambda model: model._follows_pulses)
+        return self._decay_time(partial(_train, pulses), ensemble, pulses)
 
     @cached_property
     def detuning(self) -> FittedError:
@@ -82,8 +79,8 @@ class Coherence:
         if coherence is None:
             return FittedError(0.0, math.inf, False)
         end = min(self.t2_star.value, self._window)
-        step = _EARLIEST * HORIZON * end
-        times = np.linspace(0, end, HORIZON)
+        step = _EARLIEST * end
+        times = np.linspace(0, end, _PHASES)
 
         def frequency(estimate: Estimate) -> Array:
             before, after = coherence(np.append(times, times + step), estimate).reshape(2, -1)
@@ -92,36 +89,29 @@ class Coherence:
 
         value = float(frequency(self._best))
         error = float(self._ensemble.standard_error(frequency))
-        # Without a sign, less than a quarter of a cycle cannot be told from a Gaussian envelope.
-        has_fringe = value > max(3 * error, 1 / (4 * min(2 * end, self._window)))
-        return FittedError(value, error, has_fringe or (self._decays.signed and error * end < 1))
+        # Without a sign, under a radian within T2* cannot be told from a Gaussian envelope.
+        has_fringe = value > max(3 * error, 1 / (math.tau * end))
+        return FittedError(value, error, error * end < 1 if self._decays.signed else has_fringe)
 
     def _decay_time(self, decay: Decay | None, ensemble: Ensemble, pulses: int = 0) -> FittedError:
-        """When |decay| first falls to 1/e of its start. The error is that of it, over its slope."""
+        """When the envelope first falls to 1/e. The error is the envelope's, over its slope."""
         if decay is None:
             return _UNKNOWN
-
-        def envelope(times: Array, estimate: Estimate) -> Array:
-            sizes = np.abs(decay(np.append(0, times), estimate))
-            return sizes[1:] / (sizes[0] or math.inf)
-
         # A Padé kernel may have poles beyond the window, and each further step is costly.
         horizon = HORIZON if isinstance(self._model, ExponentialModel) else 1
         times = self._window * np.geomspace(_EARLIEST, horizon, _TIMES)
-        with one_thread():
-            excess = envelope(times, self._best) - 1 / math.e
-        after = int(np.argmax(excess < 0))
-        if not after:
+        excess = _envelope(decay, times, self._best) - _ONE_OVER_E
+        before = np.argmax(excess < 0) - 1
+        if before < 0:
             return _UNKNOWN
-        slope = (excess[after - 1] - excess[after]) / (times[after] - times[after - 1])
-        time = float(times[after] + excess[after] / slope)
-        error = ensemble.standard_error(partial(envelope, np.array(time))).item()
+        slope = np.diff(excess)[before] / np.diff(times)[before]
+        time = float(times[before] - excess[before] / slope)
+        error = ensemble.standard_error(partial(_envelope, decay, time)).item()
         if pulses and (probed := self._model.scope.probed):
-            # The envelope is exp(−χ) with χ = 1, of which all but the relaxation scales with S.
-            dephasing = 1 + self._model.real_generator[3, 3] * time / 2
-            spread = extrapolation_error(np.array(math.pi * pulses / time), probed)
-            error = math.hypot(error, dephasing * spread / math.e)
-        error = float(error / slope)
+            # The envelope is exp(−χ) with χ = 1, and χ is at most proportional to S.
+            spread = extrapolation_error(math.pi * pulses / time, probed)
+            error = math.hypot(error, spread * _ONE_OVER_E)
+        error = float(error / -slope)
         return FittedError(time, error, 3 * error < time)
 
     def limits(self, pulses: int = 0) -> dict[str, float]:
@@ -132,17 +122,22 @@ class Coherence:
         result is empty if the time is not determined, or if nothing can be told apart.
         """
         t2 = self.t2(pulses)
-        fractions = {}
-        if t2.determined and self.t1.determined:
-            fractions["relaxation"] = min(t2.value / (2 * self.t1.value), 1.0)
-        rest = "dephasing"
-        if t2.determined and self._model.scope.probed:
-            without_memory = -t2.value * np.trace(self._model.real_generator[1:3, 1:3]) / 2
-            relaxation = sum(fractions.values())
-            name = "white noise" if fractions else "relaxation and white noise"
-            fractions[name] = float(np.clip(without_memory, relaxation, 1) - relaxation)
-            rest = "slow noise"
-        return fractions and fractions | {rest: max(1 - sum(fractions.values()), 0.0)}
+        model = self._model
+        fractions: dict[str, float] = {}
+        if not t2.determined:
+            return fractions
+        relaxation = 0.0
+        if self.t1.determined:  # by itself, relaxation leaves the root of the population's envelope
+            assert self._decays.population is not None
+            population = _envelope(self._decays.population, t2.value, self._best).item()
+            relaxation = fractions["relaxation"] = float(np.clip(np.log(population) / -2, 0, 1))
+        # Without an echo, an exponential decay may as well come from a static spread.
+        if not model.scope.probed or (model.kind == "lindblad" and not model.scope.driven):
+            return fractions and fractions | {"dephasing": 1 - relaxation}
+        rate = np.trace(model.real_generator[1:3, 1:3]) / -2
+        without_memory = float(np.clip(rate * t2.value, relaxation, 1))
+        white = "white noise" if fractions else "relaxation and white noise"
+        return fractions | {white: without_memory - relaxation, "slow noise": 1 - without_memory}
 
     def _determined(self) -> dict[str, FittedError]:
         """Those of the three times and the detuning that the data determine, by their names."""
@@ -154,13 +149,13 @@ class Coherence:
         return f"<Coherence: {', '.join(texts) or 'not determined'}>"
 
 
+def _envelope(decay: Decay, times: Array | float, estimate: Estimate) -> Array:
+    """The modulus of a decay at N `times`, as a fraction (N,) of that at t = 0."""
+    start, later = np.split(np.abs(decay(np.append(0, times), estimate)), [1])
+    return later / (start or math.inf)
+
+
 def _train(pulses: int, times: Array, estimate: Estimate) -> Array:
     """The coherence (N,) after CPMG trains of these total `times`, from |+>."""
-    settings = _train_settings(pulses, tuple(times.tolist()))
-    return settings.of_model(estimate.model, coordinates(np.eye(1, 3)))
-
-
-@lru_cache(maxsize=4)  # every model of an ensemble is asked for the same trains
-def _train_settings(pulses: int, times: tuple[float, ...]) -> Settings:
-    zeros = np.zeros(len(times), int)
-    return Settings([cpmg(pulses, time) for time in times], zeros, zeros)
+    initial = np.tile([1.0, 1.0, 0.0, 0.0], (len(times), 1))
+    return estimate.model.real_after(initial, [cpmg(pulses, time) for time in times])[:, 1]

@@ -25,6 +25,7 @@ HORIZON = 10
 
 # A smaller change of a coordinate, a seventh of a full decay, is an imperfection and no experiment.
 _VISIBLE = 0.1
+_PRECESSION = np.diag([0.0, 1.0, 0.0], -1) - np.diag([0.0, 1.0, 0.0], 1)  # about z, at the rate 1
 
 Decay = Callable[[Array, Estimate], Array]
 """Takes N times and values of the unknowns to a curve (N,) whose modulus decays to zero."""
@@ -61,15 +62,16 @@ def _ideal_coherence(times: Array, estimate: Estimate) -> Array:
 def decays_in_runs(runs: Runs) -> Decays:
     """The decays of ideal experiments. Runs show the coherence if a detuning would change them."""
     settings, initial = Settings.of_runs(runs, runs.time_unit)
-    rotation = np.zeros((4, 4))
     # This rotates the longest run by two radians. A Ramsey sweep may be far shorter than that run.
-    rotation[2, 1] = 2 / runs.durations.max()
-    rotation -= rotation.T
-    means = [settings.of_model(MarkovianQubit(sign * rotation, 2), initial) for sign in (0, 1, -1)]
-    angles = rotation[2, 1] * runs.durations
+    detuning = 2 / runs.durations.max()
+    still, faster, slower = (
+        settings.of_model(MarkovianQubit(sign * detuning * _PRECESSION, 2), initial)
+        for sign in (0, 1, -1)
+    )
+    angles = detuning * runs.durations
     # Free precession changes a mean by at least angle²/4, or by about the angle if it shows a sign.
-    unrefocused = np.abs(means[1] - means[0]) > _VISIBLE * angles**2
-    signed = np.abs(means[1] - means[2]) > angles / 2
+    unrefocused = np.abs(faster - still) > _VISIBLE * angles**2
+    signed = np.abs(faster - slower) > angles / 2
     # A few runs prove nothing: the shortest of an echo with slow pulses are hardly refocused.
     has_fringe, has_sign = np.sum([unrefocused, signed], axis=1, where=angles > 0) > 3
     return Decays(_ideal_population, _ideal_coherence if has_fringe else None, bool(has_sign))

@@ -122,7 +122,7 @@ def strongest_modes(fit: Fit, most: int) -> list[Mode]:
 
 def coherence_values(fit: Fit) -> dict[str, float]:
     """Each coherence time that the data determine, and the detuning, with ``NAME_error`` beside."""
-    values = {}
+    values: dict[str, float] = {}
     for name, fitted in fit.coherence._determined().items() if fit._has_coherence else ():
         values |= {name: fitted.value, f"{name}_error": fitted.error}
     return values
