@@ -37,7 +37,7 @@ def predict(capsys, *arguments):
 
 def test_the_report_has_every_section(results):
     page = (results / "report.html").read_text("utf-8")
-    assert page.count("<img") == 5 and "could not be computed" not in page
+    assert page.count("<img") == 4 and "could not be computed" not in page
     assert "<td>readout contrast" in page and "pulse sequence" in page
     assert 'id="spectrum"' in page
     summary = json.loads((results / "summary.json").read_text())

@@ -92,10 +92,10 @@ def test_a_spectrum_in_the_units_of_a_lab():
     parameters = np.zeros(family.size)
     parameters[-5:] = *np.log([0.2 * np.pi, 0.05, 0.02 * np.pi, 0.01 * np.pi]), 0.6 * np.pi
     model = family.model(parameters)
-    model.scope = Scope(100.0, "us", driven=True, probed=(0.02 * np.pi, 2 * np.pi))
+    model.scope = Scope(100.0, "us", driven=True, probed=(0.022 * np.pi, 2.2 * np.pi))
     best = Estimate(model)
     facts = dict(spectrum_facts(Ensemble(best, [Member(1.0, best)], 1, 0.0), family))
-    assert "from 10 to 1000 kHz" in facts["Probed"]
+    assert "from 11 kHz to 1.1 MHz" in facts["Probed"]
     assert facts["Line"] == "at 300 kHz, full width 10 kHz, rms 10 kHz"
     assert facts["Fluctuator"] == "shifts the frequency by ±100 kHz, switching rate 0.05 1/µs"
     exponent, frequency, two_sided, one_sided = re.findall(r"= ([\d.e+]+)", facts["Power law"])

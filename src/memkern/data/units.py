@@ -74,7 +74,7 @@ def display_frequency(cycles: float, unit: str | None) -> tuple[float, str]:
     return SECONDS[known] * _HERTZ[name], name
 
 
-def frequency_text(angular: float, unit: str | None) -> str:
+def frequency_text(angular: float, unit: str | None, digits: int = 4) -> str:
     """The ordinary frequency ω/2π, in hertz if the unit of time is known.
 
     >>> frequency_text(2 * math.pi * 0.25, "us")
@@ -82,7 +82,7 @@ def frequency_text(angular: float, unit: str | None) -> str:
     """
     cycles = angular / math.tau
     size, name = display_frequency(cycles, unit)
-    return f"{cycles / size:.4g} {name}".strip() if cycles else "0"
+    return f"{cycles / size:.{digits}g} {name}".strip() if cycles else "0"
 
 
 def inverse_unit(unit: str | None, power: int = 1) -> str:

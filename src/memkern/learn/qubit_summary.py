@@ -10,7 +10,7 @@ from memkern.ansatz.ensemble import Ensemble, Estimate
 from memkern.ansatz.spectrum.family import SpectrumFamily
 from memkern.ansatz.spectrum.model import frequency_noise_of
 from memkern.ansatz.spectrum.noise import FrequencyNoise
-from memkern.data.units import display_frequency, display_unit, inverse_unit
+from memkern.data.units import display_frequency, display_unit, frequency_text, inverse_unit
 from memkern.learn.coherence import Coherence
 from memkern.learn.summary import Facts
 
@@ -81,7 +81,7 @@ def spectrum_facts(ensemble: Ensemble, family: SpectrumFamily) -> Facts:
     numbers = map(with_error, features(ensemble.best), errors)
     frequencies = (f"{number} {hertz}".strip() for number in numbers)
     rates = (f"{number} {inverse_unit(time_name)}".strip() for number in numbers)
-    probed = f"{lowest / angular:.3g} to {highest / angular:.3g} {hertz}".strip()
+    probed = " to ".join(frequency_text(edge, scope.time_unit, 3) for edge in scope.probed)
     facts = [
         ("Probed", f"noise at f = ω/2π from {probed}. S(ω) is two-sided, for H = δω σz/2."),
         ("White noise", f"S = {next(rates)}"),

@@ -15,7 +15,7 @@ from memkern.plot.style import COLOURS
 
 _TITLES = ("correlation: real (solid), imaginary (dashed)", "noise spectrum", "spectral density")
 _ACROSS_A_PEAK = np.linspace(-4, 4, 41)  # half-widths; a Lorentzian has fallen to 6% at the ends
-_PULSE_COUNTS = (1, 2, 4, 8, 16, 32, 64)
+_PULSE_COUNTS = (1, 4, 16, 64)  # each takes an evaluation of the whole ensemble
 
 
 def _frequencies(fitted_baths: list[BathFindings], transitions: Array) -> Array:

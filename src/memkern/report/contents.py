@@ -280,13 +280,13 @@ def _kernel(subject: Subject) -> Iterator[Block]:
 
 def _driven_kernel(subject: Subject) -> Iterator[Block]:
     model = subject.fit.model
-    if any(subject.fit.data.curves):  # named experiments are taken for their times and their noise
+    if not subject.fit._reports_kernel:
         return
     yield (
         "Under pulses the model is dx/dt = (A + control) x + ∫₀ᵗ B(t, s) x(s) ds. The memory "
         "kernel B depends on both times, and on the pulses between them."
     )
-    if model.kind == "spectrum" or (isinstance(model, ExponentialModel) and model.order):
+    if isinstance(model, ExponentialModel) and model.order:
         yield figure_block(
             plot.driven_kernel,
             model,
