@@ -42,7 +42,8 @@ class Coherence:
     @cached_property
     def t1(self) -> FittedError:
         """The time in which the population relaxes."""
-        return self._decay_time(self._decays.population, self._ensemble)
+        # Rival models agree on this decay, but not on its baseline long after the data end.
+        return self._decay_time(self._decays.population, self._ensemble.without_rivals())
 
     @cached_property
     def t2_star(self) -> FittedError:

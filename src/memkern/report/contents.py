@@ -338,7 +338,7 @@ def _pole_table(model: PadeModel) -> TableBlock:
 
 def _modes(subject: Subject) -> Iterator[Block]:
     fit = subject.fit
-    if not isinstance(fit.model, PadeModel) and not findings.strongest_modes(fit, 4):
+    if not isinstance(fit.model, PadeModel) and not findings.strongest_modes(fit, 1):
         return
     yield figure_block(
         plot.modes,

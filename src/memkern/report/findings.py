@@ -111,13 +111,13 @@ def strongest_modes(fit: Fit, most: int) -> list[Mode]:
     """
     if fit.model.kind in ("pade", "spectrum") or not isinstance(fit.data, Trajectories):
         return []
-    modes = leading(state_modes(fit), fit, most)
+    modes = leading(state_modes(fit), fit)
     lines = [mode for mode in modes if mode.frequency]
     if fit.model.dimension == 2 and fit.model.scope.unmeasured and len(lines) > 1:
         first, second, *_ = lines
         if abs(first.frequency - second.frequency) < first.rate + second.rate:
             return []
-    return modes
+    return modes[:most]
 
 
 def coherence_values(fit: Fit) -> dict[str, float]:

@@ -157,8 +157,8 @@ _COLUMNS = (
     _OverviewColumn(
         "Decay time",
         decay_text,
-        "After the decay time, the fitted curves stay within 1/e of their final values. It is T₂* "
-        "for a Ramsey fringe, and T₁ for a decaying population.",
+        "After the decay time, the fitted curves stay within 1/e of their final values. It ranks "
+        "the rows, and is only roughly T₂* for a fringe, or T₁ for a decaying population.",
     ),
     _OverviewColumn(
         "Frequency",
