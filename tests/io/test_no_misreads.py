@@ -117,7 +117,6 @@ def test_units_beside_the_data_are_kept(write):
 @pytest.mark.parametrize(
     ("name", "shift", "second", "message"),
     [
-        ("num_echoes", 0.3, DECAY, "numbers of pulses"),
         ("qubit", 20, DECAY, "different qubits"),
         ("flux", 0, DECAY**1.01, "'flux' tell them apart"),
         ("field", 0.3, 1 - DECAY, "'field' tell them apart"),

@@ -76,7 +76,7 @@ def test_free_trajectories_join_the_runs(load):
 
 
 def test_a_label_called_sequence_leaves_trajectories_as_they_are(load):
-    data = load("t,sequence,X\n0,XY8,1\n1,XY8,0.5\n2,XY8,0.2\n")
+    data = load("t,sequence,X\n0,idle,1\n1,idle,0.5\n2,idle,0.2\n")
     assert isinstance(data, memkern.Trajectories)
 
 

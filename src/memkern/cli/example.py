@@ -8,8 +8,11 @@ import numpy as np
 
 from memkern._checks import as_count
 from memkern._files import write_files
+from memkern.ansatz import SpectrumModel
 from memkern.cli._common import check_folder
+from memkern.data.experiments import split_name
 from memkern.data.runs import Runs
+from memkern.data.sequence import to_text
 from memkern.errors import InputError
 from memkern.problems import JaynesCummings, SlowNoise
 from memkern.quantum import named_state, to_bloch
@@ -19,6 +22,7 @@ SYSTEM = JaynesCummings(gamma0=1.0, kappa=0.15, detuning=0.3, window=20.0, point
 
 _SHOTS = 2000
 _STATES = {"state_0": "0", "state_1": "1", "state_plus": "+", "state_plus_i": "+i"}
+_LONGEST_DELAYS = {"t1": 250, "ramsey": 25, "echo": 60, "cpmg4": 100}  # µs
 _MARK = "# SIMULATED data, not a measurement: written by `memkern example`."
 
 
@@ -54,16 +58,34 @@ def _runs_lines(seed: int) -> list[str]:
     ]
 
 
+def _sweep_lines(name: str, longest: float, rng: np.random.Generator) -> list[str]:
+    """The file of the experiment `name`, at 50 delays up to `longest`, with errors of readout."""
+    rates = np.geomspace(1e-3, 100, 11)  # equal variances at even steps in ln(rate) make 1/f noise
+    qubit = SpectrumModel(2 * np.pi * 0.2, 1 / 60, 0, 0, np.full(rates.size, 2e-3), rates)
+    experiment, _ = split_name(name)
+    assert experiment is not None
+    lines = [
+        f"# {experiment} of a qubit with T1 = 60 us, 200 kHz off resonance, in 1/f noise.",
+        "delay_us,P1,shots",
+    ]
+    for delay in np.linspace(0, longest, 51)[1:]:
+        x, _, z = to_bloch(qubit.after(experiment.state, to_text(experiment.steps(delay))))
+        excited = 0.03 + 0.92 * (1 - (z if experiment.basis == "Z" else x)) / 2
+        lines.append(f"{delay:.4g},{rng.binomial(_SHOTS, excited) / _SHOTS:.4f},{_SHOTS}")
+    return lines
+
+
 def _is_example(path: Path) -> bool:
     with path.open(errors="replace") as file:
         return file.read(len(_MARK)) == _MARK
 
 
 def run(options: argparse.Namespace) -> None:
-    """Write four files of trajectories, or one of runs. Only earlier examples are overwritten."""
+    """Write trajectories, named experiments or runs. Only earlier examples are overwritten."""
     folder = Path(options.folder)
     seed = as_count(options.seed, "--seed", 0)
     check_folder(folder)
+    rng = np.random.default_rng(seed)
     if options.runs:
         path = folder / "runs.csv"
         tables = {path: _runs_lines(seed)}
@@ -72,8 +94,16 @@ def run(options: argparse.Namespace) -> None:
             f"  memkern fit {shlex.quote(str(path))} -o results\n"
             '  memkern predict results --state + --sequence "(0.3us X180 0.3us)^16" --bands'
         )
+    elif options.experiments:
+        tables = {
+            folder / f"{name}.csv": _sweep_lines(name, longest, rng)
+            for name, longest in _LONGEST_DELAYS.items()
+        }
+        message = (
+            f"Wrote simulated T1, Ramsey, echo and CPMG sweeps to {folder}. Next:\n"
+            f"  memkern fit {shlex.quote(str(folder))}/*.csv -o results"
+        )
     else:
-        rng = np.random.default_rng(seed)
         tables = {
             folder / f"{name}.csv": _tomography_lines(state, rng) for name, state in _STATES.items()
         }

@@ -26,7 +26,7 @@ if TYPE_CHECKING:  # the learners load after the files are read, so a bad file i
 
 _SUFFIXES = (".csv", ".tsv", *BINARY_SUFFIXES)
 _PASSED = (
-    *("columns", "values", "combine", "delimiter", "encoding", "variable", "layout"),
+    *("delay", "columns", "values", "combine", "delimiter", "encoding", "variable", "layout"),
     *("times", "time_step", "time_unit", "shots", "levels", "time_axis", "calibration_points"),
 )
 _MODES_SHOWN = 5  # to keep the summary within one screen
@@ -50,8 +50,25 @@ def _files(names: list[str]) -> list[str]:
     return files
 
 
+def _take_experiments(options: argparse.Namespace) -> None:
+    """Gather ``--experiment`` and each ``FILE=NAME`` among the files into one dictionary."""
+    stated = list(options.experiment or ())
+    for place, text in enumerate(options.files):
+        file, _, name = text.rpartition("=")
+        # A file may have an equals sign in its own name, which then ends in a suffix.
+        if file and "." not in name and not glob.glob(text) and not os.path.exists(text):
+            options.files[place] = file
+            stated.append(text)
+    options.experiment = {}
+    for text in stated:
+        pattern, _, name = text.rpartition("=")
+        options.experiment |= dict.fromkeys(_files([pattern]) if pattern else [None], name)
+
+
 def _reading_options(options: argparse.Namespace) -> dict[str, Any]:
     chosen = {name: getattr(options, name) for name in _PASSED} | {"order": options.entry_order}
+    if options.experiment:
+        chosen["experiment"] = options.experiment
     if options.column:
         if options.columns:
             raise InputError("Give either --column or --columns, not both.")
@@ -172,6 +189,7 @@ def run(options: argparse.Namespace) -> int:
     settings = _model_options(options) | {"seed": options.seed, "keep_all": options.keep_all}
     if options.scheduler is not None and options.each is None:
         raise InputError("--scheduler distributes the groups of --each, so give --each too.")
+    _take_experiments(options)
     files = _files(options.files)
     title = listing([Path(name).name for name in files], 4)
     if options.each is None:

@@ -14,10 +14,12 @@ and a summary, and writes DIR/model.json and DIR/report.html.
 A table needs a column of times (t, t_us, "time (ns)") and any of: Bloch
 components (X, sx, <X>), probabilities (P_X, P0, P1), matrix entries (rho00,
 re_rho01), a raw signal (signal, I and Q), errors (X_err) or shots. Give one
-file for each initial state, or one table with a column called state."""
+file for each initial state, or one table with a column called state.
+T1, Ramsey, echo, CPMG, Rabi and spin-locking sweeps are known by their names."""
 _FIT_EXAMPLES = """\
 examples:
-  memkern fit ramsey.csv -o results
+  memkern fit t1.csv ramsey.csv echo.csv -o results
+  memkern fit scan6.h5=ramsey scan7.h5=echo -o results
   memkern fit data/*.csv -o results --ansatz cp --shots 1024
   memkern fit chip.csv -o results --each qubit
   memkern fit scan.csv -o results --column Zeit=t_us --column Signal=P1
@@ -103,6 +105,21 @@ def _add_fit(command: Any) -> None:
     add("--keep-all", action="store_true", help="fit every sample, and exclude no outliers")
     add("--seed", type=int, default=0, metavar="N", help="for random starts (default 0)")
     add("--until", metavar="T", help="the end of the report's forecast (default: twice the window)")
+
+    add = fit.add_argument_group("named experiments").add_argument
+    add(
+        "--experiment",
+        action="append",
+        metavar="NAME",
+        help="t1, ramsey, echo, cpmg, cpmg8, xy8, rabi, spin-lock or free, if no name says so; "
+        "FILE=NAME for one file, here or in the list of files",
+    )
+    add(
+        "--delay",
+        choices=("total", "spacing", "half-spacing"),
+        metavar="KIND",
+        help="what the delay of an echo or a train is: total (default), spacing or half-spacing",
+    )
 
     add = fit.add_argument_group("reading tables").add_argument
     add(
@@ -234,7 +251,13 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         description="Write simulated tomography of a qubit in a leaking cavity, from four states.",
     )
     example.add_argument("folder", metavar="DIR", help="the folder for the files")
-    example.add_argument(
+    kinds = example.add_mutually_exclusive_group()
+    kinds.add_argument(
+        "--experiments",
+        action="store_true",
+        help="write T1, Ramsey, echo and CPMG sweeps of a qubit in 1/f noise",
+    )
+    kinds.add_argument(
         "--runs", action="store_true", help="write runs with pulses on a qubit in slow noise"
     )
     example.add_argument(

@@ -15,7 +15,7 @@ _PREFIXES = {
     "femto": "f",
 }
 _SECOND = re.compile(rf"({'|'.join(_PREFIXES)}|[munpf])?(?:s|secs?|seconds?)")
-_HERTZ = {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9, "THz": 1e12}
+HERTZ = {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9, "THz": 1e12}
 
 
 def si_unit(text: str) -> str | None:
@@ -70,8 +70,8 @@ def display_frequency(cycles: float, unit: str | None) -> tuple[float, str]:
     known = si_unit(unit or "")
     if known is None:
         return 1.0, ""
-    name = _largest_below(cycles / SECONDS[known], _HERTZ)
-    return SECONDS[known] * _HERTZ[name], name
+    name = _largest_below(cycles / SECONDS[known], HERTZ)
+    return SECONDS[known] * HERTZ[name], name
 
 
 def frequency_text(angular: float, unit: str | None, digits: int = 4) -> str:

@@ -91,7 +91,8 @@ def _lead_dims(lead: Variable, clocks: list[Variable], part: Part, options: Opti
 
 def _is_column(variable: Variable, dims: tuple[str, ...], time_dim: str, options: Options) -> bool:
     """Whether a variable along `dims` belongs in the table. A fitted amplitude, say, does not."""
-    labelling = variable.swept or not variable.numeric or variable.topic in ("qubit", "pulses")
+    is_setting = variable.topic in ("qubit", "pulses", "rabi frequency")
+    labelling = variable.swept or not variable.numeric or is_setting
     asked = variable.name in (options.where or ())
     return time_dim in dims or variable.role in _COMPANIONS or bool(dims and (labelling or asked))
 

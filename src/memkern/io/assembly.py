@@ -8,28 +8,24 @@ import numpy as np
 
 from memkern._console import ConsoleText
 from memkern.data.runs import Runs
-from memkern.data.signal import Signal, scale_signal
 from memkern.data.trajectories import Trajectories
 from memkern.data.units import SECONDS
 from memkern.errors import DataWarning, InputError, warn
 from memkern.io.arrays import as_table
+from memkern.io.calibration import signal_as_z
 from memkern.io.matrices import matrix_curves
 from memkern.io.options import Account, Options, listing
 from memkern.io.parts import Part
 from memkern.io.preparations import state_in_file_name
-from memkern.io.quantities import Quantity
 from memkern.io.runs import LoadedRuns, make_runs
 from memkern.io.samples import Curve, Samples
 from memkern.io.selection import select
+from memkern.io.sweeps import read_as_runs
 from memkern.io.tables import table_curves
 from memkern.io.trajectories import LoadedTrajectories, make_trajectories
 from memkern.io.variables import Variable
 from memkern.io.vocabulary import pauli_string, read_name
 
-_AS_RUNS = (
-    "Give the pulses in a column called sequence, as in (2us X180 2us)^8, or name their number "
-    "'ignore' with columns= (--column)."
-)
 _KEEP_ONE = "Keep one with where= (--where) or variable= (--variable), or fit each with --each."
 
 
@@ -57,7 +53,7 @@ def _labels(parts: list[Part], topic: str) -> list[str]:
 
 
 def _check_one_system(parts: list[Part], free: bool, options: Options) -> None:
-    """Refuse several qubits or numbers of pulses in the parts of one file, and doubt its groups.
+    """Refuse several qubits in the parts of one file, and doubt its groups.
 
     `free` says whether the file was read as free evolution.
     """
@@ -69,13 +65,6 @@ def _check_one_system(parts: list[Part], free: bool, options: Options) -> None:
         )
     if not free:
         return
-    if len(pulses := _labels(parts, "pulses")) > 1:
-        raise InputError(
-            f"{first.file} holds several numbers of pulses ({listing(pulses)}), which cannot be "
-            f"pooled as free evolution. {_AS_RUNS} {_KEEP_ONE}"
-        )
-    if pulses not in ([], ["0"]):
-        first.doubt(f"it gives a number of pulses, but was read as free evolution. {_AS_RUNS}")
     names = [str(part.name) for part in parts]
     if (
         others
@@ -137,36 +126,6 @@ def _keep_one_qubit(curves: list[Curve], options: Options, account: Account) -> 
     return [curve for curve in curves if curve.quantities]
 
 
-def _signal_as_z(curves: list[Curve], account: Account) -> Signal | None:
-    """Turn raw curves into curves of Z, all scaled alike, and say how. None if none is raw."""
-    kinds = {c.signal and (c.numbers.dtype, c.signal[1]): c.part.source for c in curves}
-    if len(kinds) > 1:
-        raise InputError(
-            f"{listing(kinds.values())} do not hold the same kind of raw signal, in the same unit, "
-            "so they have no common scale. Load one kind at a time; variable= (--variable) "
-            "chooses a part of a file."
-        )
-    first, *_ = curves
-    if first.signal is None:
-        return None
-    (values,), (errors,), _ = np.concatenate([curve.numbers for curve in curves], axis=2)
-    z, signal = scale_signal(values, *first.signal)
-    if signal.angle is not None:
-        of_q = np.where(errors.imag, errors.imag, errors.real)
-        errors = np.hypot(errors.real * np.cos(signal.angle), of_q * np.sin(signal.angle))
-        account.say(
-            "I and Q were projected on the line along which they vary, at "
-            f"{np.degrees(signal.angle):.0f} degrees."
-        )
-    account.say("The signal is taken to be linear in Z, with an unknown offset and gain.")
-    # The errors of a raw signal are not binomial, so its shots are left unknown.
-    numbers = np.array([[z], [errors / signal.gain], [z * np.nan]])
-    for curve in curves:
-        curve.numbers, numbers = np.split(numbers, [curve.times.size], axis=2)
-        curve.quantities = [Quantity("mean", "Z")]
-    return signal
-
-
 def _report(part: Part, account: Account) -> None:
     """Add to the account how each variable of a part was read."""
     for name, reason in part.unread.items():
@@ -193,6 +152,7 @@ def assemble(parts: list[Part], options: Options) -> LoadedTrajectories | Loaded
     account = Account()
     curves = _read_curves(select([as_table(part, options) for part in parts], options), options)
     parts = [part for part, _ in groupby(curve.part for curve in curves)]
+    read_as_runs(curves, options, account)
     pulsed = [curve for curve in curves if curve.is_pulsed]
     free = [curve for curve in curves if not curve.is_pulsed]
     free_files = {curve.part.file for curve in free}
@@ -204,7 +164,7 @@ def assemble(parts: list[Part], options: Options) -> LoadedTrajectories | Loaded
         sets += make_runs(Samples.of(pulsed), options, account)
     if free:
         free = _keep_one_qubit(free, options, account)
-        signal = _signal_as_z(free, account)
+        signal = signal_as_z(free, account)
         data = make_trajectories(Samples.of(free), signal, options, account)
         sets.append(data)
     loaded = LoadedRuns.join(*sets) if pulsed else data

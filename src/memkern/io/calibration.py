@@ -1,13 +1,25 @@
-"""The calibration points at the end of a trace."""
+"""The scale of a raw signal: from calibration points, reference columns, or its own range."""
+
+import re
 
 import numpy as np
 
 from memkern._checks import Array
+from memkern.data.signal import Signal, scale_signal
 from memkern.errors import InputError
-from memkern.io.options import Options
+from memkern.io.options import Account, Options, listing
 from memkern.io.parts import Part
+from memkern.io.quantities import Quantity
 from memkern.io.repeats import codes
+from memkern.io.samples import Curve
+from memkern.io.variables import Variable
+from memkern.io.vocabulary import Meaning
 
+# The names of the columns that hold the signal of |0>, and of |1>, beside each result.
+_REFERENCES = (
+    re.compile(r"(?i)(?<![a-z])(?:bright|(?:ref|reference|cal)[ _]?(?:0|g|ground)(?![a-z0-9]))"),
+    re.compile(r"(?i)(?<![a-z])(?:dark|(?:ref|reference|cal)[ _]?(?:1|e|excited)(?![a-z0-9]))"),
+)
 _TAILS = (4, 2)  # PycQED measures |0> and |1> twice each after a sweep, and Quantify once
 _MEMORY = 4  # earlier samples that predict the next: enough for a fringe on a decay
 _LEAST_SAMPLES = 15  # with fewer, that prediction fits the noise
@@ -61,3 +73,73 @@ def without_calibration(settings: Array, signal: Array, part: Part, options: Opt
     if count > place.max():
         raise InputError(f"{part.source}: {count} calibration points leave nothing of the trace.")
     return place <= place.max() - count
+
+
+def calibration_levels(settings: Array, signal: Array) -> tuple[Array, Array] | None:
+    """The signals of |0> and of |1>, if these calibration points measure one and then the other."""
+    if signal.size not in _TAILS:
+        return None
+    zero, one = signal[settings.argsort(kind="stable")].reshape(2, -1).mean(axis=1)
+    return (zero, one) if zero != one else None
+
+
+def find_references(table: Part) -> list[Variable]:
+    """The bright and the dark column, if a raw signal has both beside it. They are set aside."""
+    unread = [column for column in table.having("") if column.own.signal.role == "value"]
+    references = [c for name in _REFERENCES for c in unread if name.search(c.heading)]
+    results = [c for c in table.variables if c not in references and (c.is_raw or c.stated)]
+    if len(references) != 2 or not results:
+        return []
+    for column in references:
+        column.meaning = Meaning("ignore")
+    return references
+
+
+def calibrated(numbers: Array, zero: Array, one: Array) -> Array:
+    """The values, errors and shots (3, 1, N) of a raw signal, as Z: 1 at `zero`, −1 at `one`."""
+    values, errors, _ = numbers
+    z = 1 - 2 * ((values - zero) / (one - zero)).real
+    return np.array([z, 2 * errors.real / np.abs(one - zero), z * np.nan])
+
+
+def with_references(numbers: Array, references: list[Variable], table: Part) -> Array:
+    """A raw signal as Z, by the references in the same row, which cancels any common drift."""
+    bright, dark = map(table.numbers, references)
+    fault = "equals the dark reference. Empty the cell, or name both references 'ignore'"
+    table.refuse(bright == dark, references[0], fault)
+    for column, state in zip(references, "01", strict=True):
+        column.note = f"signal of |{state}>"
+    z, errors, shots = calibrated(numbers, bright, dark)
+    if references[0].varies:  # measured references are about as noisy as the signal
+        errors = errors * np.sqrt((3 + z**2) / 2)
+    return np.array([z, errors, shots])
+
+
+def signal_as_z(curves: list[Curve], account: Account) -> Signal | None:
+    """Turn raw curves into curves of Z, all scaled alike, and say how. None if none is raw."""
+    kinds = {c.signal and (c.numbers.dtype, c.signal[1]): c.part.source for c in curves}
+    if len(kinds) > 1:
+        raise InputError(
+            f"{listing(kinds.values())} do not hold the same kind of raw signal, in the same unit, "
+            "so they have no common scale. Load one kind at a time; variable= (--variable) "
+            "chooses a part of a file."
+        )
+    first, *_ = curves
+    if first.signal is None:
+        return None
+    (values,), (errors,), _ = np.concatenate([curve.numbers for curve in curves], axis=2)
+    z, signal = scale_signal(values, *first.signal)
+    if signal.angle is not None:
+        of_q = np.where(errors.imag, errors.imag, errors.real)
+        errors = np.hypot(errors.real * np.cos(signal.angle), of_q * np.sin(signal.angle))
+        account.say(
+            "I and Q were projected on the line along which they vary, at "
+            f"{np.degrees(signal.angle):.0f} degrees."
+        )
+    account.say("The signal is taken to be linear in Z, with an unknown offset and gain.")
+    # The errors of a raw signal are not binomial, so its shots are left unknown.
+    numbers = np.array([[z], [errors / signal.gain], [z * np.nan]])
+    for curve in curves:
+        curve.numbers, numbers = np.split(numbers, [curve.times.size], axis=2)
+        curve.quantities = [Quantity("mean", "Z")]
+    return signal

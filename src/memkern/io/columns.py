@@ -134,7 +134,7 @@ def _unusual_time(table: Part) -> Variable:
         raise InputError(
             f"{table.source}: none of the columns ({table.headings}) is a known name for the "
             f"time. {_HOW} If the times are elsewhere, give times= (--times) or "
-            "time_step= (--time-step)."
+            "time_step= (--time-step). A sweep of an amplitude or a frequency is not read."
         )
     (column,) = candidates
     column.meaning = replace(column.meaning, role="time")

@@ -7,15 +7,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
+from memkern.data.experiments import split_name
 from memkern.errors import InputError
 from memkern.io.arrays import as_table, find_results
 from memkern.io.assembly import assemble
 from memkern.io.channels import find_channels
 from memkern.io.columns import name_columns
+from memkern.io.evidence import named_experiment, qubit_name
 from memkern.io.options import Options
 from memkern.io.parts import Part
 from memkern.io.preparations import label_key
-from memkern.io.reader import check_sources, load, open_all
+from memkern.io.reader import check_sources, open_all, read_all
 from memkern.io.runs import LoadedRuns
 from memkern.io.selection import find_column, select
 from memkern.io.trajectories import LoadedTrajectories
@@ -35,7 +37,17 @@ def _variables(part: Part, options: Options) -> list[str]:
     return [name or next(iter(channel.values())).heading for name, channel in channels.items()]
 
 
-def _pieces(parts: list[Part], by: str, options: Options, file_name: str) -> Iterator[Piece]:
+def _qubit_of(part: Part) -> str:
+    """What the experiments on one qubit have in common: its name, or else that of their file."""
+    path = Path(os.path.abspath(part.file))
+    rests = (split_name(name)[1] for name in (part.name or "", path.stem, path.parent.name))
+    return qubit_name(part) or next(filter(None, rests), "qubit")
+
+
+def _pieces(
+    parts: list[Part], by: str, options: Options, file_name: str, mixed: bool
+) -> Iterator[Piece]:
+    """The pieces of one file. If experiments are `mixed`, their names do not tell qubits apart."""
     # With its name in `where`, an array that only labels the trajectories becomes a column too.
     asking = replace(options, where={**(options.where or {}), by: None})
     for part in parts:
@@ -45,10 +57,11 @@ def _pieces(parts: list[Part], by: str, options: Options, file_name: str) -> Ite
         elif by not in ("variable", "qubit"):
             raise InputError(f"{part.source} has no column {by!r}, only {table.headings}.")
         elif len(names := _variables(part, options)) < 2:
-            yield part.name or file_name, part, options
+            yield _qubit_of(part) if mixed else part.name or file_name, part, options
         else:
             for name in names:
-                yield f"{part.name or ''} {name}".strip(), part, replace(options, variable=name)
+                group = name if mixed else f"{part.name or ''} {name}".strip()
+                yield group, part, replace(options, variable=name)
 
 
 def _by_column(table: Part, by: str, options: Options) -> Iterator[Piece]:
@@ -91,26 +104,35 @@ def split(*paths: Any, by: str, **options: Any) -> dict[str, Loader]:
     `by` names a column, or an axis with coordinates, whose values make the groups. Or it is
     ``"variable"``, for a group from each sheet, HDF5 group, raw signal or array of states, or
     ``"file"`` or ``"folder"``. ``"qubit"`` means that column where there is one, and otherwise each
-    variable or file.
+    variable or file. Files and sheets of different experiments are grouped by the qubit in their
+    names, as in ``q0_t1.csv`` or ``q0/t1.csv``.
 
     Each loader takes no arguments and does the rest of :func:`memkern.load`, so a fault in one
     group is raised by its loader alone. A file that cannot be split, among others that can, is a
     group whose loader raises the reason.
     """
     checked = Options.check(options)
-    check_sources(paths)
+    check_sources(paths, checked)
     sources = list(zip(_short_names(paths, by == "folder"), paths, strict=True))
     if by in ("file", "folder"):
         files: dict[str, list[Any]] = {}
         for name, path in sources:
             files.setdefault(name, []).append(path)
-        return {name: partial(load, *own, **options) for name, own in files.items()}
+        return {name: partial(read_all, own, checked) for name, own in files.items()}
     groups: dict[str, tuple[str, list[Part], Options]] = {}
     faults: dict[str, InputError] = {}
+    opened = {}
     for file_name, path in sources:
         try:
-            parts, left = open_all([path], checked)
-            pieces = list(_pieces(parts, by, left, file_name))
+            opened[file_name] = open_all([path], checked)
+        except InputError as error:
+            faults[file_name] = error
+    every_part = [replace(part) for parts, _ in opened.values() for part in parts]
+    experiments = {named_experiment(part, checked)[0] for part in every_part} - {None}
+    mixed = by == "qubit" and len(experiments) > 1
+    for file_name, (parts, left) in opened.items():
+        try:
+            pieces = list(_pieces(parts, by, left, file_name, mixed))
         except InputError as error:
             faults[file_name] = error
             continue

@@ -1,19 +1,23 @@
 """The options of :func:`memkern.load`, and the account that it keeps."""
 
 import math
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
 from memkern._checks import as_count
 from memkern.data import limits
+from memkern.data.experiments import DELAYS, UNCLEAR, split_name
 from memkern.data.units import si_unit
 from memkern.errors import InputError
 
 LAYOUTS = ("states", "kets", "bloch", "vectors", "maps", "choi", "kraus")
 ORDERS = ("diagonal", "row", "column", "pauli")
 VALUES = ("expectations", "probabilities")
+_CHOICES = {"layout": LAYOUTS, "order": ORDERS, "values": VALUES, "delay": DELAYS}
 # The least value of each whole number. A NumPy array has at most 64 axes.
 _LEAST = {"shots": 1, "levels": 2, "calibration_points": 0, "time_axis": -64}
 _MOST_MESSAGES = 12  # as many as a person will read
@@ -40,9 +44,11 @@ class Options:
     calibration_points: int | None = None
     delimiter: str | None = None
     encoding: str | None = None
+    experiment: Mapping[Any, str] | str | None = None
+    delay: str | None = None
 
     def __post_init__(self) -> None:
-        for name, allowed in (("layout", LAYOUTS), ("order", ORDERS), ("values", VALUES)):
+        for name, allowed in _CHOICES.items():
             if (given := getattr(self, name)) not in (None, *allowed):
                 raise InputError(f"{name} must be one of {', '.join(allowed)}, but is {given!r}.")
         if isinstance(self.shots, float) and self.shots.is_integer():
@@ -63,6 +69,27 @@ class Options:
             self.columns = [name.strip() for name in self.columns.split(",")]
         if self.time_unit is not None:
             self.time_unit = si_unit(self.time_unit) or self.time_unit or None
+        for name in self.experiments.values():
+            experiment, rest = split_name(str(name))
+            if name not in ("free", "xy") and (
+                rest or not experiment or experiment.kind == UNCLEAR
+            ):
+                raise InputError(
+                    "experiment must be t1, ramsey, echo, cpmg, cpmg8 or the like, xy, xy8 or the "
+                    f"like, rabi, spin-lock or free, but is {name!r}."
+                )
+
+    @property
+    def experiments(self) -> Mapping[Any, str]:
+        """The option `experiment` by file. The key None stands for all other files."""
+        if isinstance(self.experiment, Mapping):
+            return self.experiment
+        return {} if self.experiment is None else {None: self.experiment}
+
+    def experiment_of(self, file: str) -> str | None:
+        """What the option `experiment` says about a file."""
+        own = (name for key, name in self.experiments.items() if names_file(key, file))
+        return next(own, self.experiments.get(None))
 
     @property
     def listed(self) -> Sequence[str] | None:
@@ -82,6 +109,13 @@ class Options:
             if name not in names:
                 raise InputError(f"There is no option {name!r}. Use {', '.join(names)}.")
         return cls(**given)
+
+
+def names_file(key: object, file: object) -> bool:
+    """Whether `key` is the path of a file, or its name with or without the suffix."""
+    path = Path(os.path.expanduser(str(file)))
+    same_path = os.path.abspath(os.path.expanduser(str(key))) == os.path.abspath(path)
+    return same_path or key in (path.name, path.stem)
 
 
 Messages = dict[str, dict[str, None]]  # each text, with the sources that it is about, in order

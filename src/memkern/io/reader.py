@@ -11,9 +11,10 @@ import numpy as np
 from memkern._checks import as_times
 from memkern.errors import InputError
 from memkern.io.assembly import assemble
+from memkern.io.evidence import split_by_headings
 from memkern.io.files import open_file, open_object
 from memkern.io.formats.memory import is_data
-from memkern.io.options import Options
+from memkern.io.options import Options, names_file
 from memkern.io.parts import Part
 from memkern.io.runs import LoadedRuns
 from memkern.io.selection import without_totals
@@ -39,8 +40,8 @@ def _read_times(options: Options) -> Variable:
     return Variable("", times, unit=clocks[0].meaning.unit)
 
 
-def check_sources(paths: Sequence[Any]) -> None:
-    """Refuse what is neither a file nor data, and a file that is named twice."""
+def check_sources(paths: Sequence[Any], options: Options) -> None:
+    """Refuse what is neither a file nor data, a file named twice, and one named only in options."""
     files = [path for path in paths if not is_data(path)]
     if not paths or not all(isinstance(file, str | os.PathLike) for file in files):
         raise InputError(
@@ -49,6 +50,9 @@ def check_sources(paths: Sequence[Any]) -> None:
         )
     if len({os.path.realpath(os.path.expanduser(file)) for file in files}) < len(files):
         raise InputError("A file is named twice, which would count its data twice. Name it once.")
+    for key in options.experiments:
+        if key is not None and not any(names_file(key, file) for file in files):
+            raise InputError(f"experiment names {str(key)!r}, which is none of the files to read.")
 
 
 def open_all(paths: Sequence[Any], options: Options) -> tuple[list[Part], Options]:
@@ -63,6 +67,8 @@ def open_all(paths: Sequence[Any], options: Options) -> tuple[list[Part], Option
         else:
             parts += open_file(os.path.expanduser(path), options)
     parts = [without_totals(part) if part.is_table else part for part in parts]
+    if not (options.columns or options.variable):
+        parts = [piece for part in parts for piece in split_by_headings(part)]
     for part in parts:  # a sheet or group called Q1 is as good as a column that says so
         if (match := _QUBIT.search(part.name or "")) and not part.about("qubit"):
             qubit = Variable("qubit", np.array(match[1], dtype=object), note="from the name")
@@ -71,6 +77,11 @@ def open_all(paths: Sequence[Any], options: Options) -> tuple[list[Part], Option
     if named := [part for part in parts if part.name and part.name in (wanted, options.variable)]:
         return named, replace(options, variable=None)
     return parts, options
+
+
+def read_all(paths: Sequence[Any], options: Options) -> LoadedTrajectories | LoadedRuns:
+    """The data in files and objects that have been checked."""
+    return assemble(*open_all(paths, options))
 
 
 def load(*paths: Any, **options: Any) -> LoadedTrajectories | LoadedRuns:
@@ -82,9 +93,21 @@ def load(*paths: Any, **options: Any) -> LoadedTrajectories | LoadedRuns:
     Files on different grids are put on the union of their times, and samples at equal times are
     averaged.
 
+    T1, Ramsey, echo, CPMG, XY, Rabi and spin-locking sweeps are recognised by a column, by the name
+    of a sheet, group, file or folder, or by metadata, so ``load("t1.csv", "ramsey.csv",
+    "echo.csv")`` needs no options. :ref:`formats-experiments` lists the spellings.
+
     Parameters
     ----------
     *paths : str, path, DataFrame, xarray Dataset or DataArray, or dict of arrays
+    experiment : str or dict, optional
+        What was measured, if no name says so: ``"t1"``, ``"ramsey"``, ``"echo"``, ``"cpmg"`` or
+        ``"xy"`` (with a column of pulse numbers, or as ``"cpmg8"`` or ``"xy8"``), ``"rabi"`` or
+        ``"spin-lock"``. ``"free"`` means free evolution, whatever the names say. A dict gives it
+        file by file, as in ``{"scan7.h5": "echo"}``.
+    delay : {"total", "spacing", "half-spacing"}, optional
+        What the delay of an echo or a train of N π pulses is: the total time T (the default), T/N,
+        or T/2N, which for a Hahn echo is the wait on each side of the pulse.
     columns : dict or list of str, optional
         What the columns hold, in the usual spellings: ``{"Zeit": "t_us", "fit": "ignore"}``, or
         all of them in order, ``["t_us", "X", "Y", "Z"]``. If the list covers the columns of all
@@ -127,10 +150,12 @@ def load(*paths: Any, **options: Any) -> LoadedTrajectories | LoadedRuns:
     Returns
     -------
     Trajectories or Runs
-        Runs if a table has a column called ``sequence``. Either has the attribute ``account``.
+        Runs if a table has a column called ``sequence``, if an experiment has pulses, if the files
+        hold different experiments, or if `experiment` names one. Either has the attribute
+        ``account``.
     """
     checked = Options.check(options)
     if len(paths) == 1 and isinstance(listed := paths[0], Iterable):
         paths = paths if isinstance(listed, str) or is_data(listed) else tuple(listed)
-    check_sources(paths)
-    return assemble(*open_all(paths, checked))
+    check_sources(paths, checked)
+    return read_all(paths, checked)

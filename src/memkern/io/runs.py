@@ -40,6 +40,8 @@ def _along(quantity: Quantity) -> tuple[int, int, int]:
 
 
 def _named_state(curve: Curve) -> np.ndarray:
+    if curve.initial is not None:
+        return curve.initial
     if (state := find_state(curve.state or "", 2)) is None:
         cause = (
             f"{curve.state!r} names no state" if curve.state else "nothing names the initial state"
@@ -85,6 +87,7 @@ def make_runs(samples: Samples, options: Options, account: Account) -> list[Runs
             sigma=None if errors is None else np.abs(slope[first]) * errors[first],
             time_unit=curve.unit,
         )
+        runs.curves = (curve.readout,) * len(runs)
         if whole[first].any():
             runs = runs.with_counts(counts[first])
             account.say("Whole counts are fitted by their own likelihood.")

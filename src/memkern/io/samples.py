@@ -6,6 +6,8 @@ from typing import Self
 import numpy as np
 
 from memkern._checks import Array
+from memkern.data.curves import CurveLabel
+from memkern.data.experiments import NamedExperiment
 from memkern.io.parts import Part
 from memkern.io.quantities import Quantity
 from memkern.io.variables import Variable
@@ -34,6 +36,12 @@ class Curve:
         A column that was not read, but tells samples at equal times apart.
     scattered : bool
         Whether samples at equal times are known to be repeats, however much they differ.
+    experiment : NamedExperiment or None
+        What it is a sweep of, according to `origin`.
+    references : (zero, one) or None
+        The values that a raw signal has for |0> and for |1>.
+    readout : CurveLabel or None
+        For runs, which of them were recorded together.
     """
 
     part: Part
@@ -49,6 +57,10 @@ class Curve:
     signal: tuple[str, str | None] | None = None
     separator: Variable | None = None
     scattered: bool = False
+    experiment: NamedExperiment | None = None
+    origin: str = ""
+    references: tuple[Array, Array] | None = None
+    readout: CurveLabel | None = None
 
     @property
     def is_pulsed(self) -> bool:

@@ -1,12 +1,18 @@
-"""From the columns of a table to curves, one for each preparation and basis."""
+"""From the columns of a table to curves, one for each experiment, preparation and basis."""
 
 import numpy as np
 
 from memkern._checks import Array
 from memkern.data import limits
 from memkern.errors import InputError
-from memkern.io.calibration import without_calibration
+from memkern.io.calibration import (
+    calibration_levels,
+    find_references,
+    with_references,
+    without_calibration,
+)
 from memkern.io.columns import Roles, assign_roles, name_columns
+from memkern.io.evidence import Evidence
 from memkern.io.options import Options, listing
 from memkern.io.parts import Part
 from memkern.io.preparations import label_key, state_in_file_name
@@ -82,7 +88,7 @@ def _find_separator(table: Part, rows: Array, settings: Array, values: Array) ->
     for column in table.having(""):
         sweep = column.keys[rows]
         sweeps = np.unique(sweep).size
-        # A number of pulses has a check of its own.
+        # Sweeps of written sequences with different numbers of pulses may share a few runs.
         if column.topic == "pulses" or not 1 < sweeps <= rows.size / limits.LEAST_TIMES:
             continue
         distinct = codes(settings, sweep).max() + 1
@@ -176,14 +182,22 @@ def table_curves(table: Part, options: Options) -> list[Curve]:
     """The curves in a table. They share a copy of it, which has the record of its reading."""
     table = name_columns(table, options)
     clock = find_clock(table, table.metadata, options)
+    reference_columns = find_references(table)
     roles = assign_roles(table, options, timed=clock is not None)
     _describe(roles)
     signal = _signal(roles, table)
     measured = read_values(table, roles, options)
     numbers = np.stack([*measured.values()], axis=1)
+    referenced = bool(signal and reference_columns)
+    if referenced:
+        numbers = with_references(numbers, reference_columns, table)
+        signal = ("signal", None)
     values, _, shots = numbers
     used = np.isfinite(values).any(axis=0)
     group = _trajectory_and_basis(table, roles, used)
+    evidence = None if roles.sequence else Evidence(table, options)
+    telling = [column for column in evidence.columns if column.keys.any()] if evidence else []
+    group = codes(group, *(column.keys for column in telling))
     unit = time_unit(roles.sequence or roles.time or clock, table)
     if roles.sequence:
         sequences, times, unit = read_sequences(
@@ -216,12 +230,18 @@ def table_curves(table: Part, options: Options) -> list[Curve]:
         label, basis = (
             column.labels[rows[0]] if column else "" for column in (roles.state, roles.basis)
         )
+        references = (np.array(1.0), np.array(-1.0)) if referenced else None
         if signal or options.calibration_points:
-            rows = rows[without_calibration(own, own_values[0], table, options)]
+            swept = without_calibration(own, own_values[0], table, options)
+            rows = rows[swept]
+            if signal and not referenced:
+                references = calibration_levels(own[~swept], own_values[0, ~swept])
+        named = evidence.experiment(rows[0], unit or options.time_unit) if evidence else (None, "")
+        key = ("label", label_key(label)) if label else ("file", table.source)
         curves.append(
             Curve(
                 table,
-                ("label", label_key(label)) if label else ("file", table.source),
+                (*key, *(column.labels[rows[0]] for column in telling)),
                 label or table.stem,
                 label or state_in_file_name(table.stem),
                 times[rows],
@@ -232,6 +252,9 @@ def table_curves(table: Part, options: Options) -> list[Curve]:
                 signal=signal,
                 separator=separator,
                 scattered=single_shots or (repeats if signal else False),
+                experiment=named[0],
+                origin=named[1],
+                references=references,
             )
         )
     if not options.values:

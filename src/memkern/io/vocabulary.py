@@ -63,6 +63,8 @@ _TOPICS = {
     "qubit": r"(?:qubit|qb)(?:id|idx|index|name|label|no|number)?",
     "pulses": rf"(?:n|no|nr|num|number)(?:of)?(?:{_PULSES})|(?:{_PULSES})(?:count|number|order|n)|"
     r"(?:pi|π)?pulses|echoes",
+    "rabi frequency": r"(?:(?:rabi|(?:spin)?lock(?:ing)?)(?:freq(?:uency)?|rate|(?=.?hz))|frabi)"
+    r"(?:in)?(?:[kmg]?hz)?",
     "repeat": r"n?(?:run|rep|repeat|repetition|trial|sweep|shot|iteration|average|avg)s?"
     r"(?:id|idx|index|no|number)?",
     # What changes between repeats without being set.

@@ -30,7 +30,16 @@ _PACKING: dict[str, Any] = {
 }
 _FLOAT_FILL = 9.9e36  # netCDF leaves 9.97e36 in entries that were never written
 # Attributes of a file or a group that say what a variable of that name would.
-_DETAILS = {"time", "shots", "time unit", "time step", "initial", "qubit", "pulses"}
+_DETAILS = {
+    "time",
+    "shots",
+    "time unit",
+    "time step",
+    "initial",
+    "qubit",
+    "pulses",
+    "rabi frequency",
+}
 
 
 def texts(attributes: Attributes, *keys: str) -> list[str]:
