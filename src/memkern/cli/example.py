@@ -1,6 +1,7 @@
 """``memkern example``."""
 
 import argparse
+import math
 import shlex
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from memkern._checks import as_count
 from memkern._files import write_files
 from memkern.ansatz import SpectrumModel
 from memkern.cli._common import check_folder
-from memkern.data.experiments import split_name
+from memkern.data.experiments import experiment_in
 from memkern.data.runs import Runs
 from memkern.data.sequence import to_text
 from memkern.errors import InputError
@@ -59,18 +60,18 @@ def _runs_lines(seed: int) -> list[str]:
 
 
 def _sweep_lines(name: str, longest: float, rng: np.random.Generator) -> list[str]:
-    """The file of the experiment `name`, at 50 delays up to `longest`, with errors of readout."""
+    """The file of the experiment `name`, at 51 delays up to `longest`, with errors of readout."""
     rates = np.geomspace(1e-3, 100, 11)  # equal variances at even steps in ln(rate) make 1/f noise
-    qubit = SpectrumModel(2 * np.pi * 0.2, 1 / 60, 0, 0, np.full(rates.size, 2e-3), rates)
-    experiment, _ = split_name(name)
+    qubit = SpectrumModel(0.2 * math.tau, 1 / 60, variances=[2e-3] * 11, noise_rates=rates)
+    experiment = experiment_in(name)
     assert experiment is not None
     lines = [
         f"# {experiment} of a qubit with T1 = 60 us, 200 kHz off resonance, in 1/f noise.",
         "delay_us,P1,shots",
     ]
-    for delay in np.linspace(0, longest, 51)[1:]:
+    for delay in np.linspace(0, longest, 51):
         x, _, z = to_bloch(qubit.after(experiment.state, to_text(experiment.steps(delay))))
-        excited = 0.03 + 0.92 * (1 - (z if experiment.basis == "Z" else x)) / 2
+        excited = 0.49 - 0.46 * (z if name == "t1" else x)
         lines.append(f"{delay:.4g},{rng.binomial(_SHOTS, excited) / _SHOTS:.4f},{_SHOTS}")
     return lines
 

@@ -26,7 +26,17 @@ if TYPE_CHECKING:  # the learners load after the files are read, so a bad file i
 
 _SUFFIXES = (".csv", ".tsv", *BINARY_SUFFIXES)
 _PASSED = (
-    *("delay", "columns", "values", "combine", "delimiter", "encoding", "variable", "layout"),
+    *(
+        "experiment",
+        "delay",
+        "columns",
+        "values",
+        "combine",
+        "delimiter",
+        "encoding",
+        "variable",
+        "layout",
+    ),
     *("times", "time_step", "time_unit", "shots", "levels", "time_axis", "calibration_points"),
 )
 _MODES_SHOWN = 5  # to keep the summary within one screen
@@ -52,11 +62,11 @@ def _files(names: list[str]) -> list[str]:
 
 def _take_experiments(options: argparse.Namespace) -> None:
     """Gather ``--experiment`` and each ``FILE=NAME`` among the files into one dictionary."""
-    stated = list(options.experiment or ())
+    stated = [*options.experiment]
     for place, text in enumerate(options.files):
         file, _, name = text.rpartition("=")
         # A file may have an equals sign in its own name, which then ends in a suffix.
-        if file and "." not in name and not glob.glob(text) and not os.path.exists(text):
+        if file and "." not in name and not os.path.exists(text):
             options.files[place] = file
             stated.append(text)
     options.experiment = {}
@@ -67,8 +77,6 @@ def _take_experiments(options: argparse.Namespace) -> None:
 
 def _reading_options(options: argparse.Namespace) -> dict[str, Any]:
     chosen = {name: getattr(options, name) for name in _PASSED} | {"order": options.entry_order}
-    if options.experiment:
-        chosen["experiment"] = options.experiment
     if options.column:
         if options.columns:
             raise InputError("Give either --column or --columns, not both.")

@@ -110,6 +110,7 @@ def _add_fit(command: Any) -> None:
     add(
         "--experiment",
         action="append",
+        default=[],
         metavar="NAME",
         help="t1, ramsey, echo, cpmg, cpmg8, xy8, rabi, spin-lock or free, if no name says so; "
         "FILE=NAME for one file, here or in the list of files",

@@ -46,28 +46,23 @@ def _read_curves(parts: list[Part], options: Options) -> list[Curve]:
     return curves
 
 
-def _labels(parts: list[Part], topic: str) -> list[str]:
-    """The different values of the unread variables on a topic."""
-    unread = [variable for part in parts for variable in part.about(topic) if not variable.role]
-    return sorted({label for variable in unread for label in variable.examples})
-
-
 def _check_one_system(parts: list[Part], free: bool, options: Options) -> None:
     """Refuse several qubits in the parts of one file, and doubt its groups.
 
     `free` says whether the file was read as free evolution.
     """
     first, *others = parts
-    if len(qubits := _labels(parts, "qubit")) > 1 and not options.combine:
+    unread = [variable for part in parts for variable in part.about("qubit") if not variable.role]
+    qubits = sorted({label for variable in unread for label in variable.examples})
+    if len(qubits) > 1 and not options.combine:
         raise InputError(
             f"{first.file} holds {listing(qubits)}, which stand in a column 'qubit' or are named "
             f"like different qubits. {_KEEP_ONE}"
         )
-    if not free:
-        return
     names = [str(part.name) for part in parts]
     if (
-        others
+        free
+        and others
         and not options.combine
         and ("".join(names).isdigit() or None in map(state_in_file_name, names))
     ):

@@ -1,6 +1,7 @@
 """The scale of a raw signal: from calibration points, reference columns, or its own range."""
 
 import re
+from typing import Any
 
 import numpy as np
 
@@ -16,10 +17,10 @@ from memkern.io.variables import Variable
 from memkern.io.vocabulary import Meaning
 
 # The names of the columns that hold the signal of |0>, and of |1>, beside each result.
-_REFERENCES = (
-    re.compile(r"(?i)(?<![a-z])(?:bright|(?:ref|reference|cal)[ _]?(?:0|g|ground)(?![a-z0-9]))"),
-    re.compile(r"(?i)(?<![a-z])(?:dark|(?:ref|reference|cal)[ _]?(?:1|e|excited)(?![a-z0-9]))"),
+_REFERENCE = (
+    r"(?i)^(?!.*(?:err|std)).*(?<![a-z])(?:{}|(?:ref|reference|cal)[ _]?(?:{})(?![a-z0-9]))"
 )
+_REFERENCES = (_REFERENCE.format("bright", "0|g|ground"), _REFERENCE.format("dark", "1|e|excited"))
 _TAILS = (4, 2)  # PycQED measures |0> and |1> twice each after a sweep, and Quantify once
 _MEMORY = 4  # earlier samples that predict the next: enough for a fringe on a decay
 _LEAST_SAMPLES = 15  # with fewer, that prediction fits the noise
@@ -75,20 +76,15 @@ def without_calibration(settings: Array, signal: Array, part: Part, options: Opt
     return place <= place.max() - count
 
 
-def calibration_levels(settings: Array, signal: Array) -> tuple[Array, Array] | None:
+def calibration_levels(signal: Array) -> tuple[Any, Any] | None:
     """The signals of |0> and of |1>, if these calibration points measure one and then the other."""
-    if signal.size not in _TAILS:
-        return None
-    zero, one = signal[settings.argsort(kind="stable")].reshape(2, -1).mean(axis=1)
-    return (zero, one) if zero != one else None
+    return tuple(signal.reshape(2, -1).mean(axis=1)) if signal.size in _TAILS else None
 
 
 def find_references(table: Part) -> list[Variable]:
     """The bright and the dark column, if a raw signal has both beside it. They are set aside."""
-    unread = [column for column in table.having("") if column.own.signal.role == "value"]
-    references = [c for name in _REFERENCES for c in unread if name.search(c.heading)]
-    results = [c for c in table.variables if c not in references and (c.is_raw or c.stated)]
-    if len(references) != 2 or not results:
+    references = [c for name in _REFERENCES for c in table.having("") if re.search(name, c.heading)]
+    if len(references) != 2 or all(c in references for c in table.variables if c.is_raw):
         return []
     for column in references:
         column.meaning = Meaning("ignore")
@@ -105,12 +101,13 @@ def calibrated(numbers: Array, zero: Array, one: Array) -> Array:
 def with_references(numbers: Array, references: list[Variable], table: Part) -> Array:
     """A raw signal as Z, by the references in the same row, which cancels any common drift."""
     bright, dark = map(table.numbers, references)
+    first, _ = references
     fault = "equals the dark reference. Empty the cell, or name both references 'ignore'"
-    table.refuse(bright == dark, references[0], fault)
-    for column, state in zip(references, "01", strict=True):
-        column.note = f"signal of |{state}>"
+    table.refuse(bright == dark, first, fault)
+    for column in references:
+        column.note = "reference: the signal is scaled to run from bright, 1, to dark, −1"
     z, errors, shots = calibrated(numbers, bright, dark)
-    if references[0].varies:  # measured references are about as noisy as the signal
+    if first.varies:  # measured references are about as noisy as the signal
         errors = errors * np.sqrt((3 + z**2) / 2)
     return np.array([z, errors, shots])
 

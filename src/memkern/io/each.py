@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
-from memkern.data.experiments import split_name
+from memkern.data.experiments import without_experiment
 from memkern.errors import InputError
 from memkern.io.arrays import as_table, find_results
 from memkern.io.assembly import assemble
@@ -39,8 +39,8 @@ def _variables(part: Part, options: Options) -> list[str]:
 
 def _qubit_of(part: Part) -> str:
     """What the experiments on one qubit have in common: its name, or else that of their file."""
-    path = Path(os.path.abspath(part.file))
-    rests = (split_name(name)[1] for name in (part.name or "", path.stem, path.parent.name))
+    path = Path(part.file).absolute()
+    rests = (without_experiment(name) for name in (part.name or "", path.stem, path.parent.name))
     return qubit_name(part) or next(filter(None, rests), "qubit")
 
 
@@ -60,7 +60,7 @@ def _pieces(
             yield _qubit_of(part) if mixed else part.name or file_name, part, options
         else:
             for name in names:
-                group = name if mixed else f"{part.name or ''} {name}".strip()
+                group = f"{part.name} {name}" if part.name and not mixed else name
                 yield group, part, replace(options, variable=name)
 
 
@@ -127,9 +127,10 @@ def split(*paths: Any, by: str, **options: Any) -> dict[str, Loader]:
             opened[file_name] = open_all([path], checked)
         except InputError as error:
             faults[file_name] = error
-    every_part = [replace(part) for parts, _ in opened.values() for part in parts]
-    experiments = {named_experiment(part, checked)[0] for part in every_part} - {None}
-    mixed = by == "qubit" and len(experiments) > 1
+    experiments = {
+        named_experiment(part, checked) for parts, _ in opened.values() for part in parts
+    }
+    mixed = by == "qubit" and len(experiments - {None}) > 1
     for file_name, (parts, left) in opened.items():
         try:
             pieces = list(_pieces(parts, by, left, file_name, mixed))

@@ -1,7 +1,6 @@
 """The options of :func:`memkern.load`, and the account that it keeps."""
 
 import math
-import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
@@ -10,7 +9,7 @@ from typing import Any
 
 from memkern._checks import as_count
 from memkern.data import limits
-from memkern.data.experiments import DELAYS, UNCLEAR, split_name
+from memkern.data.experiments import DELAYS, UNCLEAR, experiment_in
 from memkern.data.units import si_unit
 from memkern.errors import InputError
 
@@ -70,9 +69,9 @@ class Options:
         if self.time_unit is not None:
             self.time_unit = si_unit(self.time_unit) or self.time_unit or None
         for name in self.experiments.values():
-            experiment, rest = split_name(str(name))
-            if name not in ("free", "xy") and (
-                rest or not experiment or experiment.kind == UNCLEAR
+            if (
+                name not in ("free", "xy")
+                and getattr(experiment_in(str(name)), "kind", UNCLEAR) == UNCLEAR
             ):
                 raise InputError(
                     "experiment must be t1, ramsey, echo, cpmg, cpmg8 or the like, xy, xy8 or the "
@@ -113,9 +112,8 @@ class Options:
 
 def names_file(key: object, file: object) -> bool:
     """Whether `key` is the path of a file, or its name with or without the suffix."""
-    path = Path(os.path.expanduser(str(file)))
-    same_path = os.path.abspath(os.path.expanduser(str(key))) == os.path.abspath(path)
-    return same_path or key in (path.name, path.stem)
+    path = Path(str(file))
+    return str(key) in (str(file), path.name, path.stem)
 
 
 Messages = dict[str, dict[str, None]]  # each text, with the sources that it is about, in order

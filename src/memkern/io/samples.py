@@ -1,7 +1,7 @@
 """The long table, which every format yields: a row for each measured number."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -37,7 +37,7 @@ class Curve:
     scattered : bool
         Whether samples at equal times are known to be repeats, however much they differ.
     experiment : NamedExperiment or None
-        What it is a sweep of, according to `origin`.
+        What it is a sweep of, if anything names that.
     references : (zero, one) or None
         The values that a raw signal has for |0> and for |1>.
     readout : CurveLabel or None
@@ -58,8 +58,7 @@ class Curve:
     separator: Variable | None = None
     scattered: bool = False
     experiment: NamedExperiment | None = None
-    origin: str = ""
-    references: tuple[Array, Array] | None = None
+    references: tuple[Any, Any] | None = None
     readout: CurveLabel | None = None
 
     @property

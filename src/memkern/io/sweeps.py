@@ -5,185 +5,184 @@ from dataclasses import replace
 
 import numpy as np
 
-from memkern.data import limits
 from memkern.data.curves import CurveLabel
-from memkern.data.experiments import DRIVES, TRAINS, UNCLEAR, WAITS, strongest_frequency
+from memkern.data.experiments import (
+    DRIVES,
+    TRAINS,
+    UNCLEAR,
+    WAITS,
+    NamedExperiment,
+    strongest_frequency,
+)
 from memkern.data.noise import noise_level
 from memkern.data.sequence import to_text
 from memkern.errors import InputError
 from memkern.io.calibration import calibrated, signal_as_z
 from memkern.io.evidence import HOW_TO_NAME, qubit_name
 from memkern.io.options import Account, Options, listing
-from memkern.io.preparations import find_state
+from memkern.io.parts import Part
+from memkern.io.preparations import find_state, state_name
 from memkern.io.quantities import Quantity
 from memkern.io.samples import Curve
-from memkern.quantum import to_bloch
 
 _OWN_READOUT = 8  # delays from which one train of a table can determine its own contrast and offset
-_DELAY_WORDS = {
-    "total": "the total time",
-    "spacing": "the spacing of the π pulses",
-    "half-spacing": "half the spacing of the π pulses",
+# What a delay may mean, and how many such delays there are to a pulse.
+_DELAYS = {
+    "total": ("the total time", None),
+    "spacing": ("the spacing of the π pulses", 1),
+    "half-spacing": ("half the spacing of the π pulses", 2),
 }
+_TAU = re.compile("(?i)tau|τ|spacing")
 
 
-def _measures_only_z(curve: Curve, curves: list[Curve]) -> bool:
-    """Whether a trajectory holds only populations or a raw signal, as opposed to tomography."""
-    own = [other for other in curves if other.key == curve.key and other.part is curve.part]
-    return all(
-        quantity.is_raw or quantity.is_population or quantity.pauli == "Z"
-        for other in own
-        for quantity in other.quantities
-    )
+def _tomography(curves: list[Curve]) -> set[Part]:
+    """The parts that hold more than populations, Z or a raw signal."""
+    return {
+        curve.part
+        for curve in curves
+        for quantity in curve.quantities
+        if not (quantity.is_raw or quantity.is_population or quantity.pauli == "Z")
+    }
 
 
-def _are_runs(curves: list[Curve], options: Options) -> bool:
-    """Whether the curves are more than free evolution. Names that add nothing are dropped."""
-    for curve in curves:
-        if curve.experiment and curve.experiment.kind in (*WAITS, UNCLEAR):
-            # Tomography needs no name to be understood, and may hold more than runs can.
-            of_qubit = all(q.is_population or len(q.pauli) == 1 for q in curve.quantities)
-            clear = curve.experiment.kind in WAITS
-            if not (clear and of_qubit) and not _measures_only_z(curve, curves):
-                curve.experiment = None
-    kinds = {curve.experiment.kind for curve in curves if curve.experiment}
-    stated = any(curve.experiment and options.experiment_of(curve.part.file) for curve in curves)
-    pulsed = any(curve.is_pulsed for curve in curves) or not kinds.issubset((*WAITS, UNCLEAR))
-    return stated or pulsed or len(kinds) > 1
-
-
-def _check_one_qubit(curves: list[Curve], options: Options) -> None:
-    names = {re.sub(r"\D", "", name): name for c in curves if (name := qubit_name(c.part))}
-    if len(names) > 1 and not options.combine:
-        raise InputError(
-            f"The experiments are named for different qubits ({listing(names.values())}). Fit each "
-            "with --each qubit, or give combine= (--combine) if they are one."
-        )
-
-
-def _check_complete(curve: Curve) -> None:
+def _check_complete(curve: Curve, experiment: NamedExperiment) -> None:
     """Refuse an experiment that lacks what its sequences need."""
-    experiment = curve.experiment
-    assert experiment is not None
-    fault = ""
     if experiment.kind == UNCLEAR:
-        fault = f"{curve.origin} could mean several experiments, as T2 does. {HOW_TO_NAME}"
+        fault = f"{experiment.origin} could mean several experiments, as T2 does. {HOW_TO_NAME}"
     elif experiment.kind in TRAINS and not experiment.pulses:
         fault = (
             "nothing gives its number of π pulses. Add a column n_pulses, or give it as in "
             "experiment='cpmg8' (--experiment cpmg8, or FILE=cpmg8)."
         )
-    elif experiment.kind in DRIVES and np.unique(curve.times).size < limits.LEAST_TIMES:
+    elif experiment.kind in DRIVES and not np.ptp(curve.times):
         fault = "the length of its drive is not swept. A sweep of amplitudes is not read: omit it."
     elif experiment.kind == "spin-lock" and not experiment.rabi_frequency:
         fault = (
             "spin locking needs the Rabi frequency of its drive. Add a column or an attribute "
             "rabi_frequency_MHz, or a comment such as '# Rabi frequency: 2.5 MHz'."
         )
-    if fault:
-        raise InputError(f"{curve.part.source}: {fault}")
+    else:
+        return
+    raise InputError(f"{curve.part.source}: {fault}")
 
 
-def _write_sequences(curve: Curve, only_z: bool, options: Options) -> None:
-    """Give a named curve its sequences, and its state and basis unless it has its own."""
-    experiment = curve.experiment
-    assert experiment is not None
+def _write_sequences(curve: Curve, experiment: NamedExperiment, options: Options) -> None:
+    """Give a named curve its sequences, and say how it was understood."""
     if experiment.kind == "rabi" and not experiment.rabi_frequency:
-        values = curve.numbers[0, np.nanvar(curve.numbers[0], axis=1).argmax()]
+        values = curve.numbers[0, -1]  # of X, Y and Z, the last oscillates for any drive
         known = np.isfinite(values)
         frequency = strongest_frequency(curve.times[known], values[known])
         experiment = replace(experiment, rabi_frequency=frequency)
-    part = curve.part
-    delay = options.delay or "total"
-    meaning = f", with the delay as {_DELAY_WORDS[delay]}" if experiment.pulses else ""
-    part.say(f"read as {experiment}, from {curve.origin}{meaning}")
-    headings = " ".join(name for clock in part.having("time") for name in clock.aliases)
-    if meaning and not options.delay and re.search("(?i)tau|τ|spacing", headings):
-        part.doubt(
-            "its delay is called τ or a spacing, but was taken as the total time. Say what it is "
-            "with delay='total', 'spacing' or 'half-spacing' (--delay)."
-        )
-    curve.times = experiment.total_times(curve.times, delay)
+    meaning = ""
+    if experiment.pulses:
+        delay = options.delay or "total"
+        words, per_pulse = _DELAYS[delay]
+        meaning = f", with the delay as {words}"
+        if per_pulse:
+            curve.times = curve.times * experiment.pulses * per_pulse
+        if not options.delay and any(_TAU.search(v.heading) for v in curve.part.having("time")):
+            curve.part.doubt(
+                "its delay is called τ or a spacing, but was taken as the total time. Say what it "
+                "is with delay='total', 'spacing' or 'half-spacing' (--delay)."
+            )
+    curve.part.say(f"read as {experiment}, from {experiment.origin}{meaning}")
     unit = curve.unit or options.time_unit
-    texts = {time: to_text(experiment.steps(time), unit) for time in set(curve.times)}
-    curve.sequences = np.array([texts[time] for time in curve.times], dtype=object)
+    curve.sequences = np.array([to_text(experiment.steps(t), unit) for t in curve.times], object)
     curve.key = (*curve.key, experiment.kind)
 
-    state = None if options.initial is False else find_state(curve.state or "", 2)
-    _, y, z = np.zeros(3) if state is None else to_bloch(state)
-    # A population is measured after a closing pulse, and then a pole precedes the opening one.
-    closed = only_z and experiment.basis == "X"
-    if state is None or (closed and z):
+
+def _set_state_and_basis(curve: Curve, experiment: NamedExperiment, is_tomography: bool) -> None:
+    """Those of the experiment, unless the curve has its own.
+
+    The population at the end of a Ramsey or echo sweep follows a closing pulse, and so measures X.
+    Any state that such a file names, except |−>, is then the one before the opening pulse.
+    """
+    closed = experiment.state == "+" and not is_tomography
+    label = curve.state or ""
+    if find_state(label, 2) is None or (closed and state_name(label) != "-"):
         curve.state = experiment.state
     if closed:
-        measured = [quantity.in_basis("Z") for quantity in curve.quantities]
-        axis = "Y" if y else "X"
-        curve.quantities = [replace(q, pauli=axis) if q.pauli else q for q in measured]
+        curve.quantities = [
+            replace(q, pauli="X") if q.pauli else q.in_basis("X") for q in curve.quantities
+        ]
 
 
 def _share_readouts(curves: list[Curve], account: Account) -> None:
     """Label the curves that were recorded together, and scale each raw signal among them."""
-    together: dict[tuple[str, str], list[Curve]] = {}
+    together: dict[CurveLabel, list[Curve]] = {}
     for curve in curves:
-        name = curve.part.source
-        experiment = curve.experiment
-        siblings = {other.experiment for other in curves if other.part is curve.part}
-        if len(siblings) > 1 and curve.times.size >= _OWN_READOUT:
-            name = f"{name} ({experiment})"
-        if experiment or curve.signal:
-            together.setdefault((name, experiment.kind if experiment else ""), []).append(curve)
-    for (name, kind), members in together.items():
+        label = CurveLabel(curve.part.source)
+        if experiment := curve.experiment:
+            is_sweep = curve.times.size >= _OWN_READOUT
+            name = f"{label.name}, {experiment}" if is_sweep else label.name
+            label = CurveLabel(name, experiment.kind)
+        elif not (curve.signal and curve.is_pulsed):
+            continue
+        together.setdefault(label, []).append(curve)
+    for label, members in together.items():
         raw_zero = None
         if all(curve.references for curve in members):
+            raw_zero = 0.0  # references are noisy, so the fit still finds the gain
             for curve in members:
                 curve.numbers = calibrated(curve.numbers, *curve.references)  # type: ignore[misc]
                 curve.quantities = [Quantity("mean", "Z")]
-                curve.part.say("the signal was scaled so that its references are ±1")
-            raw_zero = 0.0  # references are noisy, so the fit still finds the gain
+                curve.part.say("the signal was scaled so that |0> and |1> give ±1")
         elif signal := signal_as_z(members, account):
             raw_zero = -signal.offset / signal.gain
         for curve in members:
-            curve.readout = CurveLabel(name, kind, raw_zero)
+            curve.readout = replace(label, raw_zero=raw_zero)
 
 
 def _fill_errors(curves: list[Curve]) -> None:
     """Give a named curve that has no errors its scatter as errors, if others have theirs."""
     bare = [curve for curve in curves if np.isnan(curve.numbers[1:]).all()]
-    for curve in bare if len(bare) < len(curves) else ():
+    for curve in bare if bare != curves else ():
         if curve.experiment and curve.times.size >= _OWN_READOUT:
             curve.part.say("it has no errors, so they were estimated from its scatter")
-            for values, errors in zip(*curve.numbers[:2], strict=True):
-                known = np.flatnonzero(np.isfinite(values))
-                rows = known[curve.times[known].argsort()]
-                errors[:] = noise_level(curve.times[rows], values[rows])
+            order = curve.times.argsort()
+            values, errors, _ = curve.numbers
+            errors.fill(noise_level(curve.times[order], values[:, order]))
 
 
 def read_as_runs(curves: list[Curve], options: Options, account: Account) -> None:
     """Give the named curves their sequences, unless all curves together are free evolution."""
-    are_runs = _are_runs(curves, options)
-    named = [curve for curve in curves if curve.experiment]
-    only_z = {curve: _measures_only_z(curve, curves) for curve in curves if named}
-    for curve, is_plain in only_z.items():
-        kind = curve.experiment.kind if curve.experiment else UNCLEAR
-        free = options.experiment_of(curve.part.file) or options.initial or curve.state
-        if kind in WAITS and not are_runs:
-            curve.part.say(f"read as free evolution ({curve.experiment}, from {curve.origin})")
-        elif kind == UNCLEAR and is_plain and not (free or curve.is_pulsed or options.combine):
-            message = f"nothing clearly names its experiment. {HOW_TO_NAME}"
-            if not are_runs:
-                curve.part.doubt(f"it was read as free evolution, as {message}")
-            elif not curve.experiment:
-                raise InputError(f"{curve.part.source}: {message}")
-    if not are_runs:
+    tomography = _tomography(curves)
+    for curve in curves:
+        if experiment := curve.experiment:
+            # Free evolution that runs cannot hold, or tomography in a file t2, needs no name.
+            of_qubit = all(len(q.pauli) == 1 or q.is_population for q in curve.quantities)
+            needless = (UNCLEAR,) if of_qubit else (UNCLEAR, *WAITS)
+            if curve.part in tomography and experiment.kind in needless:
+                curve.experiment = None
+    named = {curve: curve.experiment for curve in curves if curve.experiment}
+    kinds = {experiment.kind for experiment in named.values()}
+    if not named:  # written sequences may still hold a raw signal
+        _share_readouts(curves, account)
         return
-    _check_one_qubit(named, options)
-    for curve in named:
+    is_free = kinds in ({"t1"}, {"ramsey"}, {UNCLEAR})
+    if is_free and not (options.experiment or any(curve.is_pulsed for curve in curves)):
+        for curve in curves:
+            if curve.experiment and UNCLEAR not in kinds:
+                curve.part.say(f"read as {curve.experiment}, which is free evolution")
+            elif not (curve.part in tomography or curve.state or options.combine):
+                curve.part.doubt(f"it was read as free evolution. {HOW_TO_NAME}")
+        return
+    qubits = {re.sub(r"\D", "", name): name for c in named if (name := qubit_name(c.part))}
+    if len(qubits) > 1 and not options.combine:
+        raise InputError(
+            f"The experiments are named for different qubits ({listing(qubits.values())}). Fit "
+            "each with --each qubit, or give combine= (--combine) if they are one."
+        )
+    for curve in curves:
+        is_described = curve.experiment or curve.is_pulsed or curve.state or options.initial
+        if not is_described and curve.part not in tomography:
+            raise InputError(f"{curve.part.source}: nothing names its experiment. {HOW_TO_NAME}")
+    _share_readouts(curves, account)
+    for curve, experiment in named.items():
+        _check_complete(curve, experiment)
+        _write_sequences(curve, experiment, options)
+        _set_state_and_basis(curve, experiment, curve.part in tomography)
         if curve.scattered and not curve.signal:  # each row is a single shot
-            curve.numbers[2] = np.fmax(curve.numbers[2], 1)
-    pulsed = [curve for curve in curves if curve.is_pulsed or curve.experiment]
-    for curve in named:
-        _check_complete(curve)
-    _share_readouts(pulsed, account)
-    for curve in named:
-        _write_sequences(curve, only_z[curve], options)
+            _, _, shots = curve.numbers
+            np.fmax(shots, 1, out=shots)
     _fill_errors(curves)

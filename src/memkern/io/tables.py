@@ -188,7 +188,7 @@ def table_curves(table: Part, options: Options) -> list[Curve]:
     signal = _signal(roles, table)
     measured = read_values(table, roles, options)
     numbers = np.stack([*measured.values()], axis=1)
-    referenced = bool(signal and reference_columns)
+    referenced = signal and reference_columns
     if referenced:
         numbers = with_references(numbers, reference_columns, table)
         signal = ("signal", None)
@@ -196,7 +196,7 @@ def table_curves(table: Part, options: Options) -> list[Curve]:
     used = np.isfinite(values).any(axis=0)
     group = _trajectory_and_basis(table, roles, used)
     evidence = None if roles.sequence else Evidence(table, options)
-    telling = [column for column in evidence.columns if column.keys.any()] if evidence else []
+    telling = evidence.columns if evidence else []
     group = codes(group, *(column.keys for column in telling))
     unit = time_unit(roles.sequence or roles.time or clock, table)
     if roles.sequence:
@@ -230,18 +230,19 @@ def table_curves(table: Part, options: Options) -> list[Curve]:
         label, basis = (
             column.labels[rows[0]] if column else "" for column in (roles.state, roles.basis)
         )
-        references = (np.array(1.0), np.array(-1.0)) if referenced else None
+        references = (1.0, -1.0) if referenced else None
         if signal or options.calibration_points:
             swept = without_calibration(own, own_values[0], table, options)
             rows = rows[swept]
             if signal and not referenced:
-                references = calibration_levels(own[~swept], own_values[0, ~swept])
-        named = evidence.experiment(rows[0], unit or options.time_unit) if evidence else (None, "")
+                references = calibration_levels(own_values[0, ~swept])
+        first_row = rows[0]
+        experiment = evidence.experiment(first_row, unit or options.time_unit) if evidence else None
         key = ("label", label_key(label)) if label else ("file", table.source)
         curves.append(
             Curve(
                 table,
-                (*key, *(column.labels[rows[0]] for column in telling)),
+                (*key, *(column.keys[first_row] for column in telling)),
                 label or table.stem,
                 label or state_in_file_name(table.stem),
                 times[rows],
@@ -252,8 +253,7 @@ def table_curves(table: Part, options: Options) -> list[Curve]:
                 signal=signal,
                 separator=separator,
                 scattered=single_shots or (repeats if signal else False),
-                experiment=named[0],
-                origin=named[1],
+                experiment=experiment,
                 references=references,
             )
         )
