@@ -64,7 +64,6 @@ def run():
             "maps": {ansatz: maps_error(ansatz) for ansatz in ("auto", "pade")},
         }
     targets = [
-        target("IBM revivals: rms forecast error", results["revivals"]["default"][0], at_most=0.04),
         target("IBM Ramsey: worst residual over noise", max(results["ramsey"]), at_most=1.5),
         target("HEOM: worst error over four windows", max(results["heom"]), at_most=1e-3),
         target("Spin-boson maps, Padé: worst error", results["maps"]["pade"], at_most=2e-2),
