@@ -177,11 +177,18 @@ def judge(
     needed: bool | None = False
     if sufficient:
         reason = _why_not_needed(sufficient[0], reference.data, excluded)
+        if _has_memory(trial):
+            reason += " So the memory in the fitted model is only one way to explain these data."
     else:
         needed, reason = _needed_or_undecided(explanations, trial, reference)
     if len(reference.data.times) < len(data.times):  # so its rms is below that of the summary
         reason += " Neighbouring times were averaged for this comparison."
     return Verdict(Memory(needed, reason, tuple(explanations)), worst)
+
+
+def _has_memory(trial: Trial) -> bool:
+    """Whether the fitted model has a kernel, to judge by four lags across the window."""
+    return bool(trial.model.real_kernel(np.linspace(0, trial.observations.times[-1], 4)).any())
 
 
 def _compare(reference: Reference, rival: MemorylessFit, residuals: Array) -> Explanation:
@@ -216,10 +223,9 @@ def _needed_or_undecided(
     explanations: list[Explanation], trial: Trial, reference: Reference
 ) -> tuple[bool | None, str]:
     """The verdict and its reason, when none of the `explanations` can replace the fit `trial`."""
-    data = reference.data
     best = min(explanations, key=lambda explanation: explanation.lead)
     sizes = f"rms {explanations[0].rms:.2g}, against {reference.check.rms:.2g} for this fit"
-    has_memory = trial.model.real_kernel(np.linspace(0, data.times[-1], 4)).any()
+    has_memory = _has_memory(trial)
     if not has_memory and reference.check.code is Residuals.PATTERN:
         return None, (
             "Undecided. This fit has no memory, and no fault of the apparatus explains its "
