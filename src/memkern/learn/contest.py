@@ -17,7 +17,7 @@ from memkern.learn.ranking import Ranking, rank
 from memkern.learn.registry import guide_for, learners_for, name_of
 from memkern.learn.runs.hints import first_hints
 from memkern.learn.runs.observations import RunObservations
-from memkern.learn.search import Learner, OverBudgetError, Search, by_score, is_memoryless, simplest
+from memkern.learn.search import Learner, OverBudgetError, Search, by_score, is_memoryless
 from memkern.learn.thresholds import ROUND_OFF, STRONG
 from memkern.learn.trial import Trial
 
@@ -75,8 +75,6 @@ class Contest:
             winner = _finish_leader(search, makers)
             if runs and runs.calibration.curves:
                 winner = _share_readout(search, winner)
-        if runs:
-            winner = _without_idle_memory(search, winner)
         others = [trial for trial in search.trials if trial is not winner]
         return rank(winner, others, search.remarks)
 
@@ -145,19 +143,6 @@ def _finish_leader(search: Search, makers: dict[Trial, Learner]) -> Trial:
         search.trials[search.trials.index(leader)] = finished
         if finished.score < leader.score + STRONG:
             return finished
-
-
-def _without_idle_memory(search: Search, winner: Trial) -> Trial:
-    """The simplest Lindblad equation if it fits the runs as well as `winner`, or else `winner`.
-
-    A model with memory contains that equation. It can score better with no help from its memory,
-    because one of its other unknowns lies on a bound and is not counted.
-    """
-    lindblad = simplest([*filter(is_memoryless, search.trials)] or [winner])
-    if lindblad is winner or lindblad.squares > winner.squares + STRONG * winner.noise**2:
-        return winner
-    search.remarks.append(f"The further unknowns of {winner.description} gain too little.")
-    return lindblad
 
 
 def fit_without_memory(data: Trajectories) -> Trial:

@@ -129,8 +129,9 @@ def _trial(
 ) -> Trial:
     """A start at `parameters`, with the prepared states and the apparatus of `like`.
 
-    A detuning of exactly zero is held there. The prior odds are 1 to 20 for memory of any kind, and
-    again for a free shape and for each further part, which is the best of many starts.
+    A detuning of exactly zero is held there. The prior odds are 1 to 90 for memory of any kind, so
+    that white noise is left to the Lindblad equation, which a flat spectrum contains. They are 1 to
+    20 for a free shape and for each further part, which is the best of many starts.
     """
     names = family.names
     upper = np.where(np.strings.startswith(names, "log"), _LOGARITHM_LIMIT, np.inf)
@@ -143,7 +144,7 @@ def _trial(
     objective = FitObjective(family, observations, noise, widths, limits=(lower, upper))
     parts = [part for part in family.parts if part != "Lorentzian"]
     background = "Lorentzian" if "Lorentzian" in family.parts else _BACKGROUNDS[family.curvature]
-    choices = 1 + (background == "smooth") + len(parts)
+    choices = 1.5 + (background == "smooth") + len(parts)
     return Trial(
         objective,
         objective.pack(parameters, like.point),
