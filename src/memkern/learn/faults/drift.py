@@ -43,7 +43,11 @@ class Drift:
         return eigenvalues, vectors, inverse
 
     def rotations(self, amplitudes: Array) -> Array:
-        """The rotation of each sample, (K, N, d², d²), for the `amplitudes` (J, K, M)."""
+        """The rotation of each sample, (K, N, d², d²), for the `amplitudes` (J, K, M).
+
+        It is ``exp(Σ_j φ[j, k, n] · generators[j])`` for trajectory k at time n, with the phases
+        ``φ = amplitudes @ shapes``. The J generators commute, so one eigenbasis serves them all.
+        """
         eigenvalues, vectors, inverse = self._eigenbasis
         phases = amplitudes @ self.shapes
         factors = np.exp(np.einsum("jkn,ji->kni", phases, eigenvalues))
@@ -60,6 +64,11 @@ class DriftingObservations(TrajectoryObservations):
     condenses = False
 
     def __init__(self, data: Trajectories, readout: Readout, drift: Drift) -> None:
+        """Take the `data`, with the errors of `readout` and the `drift` that are to be fitted.
+
+        There is one unknown amplitude for each of the drift's J generators, the K trajectories and
+        the drift's M shapes in time. Each has a prior of width one.
+        """
         super().__init__(data, readout)
         self.drift = drift
         self._amplitude_shape = (len(drift.generators), len(data), len(drift.shapes))
@@ -71,20 +80,29 @@ class DriftingObservations(TrajectoryObservations):
         return errors, amplitudes.reshape(self._amplitude_shape)
 
     def predict(self, maps: Array, point: Point) -> Array:
-        """What the detector reports, (K, N, d²), given the real `maps` (N, d², d²)."""
+        """What the detector reports, (K, N, d²), given the real `maps` (N, d², d²).
+
+        Each initial state of the `point` is evolved, rotated by the drift, passed through the
+        errors of readout, and expressed along the measured axes.
+        """
         errors, amplitudes = self.split(point.apparatus)
         states = np.inner(point.initial, maps)
         rotated = np.einsum("knij,knj->kni", self.drift.rotations(amplitudes), states)
         return self.data.to_frame(rotated @ self.readout.matrix(errors).T)
 
     def slopes(self, family: Family, point: Point) -> tuple[Array, Array]:
-        """Derivatives of the weighted predictions, by the product rule on the class's formula.
+        """Derivatives of ``weights · readout · rotation · map · initial``, by the product rule.
 
         Returns those by the model, the readout and the drift, (unknowns, K, values), and those by
         each trajectory's own initial state, (K, d² − 1, values). The trace is not among the values.
+
+        They are taken at the unknowns `point`, and the `family` gives the maps. In the subscripts,
+        k and l are trajectories, n is a time, i and j are coordinates, p is a parameter of the
+        model, a is a generator of the drift, and m is one of its shapes in time.
         """
         errors, amplitudes = self.split(point.apparatus)
         count = len(point.initial)
+        # This takes a state to the measured values. Row 0, the trace, is dropped.
         detector = self.data.to_frame(self.readout.matrix(errors).T).T[1:]
         rotations = self.drift.rotations(amplitudes)
         maps = family.maps(point.parameters, self.times)
@@ -136,11 +154,14 @@ def drift_generators(generator: Array, data: Trajectories) -> Array:
     They are the oscillations of a fit without memory, whose real `generator` (d², d²) is given.
     If it has none, as on resonance, or if the coherences of more than two levels were measured,
     they are the rotations that a shift of each level's energy causes.
+
+    Each acts on the real coordinates of a state, and advances a phase by one radian.
     """
     levels = data.dimension
     poles, vectors = np.linalg.eig(generator)
     # An oscillation advances by more than a radian, both within its lifetime and within the data.
     oscillates = poles.imag > np.maximum(-poles.real, 1 / data.times[-1])
+    # Coordinate 0 is the trace, and the next d² − d are the off-diagonal ones.
     coherences_measured = data.seen[1 : levels**2 - levels + 1].any()
     if oscillates.any() and (levels == 2 or not coherences_measured):
         # For a pole with the projector P, and its conjugate, the generator is iP − iP* = −2 Im P.

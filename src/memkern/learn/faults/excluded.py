@@ -58,7 +58,10 @@ def without(data: Trajectories, mask: Array) -> Trajectories:
 
 
 def restored(data: Trajectories, excluded: Sequence[Excluded]) -> Trajectories:
-    """The data as they were given, with the `excluded` values back in their gaps."""
+    """The data as they were given, with the `excluded` values back in their gaps.
+
+    Each entry holds the d² coordinates of one sample, with NaN for those that were never removed.
+    """
     coordinates = data.coordinates.copy()
     for sample in excluded:
         values = coordinates[sample.trajectory, sample.index]
@@ -67,7 +70,11 @@ def restored(data: Trajectories, excluded: Sequence[Excluded]) -> Trajectories:
 
 
 def record(data: Trajectories, mask: Array) -> tuple[Excluded, ...]:
-    """An entry for each sample of the `data` that has a value in `mask` (K, N, d²)."""
+    """An entry for each sample of the `data` that has a value in `mask` (K, N, d²).
+
+    The mask marks the values that are set aside, by trajectory, time and component. The reason
+    given depends on whether the sample stands alone or is next in time to another masked one.
+    """
     masked_samples = mask.any(axis=2)
     has_masked_neighbour = ndimage.convolve1d(masked_samples, [1, 0, 1], mode="constant")
     masked_values = np.where(mask, data.coordinates, np.nan)
@@ -78,12 +85,16 @@ def record(data: Trajectories, mask: Array) -> tuple[Excluded, ...]:
         reason = _CONSECUTIVE if has_masked_neighbour[sample] else _LONE
         values = tuple(masked_values[sample].tolist())
         time = float(data.times[index])
-        entries.append(Excluded(trajectory, index, time, components, reason, values))
+        entries.append(Excluded(trajectory, index, time, components, reason, coordinates=values))
     return tuple(entries)
 
 
 def places_text(data: Trajectories, excluded: Sequence[Excluded]) -> str:
-    """Where the samples are, as in "X of 'a' at t = 2 ns; 3 trajectories from t = 5 ns to 7 ns"."""
+    """Where the samples are, as in "X of 'a' at t = 2 ns; 3 trajectories from t = 5 ns to 7 ns".
+
+    `excluded` lists samples of the `data` that were set aside. Those at consecutive times make one
+    place. The first few places are named, and the rest are counted.
+    """
     masked_times = np.zeros(len(data.times), dtype=bool)
     masked_times[[sample.index for sample in excluded]] = True
     labels, count = ndimage.label(masked_times)  # numbers each stretch of consecutive times
@@ -101,7 +112,11 @@ def places_text(data: Trajectories, excluded: Sequence[Excluded]) -> str:
 
 
 def _series_text(data: Trajectories, samples: Sequence[Excluded]) -> str:
-    """Which series the samples are in, as in "X of 'a'". It is empty if the data have only one."""
+    """Which series the samples are in, as in "X of 'a'". It is empty if the data have only one.
+
+    A series is one component of one trajectory. The components are named only if some measured one
+    is not among them, and the trajectory only if the data have several.
+    """
     trajectories = {sample.trajectory for sample in samples}
     if len(trajectories) > 1:
         return f"{len(trajectories)} trajectories"
@@ -115,7 +130,7 @@ def _series_text(data: Trajectories, samples: Sequence[Excluded]) -> str:
 
 
 def excluded_text(data: Trajectories, excluded: Sequence[Excluded]) -> str:
-    """What was set aside, why, and how to keep it."""
+    """Sentences on the `excluded` samples of the `data`: where, why, and how to keep them."""
     count = sum(len(sample.components) for sample in excluded)
     subject = "One value was" if count == 1 else f"{count} values were"
     why = f"{'It lies' if count == 1 else 'They lie'} far from the curve that the rest follow"

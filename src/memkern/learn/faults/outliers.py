@@ -38,12 +38,16 @@ def residual_noise(data: Trajectories, residuals: Array) -> Array:
 
     It is the stated error, raised by as much as the residuals of that series, or of all series
     together, exceed their errors. Without stated errors, it is their scatter.
+
+    `residuals` (K, N, d²) are the `data` minus a fit, with NaN in the gaps. A series is one
+    component of one trajectory. The scatter is estimated from a quantile of the absolute values.
     """
     if data.errors is None:
         errors = np.ones_like(residuals)
         least_factor = EXACT
     else:
-        # An error estimated from a unanimous count is too small, so none may be far below typical.
+        # An error estimated from shots that all agree is too small, so none may be far below
+        # the median.
         errors = np.maximum(data.errors, np.median(data.errors[data.measured]) / 2)
         least_factor = 1.0
     ratios = residuals / errors
@@ -54,6 +58,9 @@ def residual_noise(data: Trajectories, residuals: Array) -> Array:
 
 def find_jumps(times: Array, values: Array, least_jump: Array) -> Array:
     """A mask (N − 1,) of the steps in a series that neither its slope nor its noise explains.
+
+    A step is compared with the median slope around it. It is a jump if the difference exceeds the
+    noise, several times the local roughness, and a fixed size below which no fault matters.
 
     Parameters
     ----------
@@ -106,7 +113,12 @@ def between_jumps(jumps: Array) -> Array:
 
 
 def find_suspects(data: Trajectories) -> Array:
-    """A mask (K, N, d²) of the values that jumps cut off from their series. It needs no model."""
+    """A mask (K, N, d²) of the values that may be bad samples, found without any model.
+
+    A state moves continuously. So in each series, which is one component of one trajectory, the
+    steps too large for the slope and the noise are found, and the short stretches that they cut off
+    are marked. A series too short to show its noise is skipped.
+    """
     measured = data.measured
     values = np.where(measured, data.coordinates, np.nan)
     noise = np.full(values.shape, noise_level(data.times, values.mT))
@@ -143,6 +155,7 @@ def flag_outliers(data: Trajectories, residuals: Array, suspects: Array | bool =
     noise = residual_noise(data, np.where(suspects, np.nan, residuals))
     sizes = np.abs(residuals)
     far = sizes > np.maximum(outlier_limit(measured.sum()) * noise, HARMLESS)
+    # A doubtful value is too large for typical noise, but no outlier on its own evidence.
     doubtful = sizes > _DOUBTFUL * noise
     connecting = doubtful | suspects
 
@@ -152,6 +165,7 @@ def flag_outliers(data: Trajectories, residuals: Array, suspects: Array | bool =
         samples = measured[trajectory, :, component]
         series = (trajectory, samples, component)
         jumps = find_jumps(data.times[samples], residuals[series], FAR * noise[series])
+        # Step n joins samples n and n + 1, so a jump marks both.
         next_to_jump = np.append(jumps, False) | np.append(False, jumps)
         certain = far[series] & next_to_jump
         outliers[series] = ndimage.binary_propagation(certain, mask=connecting[series])
@@ -163,6 +177,9 @@ def worst_times(sizes: Array) -> Array:
     """A mask (K, N, C) of the doubtful residuals at the three times that have the largest.
 
     `sizes` (K, N, C) are absolute residuals in units of their noise, with zero in the gaps.
+
+    A residual is doubtful if it exceeds `_DOUBTFUL` standard deviations. The axes are trajectories,
+    times and components. A short record gives fewer than three times.
     """
     largest_by_time = sizes.max(axis=(0, 2))
     count = min(3, 2 * len(largest_by_time) // _LEAST_SAMPLES)  # at most one time in six

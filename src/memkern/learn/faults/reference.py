@@ -49,7 +49,13 @@ class Reference:
 
 
 def reference_of(trial: Trial, data: Trajectories) -> Reference:
-    """The fit `trial`, on a few of the trajectories in `data`, and with long records averaged."""
+    """The fit `trial` on a small part of its `data`, as the standard for models without memory.
+
+    Those models are fitted many times, so only a few trajectories are kept, and a long record is
+    averaged in bins of time. The result holds that part, the residuals of the fit on it, the number
+    of unknowns that the fit spends on it, and the noise ``√(Σ weighted residuals² / (values −
+    unknowns))``.
+    """
     # The pivots of a QR decomposition begin with initial states that span all others.
     _, pivots = qr(trial.point.initial.T, mode="r", pivoting=True)
     rows = np.sort(pivots[: max(_MOST_TRAJECTORIES, data.dimension**2)])
@@ -59,6 +65,7 @@ def reference_of(trial: Trial, data: Trajectories) -> Reference:
     # Each trajectory that is left out takes with it one unknown for each measured component.
     components = int(data.seen.sum())
     freedom = trial.freedom - components * (len(data) - len(rows))
+    # That can subtract too much, so at least half of the kept initial coordinates are counted.
     freedom = max(freedom, components * len(rows) // 2)
 
     most_times = max(_MOST_VALUES // (len(rows) * components), _LEAST_TIMES)
@@ -70,7 +77,15 @@ def reference_of(trial: Trial, data: Trajectories) -> Reference:
     squares = np.nansum((relative_weights(reweighted) * residuals) ** 2)
     noise = max(np.sqrt(squares / max(part.measured.sum() - freedom, 1)), SMALL)
     check = check_residuals(part, residuals, freedom)
-    return Reference(part, reweighted, rows, residuals, freedom, noise, check)
+    return Reference(
+        data=part,
+        reweighted=reweighted,
+        rows=rows,
+        residuals=residuals,
+        freedom=freedom,
+        noise=noise,
+        check=check,
+    )
 
 
 def _with_technical_noise(data: Trajectories, residuals: Array) -> Trajectories:
@@ -95,6 +110,8 @@ def _averaged(
 
     It is the residuals that are averaged, and then added to the `fitted` values (K, N, d²) at the
     middle of each bin. That lowers the noise as it should, and flattens no oscillation.
+
+    The means are weighted by 1/error², and the errors of the new data are those of the means.
     """
     borders = np.linspace(0, len(data.times), count + 1, dtype=int)
     starts = borders[:-1]

@@ -31,6 +31,10 @@ _FAULT_PARAMETERS = 3  # of a stretch of bad samples: its start, its end and its
 def fit_screened(data: Trajectories, fit: Fitter, pilot: Fitter) -> tuple[Ranking, Array]:
     """Fit the data without their bad values.
 
+    Values that jumps cut off from their curve are suspects. They are set aside if a pilot fit to
+    the other values fails to predict them. The residuals of the main fit may show more suspects,
+    which are tested in the same way, and the fit is repeated if that changes the outcome.
+
     Parameters
     ----------
     fit, pilot : callables
@@ -44,13 +48,14 @@ def fit_screened(data: Trajectories, fit: Fitter, pilot: Fitter) -> tuple[Rankin
         The values that were set aside.
     """
     values = data.coordinates[data.measured]
+    # Values that take only a few levels are means of a few shots, whose jumps are no faults.
     if len(np.unique(values)) <= _FEW_LEVELS < len(values) / 2:
         return fit(data), np.zeros_like(data.measured)
 
     bad = confirm_outliers(data, pilot, find_suspects(data))
     kept = without(data, bad)
     ranking = fit(kept)
-    if ranking.winner.rms < INVISIBLE:
+    if ranking.winner.rms < INVISIBLE:  # such small residuals hide no further outlier
         return ranking, bad
 
     suspects = flag_outliers(kept, residuals_of(ranking.winner, kept))
@@ -69,16 +74,19 @@ def confirm_outliers(data: Trajectories, pilot: Fitter, suspects: Array) -> Arra
 
     The `pilot` is fitted without the suspects, and the outliers of that fit become the next
     suspects, until they stay the same. Outliers that a smooth curve explains are then cleared.
+
+    The suspects (K, N, d²) are values of the `data` that may be bad. The pilot fits a sum of
+    exponentials, which follows any smooth curve.
     """
-    nothing = np.zeros_like(suspects)
+    no_outliers = np.zeros_like(suspects)
     # A fault often strikes every series at once, but shows plainly only in some.
     suspect_times = suspects.any(axis=(0, 2), keepdims=True)
-    if suspect_times.mean() < 0.5:
+    if suspect_times.mean() < 0.5:  # most times must remain for the pilot fit
         suspects = data.measured & suspect_times
     try:
         for _ in range(_ROUNDS):
             if not suspects.any():
-                return nothing
+                return no_outliers
             trial = pilot(without(data, suspects)).winner
             outliers = flag_outliers(data, residuals_of(trial, data), suspects)
             if np.array_equal(outliers, suspects):
@@ -86,7 +94,7 @@ def confirm_outliers(data: Trajectories, pilot: Fitter, suspects: Array) -> Arra
             suspects = outliers
         return _without_smooth_stretches(data, pilot, trial, outliers)
     except FitError:  # with no pilot fit there is no evidence against any sample
-        return nothing
+        return no_outliers
 
 
 def _without_smooth_stretches(
@@ -98,6 +106,9 @@ def _without_smooth_stretches(
     of a fast transient at the start. So each such stretch of times is put back and the `pilot`
     fitted again. The two fits are compared by the Bayesian information criterion,
     ``χ² + parameters · ln(values)``, in which a fault has parameters too.
+
+    The pilot fits a sum of exponentials to the `data`. A fault counts one parameter for each of its
+    times, up to three: its start, its end and its level.
     """
     residuals = np.where(outliers, np.nan, residuals_of(trial, data))
     noise = residual_noise(data, residuals)
@@ -105,6 +116,7 @@ def _without_smooth_stretches(
     penalty = np.log(trial.count)
 
     bad = outliers.copy()
+    # Each stretch is a slice of consecutive times at which some value is an outlier.
     labels, _ = ndimage.label(outliers.any(axis=(0, 2)))
     for (stretch,) in ndimage.find_objects(labels):
         length = stretch.stop - stretch.start
@@ -126,8 +138,12 @@ def _without_smooth_stretches(
 
 
 def _has_brief_mode(trial: Trial, times: Array) -> bool:
-    """Whether the fit is a sum of exponentials, one of which falls to 1/e² by the third time."""
+    """Whether the fit is a sum of exponentials, one of which falls to 1/e² by the third time.
+
+    Such a mode shows in only the first two of the `times`, so it may be following a fault there.
+    """
     model = trial.model
+    # The physical models are subclasses with another `kind`, and are not meant here.
     if not isinstance(model, ExponentialModel) or model.kind != ExponentialModel.kind:
         return False
     fastest_rate = -np.linalg.eigvals(model.system).real.min()

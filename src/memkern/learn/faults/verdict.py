@@ -111,6 +111,9 @@ def lead_over(own: Array, rival: Array, noise: float, extra_unknowns: int, count
     if neighbouring residuals have the correlation ρ. So errors that are understated, unequal or
     correlated do not favour the fit.
 
+    The result is called the lead. With r the residuals, it is ``Σ (r_rival² − r_own²) / variance``,
+    corrected for the unknowns, and it is positive if the fit is the better.
+
     Parameters
     ----------
     own, rival : (K, N, C) arrays
@@ -133,9 +136,11 @@ def lead_over(own: Array, rival: Array, noise: float, extra_unknowns: int, count
     gain = np.sum(rival**2 - own**2)
     if extra_unknowns >= 0:  # the fit pays the penalty of the Bayesian information criterion
         return float(gain / variance - extra_unknowns * np.log(count))
-    # The rival's m extra unknowns absorb a χ² of m ± √(2m). It keeps two standard deviations.
-    surplus = -extra_unknowns
-    absorbed = (surplus - 2 * np.sqrt(2 * surplus)) * min(noise**2, np.sum(rival**2) / count)
+    # By chance alone, the rival's m extra unknowns lower its χ² by m ± √(2m). That is added back,
+    # less two standard deviations in the rival's favour, and in units of the smaller variance.
+    rival_extra = -extra_unknowns
+    absorbed_chi2 = rival_extra - 2 * np.sqrt(2 * rival_extra)
+    absorbed = absorbed_chi2 * min(noise**2, np.sum(rival**2) / count)
     return float((gain + absorbed) / variance)
 
 
@@ -150,25 +155,36 @@ def judge(
     `trial` is the fit to the `data`, from which the `excluded` samples were set aside. `fit_plain`
     fits a model without memory or faults. More and more faults are then allowed, until one such
     model does as well as the fit and leaves mere noise.
+
+    Each such model is an explanation. The fit's lead over it is the advantage in χ² after allowing
+    for the numbers of unknowns, and a lead below `STRONG` counts as a tie. The result also names
+    the trajectory that the first explanation matches worst, for a report to draw.
     """
+    # The comparison is made on a few of the trajectories, with long records averaged.
     reference = reference_of(trial, data)
-    cost = Cost(int(reference.data.measured.sum()), data.dimension**4, _ITERATIONS)
+    value_count = int(reference.data.measured.sum())
+    generator_entries = data.dimension**4
+    cost = Cost(rows=value_count, unknowns=generator_entries, iterations=_ITERATIONS)
     explanations: list[Explanation] = []
     worst = None
     try:
-        cost.require("They", FEWER_LEVELS, seconds=_MOST_SECONDS)
+        # If the fits would take too long, this raises "They would have … unknowns", and that
+        # sentence completes the reason given below.
+        cost.require(what="They", remedy=FEWER_LEVELS, seconds=_MOST_SECONDS)
         for rival in memoryless_fits(reference, fit_plain):
             residuals = residuals_of(rival.trial, reference.data)
             if worst is None:
                 row = int(np.nanmean(residuals**2, axis=(1, 2)).argmax())
-                worst = WorstMatch(rival.trial, int(reference.rows[row]), row)
+                # `row` counts among the few trajectories compared, and `index` among all the data.
+                index = int(reference.rows[row])
+                worst = WorstMatch(rival.trial, index=index, row=row)
             explanation = _compare(reference, rival, residuals)
             explanations.append(explanation)
             if explanation.lead < STRONG and explanation.residuals.acceptable:
                 break
     except BREAKDOWNS as error:
         reason = f"Undecided. The models without memory could not be fitted. {error}"
-        return Verdict(Memory(None, reason, tuple(explanations)), worst)
+        return Verdict(Memory(needed=None, reason=reason, explanations=tuple(explanations)), worst)
 
     # Of those that do as well as the fit, prefer one that leaves noise of the stated size.
     matching = [explanation for explanation in explanations if explanation.lead < STRONG]
@@ -192,37 +208,55 @@ def _has_memory(trial: Trial) -> bool:
 
 
 def _compare(reference: Reference, rival: MemorylessFit, residuals: Array) -> Explanation:
-    """How a model without memory, which leaves the `residuals` (K, N, d²), compares with the fit.
+    """Compare a model without memory, the `rival`, with the fit that `reference` holds.
 
-    The values that the `rival` takes for bad samples count for neither.
+    `residuals` (K, N, d²) are the reference's data minus the rival. The main result is the lead:
+    how much lower the fit's χ² is than the rival's, after allowing for their numbers of unknowns.
+    It is raised if the rival needs implausibly large faults of the apparatus. The values that the
+    rival takes for bad samples count for neither model, and are listed in the result.
     """
     trial = rival.trial
     kept = without(reference.data, rival.ignored)
     check = check_residuals(kept, np.where(rival.ignored, np.nan, residuals), trial.freedom)
+    # Both models get the same weights, which are zero for the values that do not count.
     weights = relative_weights(reference.reweighted) * kept.measured
     lead = lead_over(
-        weights * np.nan_to_num(reference.residuals),
-        weights * np.nan_to_num(residuals),
-        reference.noise,
-        reference.freedom - trial.freedom,
-        trial.count,
+        own=weights * np.nan_to_num(reference.residuals),
+        rival=weights * np.nan_to_num(residuals),
+        noise=reference.noise,
+        extra_unknowns=reference.freedom - trial.freedom,
+        count=trial.count,
     )
 
-    # Each fault has a prior of width one. Squares that average more than two are implausible.
+    # The rival's errors of readout and amplitudes of drift each have a prior of width one, so their
+    # squares should average one. What their sum has beyond twice that counts against the rival.
     faults = trial.point.apparatus
     lead += max(faults @ faults - 2 * len(faults), 0.0)
     if isinstance(trial.observations, DriftingObservations):
-        # A large skew and a large drift together can imitate much, and seldom come together.
+        # Misaligned measurement axes and a large drift together can imitate much, and seldom come
+        # together. So a rival with drift also bears the whole χ² of its prior on the readout.
         readout_errors, _ = trial.observations.split(faults)
         lead += readout_errors @ readout_errors
     passed_over = record(reference.data, rival.ignored)
-    return Explanation(rival.fault.value, check.rms, float(lead), check.code, passed_over)
+    return Explanation(
+        allows=rival.fault.value,
+        rms=check.rms,
+        lead=float(lead),
+        residuals=check.code,
+        passed_over=passed_over,
+    )
 
 
 def _needed_or_undecided(
     explanations: list[Explanation], trial: Trial, reference: Reference
 ) -> tuple[bool | None, str]:
-    """The verdict and its reason, when none of the `explanations` can replace the fit `trial`."""
+    """The verdict and its reason, when none of the `explanations` can replace the fit `trial`.
+
+    The explanations are models without memory, from the plainest. The `lead` of each is the fit's
+    advantage over it in χ², after allowing for their numbers of unknowns. `reference` describes the
+    fit's residuals on the same data. The verdict is True if the fit has memory and leads them all
+    decisively, and otherwise None, for undecided.
+    """
     best = min(explanations, key=lambda explanation: explanation.lead)
     sizes = f"rms {explanations[0].rms:.2g}, against {reference.check.rms:.2g} for this fit"
     has_memory = _has_memory(trial)
@@ -258,7 +292,12 @@ def _needed_or_undecided(
 def _why_not_needed(
     explanation: Explanation, data: Trajectories, excluded: Sequence[Excluded]
 ) -> str:
-    """The sentences that name a sufficient `explanation`, and what it has to allow for."""
+    """The sentences that name a sufficient `explanation`, and what it has to allow for.
+
+    The explanation is a model without memory that describes the `data` as well as the fit does. It
+    may allow for a fault of the apparatus, and pass over a few samples of its own, besides those
+    `excluded` before the fit.
+    """
     allowed = []
     if explanation.allows not in (Fault.NONE, Fault.SAMPLES):
         allowed.append(explanation.allows)
