@@ -97,18 +97,24 @@ def fit(
             return conclude(observations.runs, contest.hold(observations), quiet)
 
     _check_trajectories(data)
+    # A contest runs each learner, which is one way to fit, and ranks the models that they find.
     contest = Contest(_learners(data, ansatz, options), seed, executor, progress)
     with one_thread():
         contest.check_cost(TrajectoryObservations(data), InputError)
         if keep_all or data.dimension > _MOST_SCREENED_LEVELS:
             return conclude(data, contest(data), quiet)
+        # Bad samples are judged against a pilot fit, by exponentials that follow any smooth curve.
         pilot = replace(contest, learners=learners_for("exponential", {"structure": "general"}))
         ranking, bad = fit_screened(data, contest, pilot)
         return conclude(without(data, bad), ranking, quiet, record(data, bad))
 
 
 def _learners(data: Trajectories, ansatz: object, options: dict[str, object]) -> list[Learner]:
-    """The learners that `ansatz` and `options` ask for, less those that the `data` do not suit."""
+    """The learners that `ansatz` and `options` ask for, less those that the `data` do not suit.
+
+    A learner is one way to fit, such as by exponentials or by baths. Data have a `frame` if they
+    measure mixtures of the entries of ρ, and a `signal` if they are uncalibrated.
+    """
     learners = learners_for(ansatz, options)
     if data.frame is not None:
         _check_framed(learners[0])
@@ -119,7 +125,10 @@ def _learners(data: Trajectories, ansatz: object, options: dict[str, object]) ->
 
 
 def _check_framed(learner: Learner) -> None:
-    """Refuse a `learner` that needs matrix entries, for data that measure mixtures of them."""
+    """Refuse a `learner` that needs matrix entries, for data that measure mixtures of them.
+
+    A learner is one way to fit. A Padé kernel, or a symmetry, constrains single entries.
+    """
     ansatz = learner.ansatz
     symmetric = isinstance(ansatz, Exponential) and str(ansatz.structure or "general") != "general"
     if isinstance(ansatz, Pade) or symmetric:
@@ -152,7 +161,11 @@ def _check_trajectories(data: Trajectories) -> None:
 
 
 def _check_runs(runs: Runs) -> None:
-    """Refuse runs that have no results, too few different settings, or no duration."""
+    """Refuse runs that have no results, too few different settings, or no duration.
+
+    A run is one measurement: a preparation, a sequence of waits and pulses, and a measured axis.
+    Runs that agree in all three are the same setting.
+    """
     if runs.values is None:
         raise InputError("These runs are a plan, with no results to fit. Give values or counts.")
     _, preparation_numbers = runs.preparations()

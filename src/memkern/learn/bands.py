@@ -48,14 +48,19 @@ class Uncertainty:
         self._ensemble = _ensemble or fit._ensemble
 
     def kernel(self, lags: ArrayLike, level: float = LEVEL) -> Band:
-        """A band on the kernel, (N, d², d²)."""
+        """A band on the kernel, (N, d², d²).
+
+        It holds each entry at each of the N `lags` with the probability `level`. A fraction of the
+        entry's mean variance over the window of the data is added at every lag, because a model of
+        the wrong form misjudges where its error lies.
+        """
         ensemble, variance = self._kernel_survey
         kernel = partial(_kernel, as_times(lags, "lags"))
         floor = np.sqrt(_VARIANCE_AT_ANY_LAG * variance.mean(axis=0))
         # Each entry may be off by its floor, independently of the others.
         entries = np.eye(floor.size)[floor.ravel() > 0]
-        further = entries.reshape(-1, 1, *floor.shape) * floor
-        return ensemble.band(kernel, level, from_real, further)
+        floor_deviations = entries.reshape(-1, 1, *floor.shape) * floor
+        return ensemble.band(kernel, level, convert=from_real, further=floor_deviations)
 
     def forecast(self, times: ArrayLike, level: float = LEVEL) -> Band:
         """A band on the fitted trajectories, (K, N, d, d). It leaves out the noise of new data."""
@@ -75,7 +80,12 @@ class Uncertainty:
 
     @cached_property
     def _kernel_survey(self) -> tuple[Ensemble, Array]:
-        """The ensemble with weights that suit the kernel, and its variance across the window."""
+        """The ensemble with weights that suit the kernel, and its variance across the window.
+
+        The members of the ensemble are the plausible models, with the chosen one, the winner,
+        first. A rival whose kernel is far less certain than the winner's has its weight lowered.
+        The variance, (lags, d², d²), is the weighted sum of the members' variances.
+        """
         ensemble = self._ensemble
         variances = [
             ensemble.of_member(member).standard_error(self._window_kernel) ** 2
@@ -86,17 +96,22 @@ class Uncertainty:
         total_variance = np.zeros_like(variances[0])
         for member, variance in zip(ensemble.members, variances, strict=True):
             weight = member.weight
-            # A resampled fit or a variant, which has no nudged copies, is no rival. A winner
-            # without memory has no variance, and sets no limit.
+            # Only a rival has nudged copies, displaced along the directions of its posterior; a
+            # resampled fit has none. A winner without memory has no variance, and sets no limit.
             if member.nudged and 0 < largest < variance.sum():
                 weight *= largest / variance.sum()
             members.append(replace(member, weight=weight))
             total_variance += weight * variance
+        # The allowance for a revival after the data end applies to forecasts, not to the kernel.
         return replace(ensemble, members=members, recurrence_rate=0.0), total_variance
 
     @property
     def _relative_kernel_error(self) -> float:
-        """The expected L² error of the kernel over the window, as a fraction of its L² norm."""
+        """The expected L² error of the kernel over the window, as a fraction of its L² norm.
+
+        It is ``√(Σ variance / Σ B²)`` over the lags and the entries of the kernel B. The variance
+        includes the fraction that the band adds at every lag.
+        """
         squared_norm = np.sum(self._window_kernel(self._ensemble.best) ** 2)
         if not squared_norm:
             return 0.0
@@ -105,4 +120,5 @@ class Uncertainty:
 
 
 def _kernel(lags: Array, estimate: Estimate) -> Array:
+    """The kernel (N, d², d²) of the estimate's model at N `lags`, in real coordinates."""
     return estimate.model.real_kernel(lags)

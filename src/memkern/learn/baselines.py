@@ -37,14 +37,18 @@ def hankel_estimate(data: Trajectories, order: int) -> ExponentialModel:
     It is the seed of the exponential fit, without symmetry. Nothing stops its modes from growing.
     """
     _require_tomography(data)
+    # Without a symmetry, all coordinates of the state form one sector, and are fitted together.
     structure = Structure("general", data.dimension)
     signals = sector_signals(TrajectoryObservations(data), structure.sectors[0])
-    signals = find_responses(signals, 0.0)
+    signals = find_responses(signals, noise=0.0)  # the independent combinations of trajectories
+    # The trajectories have one mode for each exponential and each coordinate but the trace.
     size = as_count(order, "order", 0) + data.dimension**2 - 1
-    hankel = Hankel(fit_outputs(signals, no_modes(signals), 0.0), size)
+    hankel = Hankel(fit_outputs(signals, no_modes(signals), noise=0.0), size)
     if hankel.largest < size:
         raise InputError(f"{len(data.times)} times are too few for order {order}. Lower it.")
-    fit = fit_outputs(signals, hankel.modes(size, stable=False), 0.0)
+    # The Hankel matrix gives the poles, and linear least squares their amplitudes. Those modes are
+    # then rewritten as a generator and a kernel.
+    fit = fit_outputs(signals, hankel.modes(size, stable=False), noise=0.0)
     sector_model = realise(fit, data.dimension)
     family, parameters, _ = assemble([sector_model], data.dimension, data.times[-1])
     return family.model(parameters)

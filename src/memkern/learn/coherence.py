@@ -33,6 +33,11 @@ class Coherence:
     """
 
     def __init__(self, ensemble: Ensemble, decays: Decays) -> None:
+        """Take the plausible models of a fit, and the curves from which the times are read.
+
+        Models for which those `decays` would mean something else are dropped from the `ensemble`.
+        The best model predicts at the truncation with which it was fitted, to save time.
+        """
         self._ensemble = ensemble.restricted(decays.accepts)
         self._decays = decays
         self._best = unrefined(ensemble.best)
@@ -78,12 +83,13 @@ class Coherence:
         """
         coherence = self._decays.coherence
         if coherence is None:
-            return FittedError(0.0, math.inf, False)
+            return FittedError(value=0.0, error=math.inf, determined=False)
         end = min(self.t2_star.value, self._window)
         step = _EARLIEST * end
         times = np.linspace(0, end, _PHASES)
 
         def frequency(estimate: Estimate) -> Array:
+            """The rate of the coherence c's phase: arg Σ c*(t) c(t + step) / (2π step)."""
             before, after = coherence(np.append(times, times + step), estimate).reshape(2, -1)
             cycles = np.angle(np.vdot(before, after)) / (math.tau * step)
             return np.array(cycles if self._decays.signed else abs(cycles))
@@ -92,10 +98,17 @@ class Coherence:
         error = float(self._ensemble.standard_error(frequency))
         # Without a sign, under a radian within T2* cannot be told from a Gaussian envelope.
         has_fringe = value > max(3 * error, 1 / (math.tau * end))
+        # A signed frequency is determined if its error amounts to under a cycle in that time.
         return FittedError(value, error, error * end < 1 if self._decays.signed else has_fringe)
 
     def _decay_time(self, decay: Decay | None, ensemble: Ensemble, pulses: int = 0) -> FittedError:
-        """When the envelope first falls to 1/e. The error is the envelope's, over its slope."""
+        """When the envelope first falls to 1/e. The error is the envelope's, over its slope.
+
+        `decay` gives the curve whose modulus is the envelope, or is None if it was not measured.
+        The crossing is interpolated on a logarithmic grid of times. The `ensemble` of plausible
+        models gives the error of the envelope there. For a train of so many `pulses`, the error
+        grows if the train senses noise outside the frequencies that the data probed.
+        """
         if decay is None:
             return _UNKNOWN
         # A Padé kernel may have poles beyond the window, and each further step is costly.
@@ -103,17 +116,18 @@ class Coherence:
         times = self._window * np.geomspace(_EARLIEST, horizon, _TIMES)
         excess = _envelope(decay, times, self._best) - _ONE_OVER_E
         before = np.argmax(excess < 0) - 1
-        if before < 0:
+        if before < 0:  # the envelope never crosses 1/e on the grid
             return _UNKNOWN
         slope = np.diff(excess)[before] / np.diff(times)[before]
         time = float(times[before] - excess[before] / slope)
         error = ensemble.standard_error(partial(_envelope, decay, time)).item()
         if pulses and (probed := self._model.scope.probed):
-            # The envelope is exp(−χ) with χ = 1, and χ is at most proportional to S.
+            # The train senses the spectrum S at ω = π · pulses / time, where ln S has the error
+            # `spread`. The envelope is exp(−χ) with χ = 1, and χ is at most proportional to S.
             spread = extrapolation_error(math.pi * pulses / time, probed)
             error = math.hypot(error, spread * _ONE_OVER_E)
         error = float(error / -slope)
-        return FittedError(time, error, 3 * error < time)
+        return FittedError(time, error, determined=3 * error < time)
 
     def limits(self, pulses: int = 0) -> dict[str, float]:
         """What limits ``t2(pulses)``: the fraction of the decay's exponent from each cause.
@@ -124,6 +138,7 @@ class Coherence:
         """
         t2 = self.t2(pulses)
         model = self._model
+        # At the time T2 the exponent is 1, so each cause's part of it is also its fraction.
         fractions: dict[str, float] = {}
         if not t2.determined:
             return fractions
@@ -135,6 +150,7 @@ class Coherence:
         # Without an echo, an exponential decay may as well come from a static spread.
         if not model.scope.probed or (model.kind == "lindblad" and not model.scope.driven):
             return fractions and fractions | {"dephasing": 1 - relaxation}
+        # Coordinates 1 and 2 are X and Y. Their mean decay rate in the generator has no memory.
         rate = np.trace(model.real_generator[1:3, 1:3]) / -2
         without_memory = float(np.clip(rate * t2.value, relaxation, 1))
         white = "white noise" if fractions else "relaxation and white noise"

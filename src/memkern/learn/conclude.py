@@ -35,6 +35,9 @@ def conclude(
 ) -> Fit:
     """Make the winner of a ranking into a fit, and give its warnings unless `quiet`.
 
+    The ranking holds the fitted models, of which the winner has the best score. The model's scope,
+    which records what the data covered, is filled in, and every reason for doubt is collected.
+
     Parameters
     ----------
     data : Trajectories or Runs
@@ -47,6 +50,7 @@ def conclude(
     initial = winner.point.initial
     if isinstance(observations, RunObservations) and not observations.fits_preparations:
         initial = observations.intended
+    # The uncertainty is costly, so the model gets a function that computes it on demand.
     winner.model._find_uncertainty = partial(ensemble_to_save, ranking)
     result_type: type[Fit] = RunFit if isinstance(data, Runs) else Fit
     fit = result_type(
@@ -82,12 +86,15 @@ def conclude(
 
 
 def _probed(fit: Fit) -> tuple[float, float] | None:
-    """The range of angular frequencies at which the data probe the qubit's frequency noise."""
+    """The range of angular frequencies at which the data probe the qubit's frequency noise.
+
+    It is None if they probe none. Trajectories are treated as runs that only wait.
+    """
     data = fit.data
     noise = max(fit._ranking.winner.noise, SMALL)
     if isinstance(data, Runs):
         return probed_range(fit.model, to_coordinates(data.initial), data.steps, noise)
-    if not data.seen[1:3].any():
+    if not data.seen[1:3].any():  # neither X nor Y was measured, so dephasing does not show
         return None
     # Of free evolution, the trajectory that starts with the most coherence shows the most.
     start = to_coordinates(max(fit.initial, key=lambda state: abs(state[0, 1])))
@@ -96,7 +103,11 @@ def _probed(fit: Fit) -> tuple[float, float] | None:
 
 
 def _assess_trajectories(fit: Fit) -> list[Caution]:
-    """Record what the trajectories covered in the model's scope. Return the cautions on them."""
+    """Record what the trajectories covered in the model's scope. Return the cautions on them.
+
+    The scope holds the window of time, the span of the initial states and the unmeasured
+    components, so that the model can warn of a prediction that goes beyond them.
+    """
     if not np.isfinite(fit.residuals[fit.data.measured]).all():
         raise FitError("The fitted model overflows on the data's times. Try another ansatz.")
     winner = fit._ranking.winner
@@ -105,7 +116,11 @@ def _assess_trajectories(fit: Fit) -> list[Caution]:
 
 
 def _assess_runs(fit: Fit) -> list[Caution]:
-    """Record what the runs covered in the model's scope. Return the cautions on them."""
+    """Record what the runs covered in the model's scope. Return the cautions on them.
+
+    The scope lets the model warn of a prediction that goes beyond the data. It holds the longest
+    duration, and whether any sequence is driven, that is, interrupts the free evolution.
+    """
     runs = fit.data
     driven = any(map(interrupts, set(runs.steps)))
     # States and components that the data lack show in the bands, so no span is recorded.

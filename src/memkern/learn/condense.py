@@ -67,6 +67,9 @@ def over_times(samples: WeightedSamples) -> WeightedSamples:
     The times are cut into panels, and the samples in each are replaced by a few values of the
     polynomial that fits them. If that drops a weak oscillation, the panels are halved. A record
     that would not shrink by half is returned as it is.
+
+    The `samples` are K trajectories of C components at N times. The sum of squares that the
+    polynomials leave out is added to their `rest`, so that a smooth model keeps its χ².
     """
     times = samples.times
     trajectories, length, components = samples.values.shape
@@ -76,6 +79,7 @@ def over_times(samples: WeightedSamples) -> WeightedSamples:
     weights = samples.weights.mT.reshape(-1, length)
 
     def by_trajectory(series: Array) -> Array:
+        """Rearrange K·C `series` of n values each as (K, n, C)."""
         return series.reshape(trajectories, components, -1).mT.copy()
 
     panel_count = _FIRST_PANELS
@@ -85,6 +89,7 @@ def over_times(samples: WeightedSamples) -> WeightedSamples:
         panels = []
         for start, stop in pairwise(borders):
             panels += _split(times, values, weights, start, stop)
+        # Each field of the panels is joined along the axis of time.
         joined = _Panel(*map(np.hstack, zip(*panels, strict=True)))
         if 2 * len(joined.nodes) > length:
             break
@@ -132,6 +137,8 @@ def _polynomial_panel(times: Array, values: Array, weights: Array) -> _Panel | N
     lagrange = legendre[:, :_NODES] @ np.linalg.inv(legvander(nodes, _NODES - 1))
 
     squares = weights**2
+    # These are the normal matrices of each series for its values at the nodes. Their diagonal gives
+    # the weights of those values, and the rest their overlaps, which must be small.
     grams = gram_matrices(lagrange, squares)
     grams[~measured] = np.eye(_NODES)
     node_weights = np.sqrt(grams.diagonal(axis1=1, axis2=2))
@@ -154,7 +161,11 @@ def _polynomial_panel(times: Array, values: Array, weights: Array) -> _Panel | N
 
 
 def _has_oscillation(times: Array, residuals: Array) -> bool:
-    """Whether the `residuals` (S, N) hold an oscillation, perhaps too weak to show in one panel."""
+    """Whether the `residuals` (S, N) hold an oscillation, perhaps too weak to show in one panel.
+
+    The periodogram of each of the S series, over the N `times`, is searched for a peak that white
+    noise would reach only with the probability `_FALSE_ALARMS`, and that is above round-off.
+    """
     length = len(times)
     # Uneven times would scramble its phase, so the residuals are summed in even bins.
     bins = np.rint((times - times[0]) / np.ptp(times) * (length - 1)).astype(int)
@@ -189,6 +200,8 @@ def over_trajectories(basis: Array, values: Array, weights: Array) -> tuple[Arra
         combinations = np.tensordot(basis.T, values, axes=1)
         combination_weights = weights[:rank]
     else:
+        # Each measured value m has a least-squares problem of its own, with the covariance (basisᵀ
+        # W basis)⁻¹ for its squared weights W.
         shape = (rank, *values.shape[1:])
         squares = weights.reshape(count, -1).T ** 2
         ridge = _RIDGE * squares.max() * np.eye(rank)

@@ -49,6 +49,7 @@ def determined_span(initial: Array, noise: float, assumed: Array | None) -> Arra
     span = directions[: max(np.sum(singular_values > threshold), 1)]
 
     if assumed is not None and len(span) < size:
+        # Two allowed models fit alike if they differ by a matrix M that annihilates the states.
         action_on_span = (assumed @ span.T).reshape(len(assumed), -1)
         combinations, strengths, _ = np.linalg.svd(action_on_span)
         rank = np.sum(strengths > max(_SAME_STATE, 3 * noise))
@@ -63,6 +64,9 @@ def scope_of(trial: Trial, data: Trajectories, residuals: Array, check: Residual
     """The window, the initial states and the components that the `data` cover.
 
     `trial` is the fit to them. It leaves the `residuals` (K, N, d²), which `check` describes.
+
+    The initial states cover the directions in which they stand out from their own noise. That noise
+    is estimated from the uncorrelated part of the residuals.
     """
     noise = 0.0  # of the initial states, unless they were fitted
     if trial.observations.preparation_widths.size:
@@ -85,6 +89,10 @@ def cautions_on(
     """Every reason to doubt the fit `trial` to the `data`.
 
     It leaves the `residuals` (K, N, d²), which `check` describes.
+
+    The data may leave part of the model undetermined, be fitted poorly, hold outliers, start late
+    or lie outside the range of any state. The fitted modes ``a exp(λt)``, with the `poles` λ and
+    the `sizes` |a|, may be aliases, or larger than any state.
     """
     poles, sizes = plausibility.fitted_modes(trial, data)
     noisy = check.rms >= INVISIBLE
@@ -108,7 +116,10 @@ def cautions_on(
 
 
 def _kept_outliers(data: Trajectories, residuals: Array) -> str | None:
-    """A caution if the `residuals` (K, N, d²) have outliers large enough to pull the fit."""
+    """A caution if the `residuals` (K, N, d²) have outliers large enough to pull the fit.
+
+    That is so if they hold more than the fraction `_INFLUENTIAL` of χ². Otherwise it is None.
+    """
     outliers = flag_outliers(data, residuals)
     squares = (residuals / residual_noise(data, residuals)) ** 2
     if squares[outliers].sum() <= _INFLUENTIAL * np.nansum(squares):
@@ -144,7 +155,11 @@ def _late_start(data: Trajectories, initial: Array, check: ResidualCheck) -> str
 
 
 def _undetermined(scope: Scope, data: Trajectories) -> list[Caution]:
-    """Cautions on what the data leave open: a calibration, initial states or components."""
+    """Cautions on what the data leave open: a calibration, initial states or components.
+
+    The `scope` records what the `data` covered. Its `span` is a basis of the initial states, or
+    None if they span all states.
+    """
     if data.signal is not None:
         text = (
             "A raw signal has an unknown offset and gain. It still determines rates, frequencies, "

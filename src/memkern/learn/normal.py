@@ -60,7 +60,11 @@ class NormalEquations:
         return vector[:size], vector[size:].reshape(self.local.shape[:2])
 
     def times(self, vector: Array) -> Array:
-        """JᵀJ times a `vector` (S + K·m,)."""
+        """JᵀJ times a `vector` (S + K·m,).
+
+        The vector has S shared entries and then K groups of m. JᵀJ is stored as the block of the
+        shared unknowns, a `local` block for each group, and the `cross` blocks between the two.
+        """
         shared_part, groups = self.split(vector)
         shared_product = self.shared @ shared_part
         if not groups.size:
@@ -71,6 +75,9 @@ class NormalEquations:
 
     def eliminated(self, shift: Array) -> tuple[Array, Array, Array]:
         """Eliminate the groups from JᵀJ + diag(`shift`), where `shift` is (S + K·m,).
+
+        The unknowns are S shared ones and K independent groups of m. JᵀJ has the block H among the
+        shared ones, a block L within each group, and a block C between each group and the shared.
 
         Returns
         -------
@@ -95,6 +102,10 @@ class NormalEquations:
 
         The shared unknowns in the mask `held` (S,) are kept at δ = 0. The result is None if the
         matrix is not positive definite.
+
+        The unknowns are S shared ones and K independent groups. With L the block of a group and C
+        its block with the shared unknowns, those are solved for first, from the Schur complement
+        and ``b_shared − Σ C L⁻¹ b_group``. Each group is then ``L⁻¹ (b_group − Cᵀ δ_shared)``.
         """
         complement, inverses, couplings = self.eliminated(shift)
         if held.any():  # give them the rows and columns of the identity
@@ -105,6 +116,7 @@ class NormalEquations:
         cholesky, failed = lapack.dpotrf(complement.T, lower=1, overwrite_a=True, clean=False)
 
         def solve(right_side: Array) -> Array:
+            """The solution δ for the `right_side` b, by elimination and back-substitution."""
             shared_part, groups = self.split(right_side)
             if groups.size:
                 shared_part = shared_part - np.einsum("ksm,km->s", couplings, groups)
@@ -127,6 +139,8 @@ class NormalEquations:
         complement, inverses, couplings = self.eliminated(np.full_like(self.gradient, variance))
         shared_inverse = np.linalg.inv(complement)
         trace = np.trace(shared_inverse)
+        # A group's block of the inverse is L⁻¹ + (C L⁻¹)ᵀ complement⁻¹ (C L⁻¹), where L is its own
+        # block of the matrix and C its block with the shared unknowns.
         if inverses.size:
             trace += np.einsum("kii->", inverses) + np.vdot(couplings, shared_inverse @ couplings)
         return float(self.gradient.size - variance * trace)
@@ -134,6 +148,9 @@ class NormalEquations:
 
 def from_slopes(shared: Array, local: Array, residuals: Array) -> NormalEquations:
     """The normal equations of K trajectories with M residuals each, from their derivatives.
+
+    These are JᵀJ and Jᵀr for the Jacobian J. Its columns are S unknowns that all trajectories
+    share, and then a group of m for each trajectory, which are its initial coordinates.
 
     Parameters
     ----------
@@ -146,6 +163,7 @@ def from_slopes(shared: Array, local: Array, residuals: Array) -> NormalEquation
     flat_shared = shared.reshape(len(shared), -1)
 
     def transposed(vector: Array) -> Array:
+        """Jᵀ times a `vector` (K·M,) of residuals."""
         by_trajectory = vector.reshape(len(local), -1, 1)
         return np.append(flat_shared @ vector, local @ by_trajectory)
 
@@ -181,6 +199,7 @@ def from_maps(
     squared_weights = weights**2
 
     def transposed(vector: Array) -> Array:
+        """Jᵀ times a `vector` (K·M,) of residuals."""
         weighted = weights * vector.reshape(weights.shape)
         return np.append(np.tensordot(slopes, weighted.T @ initial), weighted @ local)
 

@@ -85,7 +85,11 @@ class FitObjective(LeastSquares):
         return np.concatenate([parameters, apparatus, initial[self._free_coordinates]], axis=None)
 
     def unpack(self, x: Array) -> Point:
-        """The unknowns `x` as a point. Coordinates that are not fitted keep their known values."""
+        """The unknowns `x` as a point. Coordinates that are not fitted keep their known values.
+
+        `x` holds the parameters of the model, the errors of the apparatus, and then the free
+        coordinates of each prepared state.
+        """
         initial = self.observations.preparations.copy()
         free_shape = self.observations.preparation_widths.shape
         initial[self._free_coordinates] = x[self._shared_size :].reshape(free_shape)
@@ -107,7 +111,11 @@ class FitObjective(LeastSquares):
         return self.noise / np.concatenate(widths, axis=None)
 
     def bounds(self) -> tuple[Array, Array]:
-        """Lower and upper limits on each unknown. The prepared states have none."""
+        """Lower and upper limits on each unknown. The prepared states have none.
+
+        The unknowns are the parameters of the model, the errors of the apparatus, which may have
+        lower limits, and then the coordinates of the prepared states.
+        """
         upper = np.full_like(self.centre, np.inf)
         lower = -upper
         size = self.family.size
@@ -116,7 +124,12 @@ class FitObjective(LeastSquares):
         return lower, upper
 
     def residuals(self, x: Array) -> Array:
-        """The four kinds of residual that the class describes, in one vector."""
+        """All residuals at the unknowns `x`, in one vector.
+
+        They are those of the data, ``noise · (x − centre)/width`` for the Gaussian prior on each
+        unknown, those of the penalty if there is one, and one constant. The square of the constant
+        is the part of the misfit that no model can change, such as noise that was averaged away.
+        """
         point = self.unpack(x)
         of_data = self.observations.residuals(self.family, point)
         of_priors = self.prior_weights * (x - self.centre)
@@ -131,7 +144,12 @@ class FitObjective(LeastSquares):
         return np.pad(self.penalty.jacobian(point.parameters), ((0, 0), (0, point.apparatus.size)))
 
     def jacobian(self, x: Array) -> Array:
-        """The derivatives of all residuals by all unknowns, as one dense matrix."""
+        """The derivatives of all residuals by all unknowns, as one dense matrix.
+
+        The rows are the data, the priors, the penalty and one constant. The columns are the
+        unknowns `x`: the model and the apparatus, which all trajectories share, and then each
+        prepared state, which moves only its own trajectory and so gives a diagonal block.
+        """
         point = self.unpack(x)
         shared, local = self.observations.slopes(self.family, point)
         of_data = np.vstack([shared.reshape(self._shared_size, -1), block_diag(*local)]).T
@@ -142,7 +160,12 @@ class FitObjective(LeastSquares):
         return np.vstack([of_data, of_priors, of_penalty])
 
     def normal_equations(self, x: Array, residuals: Array) -> NormalEquations:
-        """JᵀJ and Jᵀr at `x`: those of the observations, plus those of the priors and penalty."""
+        """JᵀJ and Jᵀr at `x`: those of the observations, plus those of the priors and penalty.
+
+        `residuals` r are those at the unknowns `x`, in the order data, priors (one for each
+        unknown), penalty, and one constant. J is their Jacobian. A prior adds only to the diagonal,
+        and the penalty only to the block of the unknowns that all trajectories share.
+        """
         point = self.unpack(x)
         penalty_jacobian = self.penalty_jacobian(point)
         # Where the residuals of the penalty and of the priors begin. The last is the constant.

@@ -201,6 +201,8 @@ def _preparation_widths(data: Trajectories) -> Array:
 
     An intended state is trusted only in the coordinates that were not measured at t = 0. Elsewhere
     the width is one, the size of any state, which merely keeps the problem regular.
+
+    Data with a `frame` measure mixtures of the coordinates, so none counts as measured.
     """
     measured = _measured_at_zero(data)[:, 1:] & (data.frame is None)
     width_if_unmeasured = 1.0 if data.initial is None else PREPARATION_ERROR
@@ -256,6 +258,12 @@ class TrajectoryObservations(Observations):
         pinned: bool = False,
         time_weights: Array | None = None,
     ) -> None:
+        """Prepare the weighted values of the `data`, and the priors on states and readout.
+
+        `readout` lists the errors of the detector to fit. If `pinned`, the initial states are known
+        and not fitted. `time_weights` (N,) are further factors on the residuals. A long record is
+        condensed: replaced by fewer values with nearly the same sum of squares.
+        """
         n = data.dimension**2
         self.data = data
         self.readout = readout or Readout(np.zeros((0, n, n)), np.zeros(0))
@@ -276,7 +284,7 @@ class TrajectoryObservations(Observations):
         counts = data.measured.sum(axis=(0, 1))[1:]
         if time_weights is not None:
             weights *= time_weights[:, None]
-        samples = WeightedSamples(data.times, values, weights, counts, np.zeros(n - 1))
+        samples = WeightedSamples(data.times, values, weights, counts, rest=np.zeros(n - 1))
         self._set_samples(over_times(samples) if self.condenses else samples)
 
         # With known starts and common weights, d² combinations stand for all trajectories, exactly.
@@ -286,7 +294,11 @@ class TrajectoryObservations(Observations):
             self._combine_trajectories(basis)
 
     def _set_samples(self, samples: WeightedSamples) -> None:
-        """Make `samples` the values that the residuals refer to."""
+        """Make `samples` the values that the residuals refer to.
+
+        They may be fewer than were measured. Their `rest` is the sum of squares that they leave
+        out, which is the same for every model.
+        """
         self.samples = samples
         self.values = samples.values
         self.weights = samples.weights
@@ -305,13 +317,20 @@ class TrajectoryObservations(Observations):
         self._set_samples(replace(self.samples, values=values, weights=weights, rest=rest))
 
     def combined(self, point: Point) -> tuple[Self, Array] | None:
-        """For many trajectories, the d² combinations that span the initial states at `point`."""
+        """For many trajectories, the d² combinations that span the initial states at `point`.
+
+        The dynamics are linear, so a combination of trajectories is a trajectory too. The result is
+        the observations of the combinations and their orthonormal coefficients (K, d²), or None if
+        the trajectories are too few to gain by it.
+        """
         if not self._has_many:
             return None
         basis, _ = np.linalg.qr(point.initial)
         combinations = copy(self)
         combinations._combine_trajectories(basis)
         combinations.preparations = basis.T @ self.preparations
+        # The prior of a combination has the mean of its states' 1/width², weighted by the squares
+        # of their coefficients.
         precisions = basis.T**2 @ self.preparation_widths**-2
         combinations.preparation_widths = precisions**-0.5
         return combinations, basis
@@ -328,21 +347,39 @@ class TrajectoryObservations(Observations):
         return replace(point, initial=self._combined_initial)
 
     def predict(self, maps: Array, point: Point) -> Array:
-        """What the detector reports, (K, N, d²), given the real `maps` (N, d², d²) at N times."""
+        """What the detector reports, (K, N, d²), given the real `maps` (N, d², d²) at N times.
+
+        It is ``readout · map[n] · initial[k]`` along the measured axes, with the errors of readout
+        and the initial states of the `point`.
+        """
         if point.apparatus.size:
             maps = self.readout.matrix(point.apparatus) @ maps
         states = (maps @ point.initial.T).transpose(2, 0, 1)
         return self.data.to_frame(states)
 
     def residuals(self, family: Family, point: Point) -> Array:
-        """weight · (prediction − value) for each sample, (K, M) with M = N(d² − 1)."""
+        """weight · (prediction − value) for each sample, (K, M) with M = N(d² − 1).
+
+        The `family` gives the maps at the unknowns `point`. Coordinate 0, the trace, is left out.
+        """
         maps = family.maps(point.parameters, self.samples.times)
         predicted = self.predict(maps, self._for_samples(point))[..., 1:]
         residuals = self.weights * (predicted - self.values)
         return residuals.reshape(len(residuals), -1)
 
     def slopes(self, family: Family, point: Point) -> tuple[Array, Array]:
-        """The product rule on ``weights · axes · readout · map · initial``. See the base class."""
+        """The derivatives of the residuals, from ``weights · axes · readout · map · initial``.
+
+        They are taken at the unknowns `point`, and the `family` gives the maps. `axes` turns a
+        state into the measured components. Coordinate 0, the trace, is left out.
+
+        Returns
+        -------
+        shared : (P + R, K, M) array
+            By the P parameters of the model and the R errors of readout, for K trajectories.
+        local : (K, m, M) array
+            Of each trajectory's M residuals, by the m free coordinates of its initial state.
+        """
         initial = self._for_samples(point).initial
         maps = family.maps(point.parameters, self.samples.times)
         state_slopes = family.states_jacobian(point.parameters, self.samples.times, initial)
@@ -367,7 +404,12 @@ class TrajectoryObservations(Observations):
         return maps[:, 1:, 1 : 1 + free]
 
     def normal_equations(self, family: Family, point: Point, residuals: Array) -> NormalEquations:
-        """JᵀJ and Jᵀr. For many trajectories they come from the derivatives of the maps."""
+        """JᵀJ and Jᵀr. For many trajectories they come from the derivatives of the maps.
+
+        r are the `residuals` (K·M,) at the unknowns `point`, and J is their Jacobian. All
+        trajectories share the map ``axes · readout · map`` from an initial state to the measured
+        components, so it is differentiated once, and J is never formed.
+        """
         if not self._has_many:
             return super().normal_equations(family, point, residuals)
         maps = family.maps(point.parameters, self.samples.times)
@@ -389,7 +431,11 @@ class TrajectoryObservations(Observations):
         return from_maps(row_slopes, free_columns, point.initial, weights, residuals)
 
     def correlation(self, family: Family, point: Point) -> float:
-        """The correlation of each weighted residual with the next in time, in the whole record."""
+        """The correlation of each weighted residual with the next in time, in the whole record.
+
+        The residuals are those of the `family` at the unknowns `point`. A long record may have been
+        condensed to fewer times, and the correlation is then estimated from those.
+        """
         condensed = self.samples.times.size < self.times.size
         if condensed and self._combined_initial is None:
             # What condensing left out is white noise, which dilutes the correlation of the rest.
@@ -406,7 +452,10 @@ class TrajectoryObservations(Observations):
         return type(self)(data, self.readout, self.pinned, self.time_weights)
 
     def until(self, time: float) -> Self:
-        """The samples up to `time`; or all, if some trajectory would be left with none."""
+        """The samples up to `time`; or all, if some trajectory would be left with none.
+
+        At least the first ten times are kept. Each result is stored, by its number of times.
+        """
         early = self.times <= time
         early[:10] = True  # fewer times than this fit any model
         every_trajectory_begun = self.data.measured[:, early].any(axis=(1, 2)).all()

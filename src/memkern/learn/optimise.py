@@ -178,6 +178,7 @@ class _GuardedProblem:
         lowest_cost = self.first_cost
 
         def cost_and_gradient(x: Array) -> tuple[float, Array]:
+            """The scaled cost and its gradient at `x`. The best point so far is remembered."""
             nonlocal lowest_cost
             residuals, squares = _evaluate(self.problem, x)
             if residuals is None:
@@ -207,12 +208,14 @@ class _GuardedProblem:
         padding = max(len(self.latest) - self.count, 0)
 
         def padded_residuals(padded_x: Array) -> Array:
+            """The residuals, then zeros, then that of the dummy, which is the last parameter."""
             residuals, _ = _evaluate(self.problem, padded_x[:-1])
             if residuals is None:
                 residuals = np.full(self.count, _HUGE_RESIDUAL)
             return np.concatenate([residuals, np.zeros(padding), _TINY_SLOPE * padded_x[-1:]])
 
         def padded_jacobian(padded_x: Array) -> Array:
+            """The Jacobian, with rows for the zeros, and a row and a column for the dummy."""
             self.latest = padded_x[:-1].copy()
             jacobian = np.pad(self._jacobian(self.latest), ((0, padding + 1), (0, 1)))
             jacobian[-1, -1] = _TINY_SLOPE
@@ -255,7 +258,9 @@ def _levenberg_marquardt(
 
     Each iteration solves (JᵀJ + λD) δ = Jᵀr and moves to x − δ, clipped to the bounds. D is a
     diagonal metric. The `damping` λ is raised until the step lowers the cost. The other arguments
-    are those of :func:`minimise`.
+    say when to stop: after `max_iterations`, once the cost |r|² is below `floor`, or after two
+    steps in a row whose relative gain is below `tolerance`. In a `curved` problem, whose parameters
+    enter the model squared, each step is also corrected for the curvature.
     """
     lower, upper = problem.bounds()
     squares = float(residuals @ residuals)
@@ -272,6 +277,7 @@ def _levenberg_marquardt(
         if equations is None:
             return x, Status(False, iteration, squares, _NO_DERIVATIVES)
         gradient = equations.gradient
+        # An unknown is held if it is at a bound, and the descent would take it beyond.
         at_bound = np.where(gradient > 0, x <= lower, (gradient < 0) & (x >= upper))
 
         # Marquardt's metric is the squared norm of each column of J. Earlier norms fade slowly, so

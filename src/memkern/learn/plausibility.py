@@ -21,6 +21,9 @@ def out_of_range(data: Trajectories, noise: float) -> str | None:
     """A caution if many values lie where no state has any, by more than the `noise` explains.
 
     There is one too if all values are tiny, as volts would be.
+
+    `noise` is the standard deviation of a coordinate, which is a Bloch component over √2. The
+    caution names the one component of one trajectory that has the largest fraction outside.
     """
     remedy = "If this is a raw signal, such as volts or a count rate, read it as one (signal)."
     # An expectation value lies between the extreme eigenvalues of its observable.
@@ -63,15 +66,21 @@ def fitted_modes(trial: Trial, data: Trajectories) -> tuple[Array, Array]:
         return np.zeros(0, complex), np.zeros(0)
     size = data.dimension**2  # the state is the first so many variables of the system
     poles, vectors = np.linalg.eig(model.system)
+    # The amplitude of a mode is its excitation by an initial state, times its measured part.
     excitations = np.linalg.pinv(vectors)[:, :size] @ trial.point.initial.T
     shapes = data.to_frame(vectors[:size].T)[:, data.seen]
     sizes = np.abs(excitations).max(axis=1) * np.abs(shapes).max(axis=1)
     sizes *= np.where(poles.imag == 0, 1, 2)  # an oscillation is the sum of a conjugate pair
+    # A Bloch component is √2 times a coordinate.
     return poles, np.sqrt(2) * sizes * np.exp(poles.real * data.times[0])
 
 
 def oversized_modes(poles: Array, sizes: Array, data: Trajectories) -> str | None:
-    """A caution if :func:`fitted_modes` larger than any state cancel each other."""
+    """A caution if :func:`fitted_modes` larger than any state cancel each other.
+
+    The fit to the `data` is a sum of modes ``a exp(λt)``, with the `poles` λ (M,) and the `sizes`
+    |a| (M,) in Bloch components. A mode changes by about ``|a| min(|λ| T, 1)`` in the duration T.
+    """
     # A mode too slow to show more than a slope may have any amplitude, and does no harm.
     changes = sizes * np.minimum(np.abs(poles) * np.ptp(data.times), 1)
     if changes.max(initial=0) < _LARGEST_MODE:
@@ -90,14 +99,18 @@ def near_sampling_limit(poles: Array, sizes: Array, data: Trajectories, noise: f
 
     That can happen on an even grid, near the Nyquist frequency π/step. The mode must stand well
     above the `noise` after its first cycle.
+
+    The fit to the `data` is a sum of modes ``a exp(λt)``, with the `poles` λ (M,) and the `sizes`
+    |a| (M,) in Bloch components. `noise` is that of a coordinate, which is √2 times smaller.
     """
     gaps = np.diff(data.times)
     step = np.median(gaps)
+    # A grid counts as even if nearly all its gaps are whole multiples of the median step.
     off_grid = np.abs(gaps / step - np.maximum(np.round(gaps / step), 1)) > _EVEN
     if off_grid.mean() > _EVEN:
         return None
     nyquist = np.pi / step
-    sizes_after_cycle = sizes * np.exp(2 * step * poles.real)
+    sizes_after_cycle = sizes * np.exp(2 * step * poles.real)  # a cycle is about two steps
     visible = sizes_after_cycle > np.sqrt(2) * max(FAR * noise, _FAINT / 2)
     doubtful = visible & (poles.imag > _NEAR_LIMIT * nyquist)
     if not doubtful.any():

@@ -45,12 +45,18 @@ def has_ensemble(winner: Trial) -> bool:
 
 
 def ensemble_of(ranking: Ranking) -> Ensemble:
-    """The uncertainty of the winner: the plausible trials, each with its nudged copies."""
+    """The uncertainty of the winner: the plausible trials, each with its nudged copies.
+
+    The winner is the chosen fit of the `ranking`, and a trial is any fitted model in it. A nudged
+    copy is displaced slightly along one direction of the posterior, so that the error of any
+    quantity follows from finite differences.
+    """
     winner = ranking.winner
     _cost(winner).require("The uncertainty of this fit", FEWER_LEVELS)
     with one_thread():
         members = [_member(trial, weight) for trial, weight in model_weights(ranking).items()]
         recurrence_rate = _recurrence_rate(winner) if _may_recur(ranking) else 0.0
+    # A variant is a fit that the data cannot tell from the winner. Its distance widens the bands.
     if winner.variant is not None:
         members.append(Member(1.0, estimate_of(winner.variant)))
     spare = max(winner.count - winner.freedom, 1)
@@ -60,7 +66,11 @@ def ensemble_of(ranking: Ranking) -> Ensemble:
 
 
 def ensemble_to_save(ranking: Ranking) -> Ensemble | None:
-    """The ensemble that the winner's model carries, or None if it is too large for a file."""
+    """The ensemble that the winner's model carries, or None if it is too large for a file.
+
+    The winner is the chosen fit of the `ranking`. Its ensemble holds many slightly displaced copies
+    of it and of its rivals, from which confidence bands are computed.
+    """
     winner = ranking.winner
     # Even the fewest copies of a model this large take twice the usual room.
     too_large = _FEWEST_DIRECTIONS * _bytes(winner.model) > 2 * _MOST_BYTES
@@ -80,6 +90,8 @@ def model_weights(ranking: Ranking) -> dict[Trial, float]:
     The criterion that chose the winner penalises parameters heavily, to keep noise out of it. As a
     probability that a dropped term is absent, it is overconfident. So the odds of a rival are
     Akaike's, exp(−(Δχ² + 2 Δk)/2) for Δk more parameters, but never above the winner's.
+
+    The winner is the chosen fit of the `ranking`, and the rivals are the other fitted models.
     """
     winner = ranking.winner
     # The residuals of exact data come from truncation and not from noise, so χ² gives no odds.
@@ -141,6 +153,7 @@ def posterior_directions(trial: Trial, most: int) -> tuple[Array, Array]:
     size = len(precision)
     # With precision = L Lᵀ, the rows of L⁻¹ have the covariance precision⁻¹.
     shared = noise * solve_triangular(np.linalg.cholesky(precision), np.eye(size), lower=True)
+    # The factor √(size/most) makes up for the variance that a random projection leaves out.
     if size > most:
         gaussian = np.random.default_rng(0).standard_normal((size, most))
         orthonormal = np.linalg.qr(gaussian)[0]
@@ -152,9 +165,20 @@ def posterior_directions(trial: Trial, most: int) -> tuple[Array, Array]:
 
 
 def _reduced_normal_equations(trial: Trial, noise: float) -> tuple[Array, Array, Array]:
-    """JᵀJ of the residuals and the priors, with the prepared states eliminated.
+    """JᵀJ of the residuals and the priors of a fit, with the prepared states eliminated.
 
-    The results are those of :meth:`~memkern.learn.normal.NormalEquations.eliminated`.
+    The priors of the `trial` are weighed against residuals of the size `noise`. JᵀJ has the block H
+    for the S unknowns of model and apparatus, a block L for the m free coordinates of each of the K
+    prepared states, and a block C between the two.
+
+    Returns
+    -------
+    precision : (S, S) array
+        H − Σ C L⁻¹ Cᵀ. The covariance of those unknowns is noise² times its inverse.
+    local_inverses : (K, m, m) array
+        Each L⁻¹.
+    couplings : (K, S, m) array
+        Each C L⁻¹.
     """
     fitted = trial.objective
     # A broad prior keeps the variance finite, and visibly large, where the data determine nothing.
@@ -165,12 +189,20 @@ def _reduced_normal_equations(trial: Trial, noise: float) -> tuple[Array, Array,
     # Round-off in JᵀJ must not leave it with a negative eigenvalue.
     ridge = np.finfo(float).eps * 4 * len(equations.shared) * equations.diagonal
     precision, local_inverses, couplings = equations.eliminated(ridge)
+    # The fit may have multiplied its residuals by weights in time, whose rms is the emphasis. They
+    # are absent here, so the penalty is divided by it to keep its relative strength.
     penalty = fitted.penalty_jacobian(trial.point) / fitted.observations.emphasis
     return precision + penalty.T @ penalty, local_inverses, couplings
 
 
 def _member(trial: Trial, weight: float) -> Member:
-    """A trial as a member of an ensemble, with one nudged copy for each posterior direction."""
+    """A trial as a member of an ensemble, with one nudged copy for each posterior direction.
+
+    The `trial` is a fitted model, and `weight` its probability. Each copy moves all unknowns a tiny
+    `step`, counted in standard deviations, along one independent direction of the posterior. The
+    error of any quantity then follows from finite differences. A likelier model gets more
+    directions, within a limit on memory.
+    """
     family = trial.family
     point = trial.point
     # A model need not be smooth across a bound, so the nudges start a little inside.
@@ -222,6 +254,8 @@ def _recurrence_rate(winner: Trial) -> float:
     If that is below the noise σ², the model was settled early and the later data confirmed it, so
     the rate is zero. Otherwise the fit was still finding new features when the data ended, and more
     are to be expected. The rate is then proportional to the root of the excess.
+
+    `winner` is the chosen fit, and the window is the duration of its data.
     """
     observations = winner.observations
     window = observations.times[-1]

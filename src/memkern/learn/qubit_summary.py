@@ -25,7 +25,11 @@ def value_text(name: str, value: float, error: float, time_unit: str | None) -> 
 
 
 def coherence_facts(coherence: Coherence, time_unit: str | None) -> Facts:
-    """The times that the data determine, and what limits them."""
+    """The times that the data determine, and what limits them.
+
+    The result is up to two lines of a summary, each a heading and a text. The limits are the
+    fractions of the decay that each cause explains, with no pulse (T2*) and with one (the echo).
+    """
     times = [
         f"{LABELS[name]} = {value_text(name, fitted.value, fitted.error, time_unit)}"
         for name, fitted in coherence._determined().items()
@@ -43,7 +47,13 @@ def coherence_facts(coherence: Coherence, time_unit: str | None) -> Facts:
 
 
 def spectrum_facts(ensemble: Ensemble, family: SpectrumFamily) -> Facts:
-    """The probed range, and each part of the fitted spectrum. The errors assume its form."""
+    """The probed range, and each part of the fitted spectrum. The errors assume its form.
+
+    The result is the lines of a summary, each a heading and a text. The probed range is the band of
+    frequencies at which the data sense the noise. `ensemble` holds the fitted model and its
+    uncertainty. `family` says which parts the spectrum has: a smooth background if it has a `grid`
+    of rates, and its `parts`, which are peaks and two-level fluctuators.
+    """
     scope = ensemble.best.model.scope
     if scope.probed is None:
         return []
@@ -51,14 +61,20 @@ def spectrum_facts(ensemble: Ensemble, family: SpectrumFamily) -> Facts:
     time_size, time_name = display_unit(scope.window or 1.0, scope.time_unit)
     cycles, hertz = display_frequency(highest / math.tau / 4, scope.time_unit)
     angular = math.tau * cycles  # the angular frequency that is shown as 1
-    reference = float(f"{math.sqrt(lowest * highest) / angular:.1g}")  # round, and mid-range
+    quoted_at = float(f"{math.sqrt(lowest * highest) / angular:.1g}")  # round, and mid-range
     # The terms of the Gaussian noise are the quasi-static one, the smooth ones, and the parts.
     smooth = slice(1, 1 + len(family.grid))
 
     def features(estimate: Estimate) -> Array:
-        """The numbers that the lines quote, in the units and the order in which they do."""
+        """The numbers that the lines quote, in the units and the order in which they do.
+
+        They are the white level and the quasi-static rms; the exponent of any background, and its
+        level as S and as S_f; the centre, full width and rms of each peak; and the shift and
+        switching rate of each fluctuator.
+        """
         noise = frequency_noise_of(estimate.model)
-        # Noise below the probed range cannot be told from quasi-static noise.
+        # Noise below the probed range cannot be told from quasi-static noise. A Lorentzian of width
+        # γ at zero frequency has the fraction (2/π) arctan(lowest/γ) of its variance there.
         slow = np.arctan2(lowest, noise.rates.real) / (np.pi / 2) * (noise.rates.imag == 0)
         values = [noise.white * time_size, np.sqrt(slow @ noise.variances) / angular]
         if family.grid.size:
@@ -66,7 +82,7 @@ def spectrum_facts(ensemble: Ensemble, family: SpectrumFamily) -> Facts:
                 0.0, noise.variances[smooth], noise.rates[smooth], np.zeros((0, 2))
             )
             low, middle, high = background.spectrum(
-                np.array([lowest, reference * angular, highest])
+                np.array([lowest, quoted_at * angular, highest])
             )
             exponent = np.log(low / high) / (np.log(highest / lowest) or 1)
             values += [exponent, middle * time_size, 2 * middle / math.tau**2 * one_hertz]
@@ -79,6 +95,7 @@ def spectrum_facts(ensemble: Ensemble, family: SpectrumFamily) -> Facts:
     one_hertz = 1 / display_frequency(0.0, scope.time_unit)[0]
     errors = ensemble.without_rivals().standard_error(features)
     numbers = map(with_error, features(ensemble.best), errors)
+    # Both generators draw on `numbers`, so each `next` takes the next feature and adds a unit.
     frequencies = (f"{number} {hertz}".strip() for number in numbers)
     rates = (f"{number} {inverse_unit(time_name)}".strip() for number in numbers)
     probed = " to ".join(frequency_text(edge, scope.time_unit, 3) for edge in scope.probed)
@@ -93,10 +110,11 @@ def spectrum_facts(ensemble: Ensemble, family: SpectrumFamily) -> Facts:
     if family.grid.size:
         text = (
             f"S ∝ 1/f^α with α = {next(numbers)} across the probed range. At f = "
-            f"{f'{reference:g} {hertz}'.strip()}, S = {next(rates)}; as the one-sided spectrum of "
+            f"{f'{quoted_at:g} {hertz}'.strip()}, S = {next(rates)}; as the one-sided spectrum of "
             f"δω/2π, that is S_f = {next(numbers)}{' Hz²/Hz' if hertz else ''}."
         )
         facts.append(("Power law", text))
+    # The fluctuators come last, as they do among the features.
     for part in sorted(family.parts, key="fluctuator".__eq__):
         if part == "fluctuator":
             text = f"shifts the frequency by ±{next(frequencies)}, switching rate {next(rates)}"

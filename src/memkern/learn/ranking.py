@@ -48,7 +48,12 @@ class Ranking:
 
 
 def _remark(trial: Trial, winner: Trial) -> str:
-    """A few words on why `trial` won or lost against the `winner`, for the table of candidates."""
+    """A few words on why `trial` won or lost against the `winner`, for the table of candidates.
+
+    Both are fitted models. A `score` is the Bayesian information criterion plus the
+    `prior_penalty`, which is −2 ln of the prior odds, and lower is better. `freedom` counts the
+    parameters, and `squares` is the sum of squared residuals.
+    """
     if trial is winner:
         return "chosen"
     fits_as_well = trial.squares < _SAME_MISFIT * winner.squares
@@ -67,13 +72,16 @@ def rank(winner: Trial, others: Sequence[Trial], remarks: Sequence[str] = ()) ->
 
     The table lists the winner and then the best trial of each other description. With nothing to
     compare there is no table. `remarks` are sentences that end the reason.
+
+    A trial is one fitted model. Its score is the Bayesian information criterion plus −2 ln of its
+    prior odds, and lower is better.
     """
     rivals = tuple(sorted(others, key=lambda trial: trial.score))
     best_by_description = {winner.description: winner}
     for trial in rivals:
         best_by_description.setdefault(trial.description, trial)
     if len(best_by_description) == 1:
-        return Ranking(winner, rivals, (), " ".join(remarks))
+        return Ranking(winner, rivals, candidates=(), reason=" ".join(remarks))
 
     candidates = tuple(
         Candidate(

@@ -75,7 +75,10 @@ def residuals_of(trial: Trial, data: Trajectories) -> Array:
 
 
 def times_between(times: Array) -> Array:
-    """Times inside the widest gaps. They are at thirds, where no alias of the grid can hide."""
+    """Times inside the widest gaps. They are at thirds, where no alias of the grid can hide.
+
+    The N `times` are those of the samples. The result has two times in each gap, in rising order.
+    """
     gaps = np.diff(times)
     widest = np.argsort(-gaps, kind="stable")[:_PROBED_GAPS]
     return np.sort(times[widest] + np.outer([1, 2], gaps[widest] / 3), axis=None)
@@ -85,6 +88,9 @@ def check_residuals(
     data: Trajectories, residuals: Array, parameters: int, between: Array | None = None
 ) -> ResidualCheck:
     """Say whether the residuals of a fit to trajectories look like noise.
+
+    They are tested for a correlation in time, for one between trajectories, and for their size
+    against the stated errors. The fitted curves must also stay near the states between samples.
 
     Parameters
     ----------
@@ -137,6 +143,7 @@ def check_runs(
             "written, or try another seed"
         )
     check = _classify(rms, chi2, trial.correlation, spare, pattern)
+    # The further tests are for runs without errors, whose visible residuals have passed so far.
     if chi2 or not check.fits or rms < INVISIBLE:
         return check
     if noise is None:
@@ -165,6 +172,7 @@ def _agree_at_close_times(times: Array, signs: Array) -> bool:
     An oscillation that the fit lacks, and that is fast beside the typical gap, shows only there.
     """
     gaps = np.diff(times)
+    # A gap is unusually short if it is under a third of the median.
     before_gap = np.flatnonzero(gaps < np.median(gaps) / 3)
     agreements = signs[:, before_gap] * signs[:, before_gap + 1]
     pairs = int(np.count_nonzero(agreements))
@@ -189,6 +197,7 @@ def _repeat_across_trajectories(signs: Array, spare_fraction: float) -> bool:
     ratio = (all_pairs - np.sum(values_by_trajectory**2)) / expected
 
     scatter = 2 / min(len(vectors) - 1, values_by_trajectory.max())  # of that ratio, by chance
+    # Random signs give a ratio of 1. It must be double that, and several times its scatter more.
     beyond_chance = ratio * spare_fraction**2 > 2 + _SIGMAS * scatter
     mean_square_correlation = (ratio - 1) / values_by_trajectory.mean()
     return bool(beyond_chance and mean_square_correlation > _CORRELATED**2 / 2)

@@ -157,6 +157,7 @@ class Fit:
 
     @cached_property
     def _verdict(self) -> Verdict:
+        """The comparison of this fit with models that have no memory, made on first use."""
         assert self._fit_without_memory is not None
         with one_thread():
             return judge(self._ranking.winner, self.data, self.excluded, self._fit_without_memory)
@@ -293,7 +294,11 @@ class Fit:
 
     @cached_property
     def _kernel_facts(self) -> Facts:
-        """The lines of a summary on the noise spectrum, the error of the kernel, and each bath."""
+        """The lines of a summary on the noise spectrum, the error of the kernel, and each bath.
+
+        Each line is a heading and a text, and appears only if it applies to this model. The error
+        of the kernel is left out if the data leave part of the model undetermined.
+        """
         if not has_ensemble(self._ranking.winner):
             return [("Kernel", "too large for its error to be estimated")]
         facts = []
@@ -317,7 +322,11 @@ class Fit:
         return self._kernel_facts
 
     def _facts(self) -> Facts:
-        """The heading and the text of each line of the summary."""
+        """The heading and the text of each line of the summary.
+
+        They cover the coherence times of a qubit, the data, the model and its residuals, the
+        verdict on memory, what was learned, how the model was chosen, and the cautions.
+        """
         facts = [
             *self._coherence_facts(),
             ("Data", self._data_text()),

@@ -31,7 +31,10 @@ def data_text(data: Trajectories | Runs) -> str:
 
 
 def _about_trajectories(data: Trajectories) -> list[str]:
-    """Phrases on the number of trajectories, their times and their measured components."""
+    """Phrases on the number of trajectories, their times and their measured components.
+
+    A raw signal is an uncalibrated one, such as a voltage, which was rescaled when it was read.
+    """
     noun = "trajectory" if len(data) == 1 else "trajectories"
     phrases = [
         f"{len(data)} {noun} of {data.dimension} levels",
@@ -51,7 +54,10 @@ def _about_trajectories(data: Trajectories) -> list[str]:
 
 
 def _about_runs(runs: Runs) -> list[str]:
-    """Phrases on the number of runs, their length, their measured axes and their shots."""
+    """Phrases on the number of runs, their length, their measured axes and their shots.
+
+    A run is one measurement: a prepared state, a sequence of waits and pulses, and an axis.
+    """
     states = len(runs.preparations()[0])
     noun = "state" if states == 1 else "states"
     phrases = [
@@ -132,7 +138,11 @@ def score_text(score: float) -> str:
 def candidate_rows(
     candidates: Sequence[Candidate], most: int | None = None
 ) -> list[tuple[str, ...]]:
-    """A table of at most `most` candidates: a header, the winner, and the rest by score."""
+    """A table of at most `most` candidates: a header, the winner, and the rest by score.
+
+    A candidate is a model that the fit considered, and the winner is the one that it chose. The
+    score is counted from the winner's, and lower is better.
+    """
     ranked = sorted(candidates, key=lambda candidate: (not candidate.chosen, candidate.score))
     rows: list[tuple[str, ...]] = [("Candidate", "Parameters", "rms", "Score", "Remark")]
     for candidate in ranked[:most]:
@@ -171,7 +181,10 @@ def _caption(count: int, shown: int) -> str:
 
 
 def fit_text(facts: Facts, candidates: Sequence[Candidate]) -> str:
-    """The summary of a fit as plain text: its facts, and a table of the best candidates."""
+    """The summary of a fit as plain text: its facts, and a table of the best candidates.
+
+    Each fact is a heading and a text. The candidates are the models that the fit considered.
+    """
     text = wrap_facts(facts)
     if len(candidates) > 1:
         table = text_table(candidate_rows(candidates, _LISTED))
@@ -180,10 +193,13 @@ def fit_text(facts: Facts, candidates: Sequence[Candidate]) -> str:
 
 
 def fit_html(facts: Facts, candidates: Sequence[Candidate]) -> str:
-    """The summary of a fit as HTML: its facts, and a table of all candidates that unfolds."""
+    """The summary of a fit as HTML: its facts, and a table of all candidates that unfolds.
+
+    Each fact is a heading and a text. The candidates are the models that the fit considered.
+    """
     html = html_table(facts, headed=False)
     count = len(candidates)
     if count > 1:
-        table = html_table(candidate_rows(candidates), bold=1)
+        table = html_table(candidate_rows(candidates), bold=1)  # row 1 is the chosen model
         html += f"\n<details><summary>{_caption(count, count)}</summary>\n{table}</details>"
     return f'<div class="memkern-fit">\n{html}\n</div>'

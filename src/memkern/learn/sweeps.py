@@ -104,6 +104,7 @@ def sweep(
     alphas = _checked_weights(alphas, "alphas")
     betas = _checked_weights(betas, "betas")
 
+    # α and β are the two weights of the penalty. All pairs with α = 0 are made the same pair.
     grid = [[(alpha, beta if alpha else betas[0]) for beta in betas] for alpha in alphas]
     distinct_pairs = list(dict.fromkeys(pair for row in grid for pair in row))
     job = partial(_fit_at, data, ansatz, {"quiet": True} | options)

@@ -167,7 +167,11 @@ class Trial:
 
     @cached_property
     def freedom(self) -> int:
-        """The number of combinations of unknowns that the data determine."""
+        """The number of combinations of unknowns that the data determine.
+
+        It is ``Σ λ/(λ + σ²)``, rounded, over the eigenvalues λ of JᵀJ. J is the Jacobian of the
+        residuals of the data, and σ is their rms. A well determined direction counts as one.
+        """
         equations = self.misfit.normal_equations(self.x, self.weighted_residuals)
         lower, upper = self.objective.bounds()
         # An unknown whose bounds coincide is a constant of the model, so it is left out. An error
@@ -199,7 +203,11 @@ class Trial:
 
     @cached_property
     def work(self) -> float:
-        """The work of one iteration, in about seconds. It follows from sizes, not from a clock."""
+        """The work of one iteration, in about seconds. It follows from sizes, not from a clock.
+
+        It grows with the number of parameters, and with the `rows` of the linear system that the
+        model solves, if it is one.
+        """
         family = self.family
         rows = 0
         if isinstance(family, SystemFamily):
@@ -220,6 +228,9 @@ class Trial:
 
     def descend(self, iterations: int, tolerance: float, until: float = np.inf) -> Self:
         """The trial that the optimiser reaches from this one.
+
+        It takes Levenberg–Marquardt steps within the bounds. Many trajectories are first replaced
+        by a few linear combinations, which are cheaper to fit.
 
         Parameters
         ----------
@@ -242,7 +253,8 @@ class Trial:
         if combined is None:
             x, status = descend(objective, x, max_iterations=iterations)
         else:
-            # A few combinations of the many preparations lead to nearly the same minimum.
+            # A few combinations of the many preparations lead to nearly the same minimum. The
+            # columns of `basis` are their orthonormal coefficients, so it maps the states back.
             combinations, basis = combined
             reduced = replace(objective, observations=combinations)
             start = replace(start, initial=basis.T @ start.initial)
