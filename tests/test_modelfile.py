@@ -143,7 +143,8 @@ def test_format_2_stays_readable(kind):
 @pytest.mark.parametrize("ansatz", ["exponential", "markov", "pade"])
 def test_the_file_gives_the_bands_of_the_fit(tmp_path, ansatz):
     data = JaynesCummings(points=30).trajectories(noise=0.01)
-    fit = memkern.fit(data, Pade(1, 1) if ansatz == "pade" else ansatz, quiet=True)
+    chosen = Pade(1, 1, structure="phase-covariant") if ansatz == "pade" else ansatz
+    fit = memkern.fit(data, chosen, quiet=True)
     fit.model.save(tmp_path / "m.json")
     times = data.times[3::6]
     kept = memkern.load_model(tmp_path / "m.json").uncertainty.predict("+", times)

@@ -9,15 +9,20 @@ import memkern
 from memkern.analysis import bootstrap
 from memkern.problems import JaynesCummings, experiments
 
-DATA = JaynesCummings(points=50).trajectories(noise=0.01)
+DATA = JaynesCummings(points=30).trajectories(noise=0.03)
 
 
 def results(executor):
-    fit = memkern.fit(DATA, structure="phase-covariant", executor=executor)
-    positive = memkern.fit(DATA, "cp", structure="phase-covariant", executor=executor)
-    rational = experiments.jaynes_cummings().run(starts=3, executor=executor).fit
-    band = bootstrap(fit, 4, executor=executor).kernel(DATA.times)
-    return [fit.parameters, positive.parameters, rational.parameters, band.upper]
+    options = {"structure": "phase-covariant", "executor": executor}
+    default = memkern.fit(DATA, **options)
+    assert {"exponential", "markov", "bath", "cp"} <= {
+        trial.settings["ansatz"] for trial in (default._ranking.winner, *default._ranking.rivals)
+    }
+    scores = [candidate.score for candidate in default.candidates]  # of every learner
+    rational = experiments.dephasing().run(starts=3, max_iterations=10, executor=executor).fit
+    exponentials = memkern.fit(DATA, "exponential", **options)
+    band = bootstrap(exponentials, 4, executor=executor).kernel(DATA.times)
+    return [default.parameters, scores, rational.parameters, band.upper]
 
 
 @pytest.fixture(scope="module")

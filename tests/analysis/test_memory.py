@@ -39,7 +39,7 @@ def test_a_lindblad_equation_scores_zero(d, random_embedding):
 
 def test_measures_warn_if_the_data_did_not_cover_all_states():
     with pytest.warns(memkern.errors.UndeterminedWarning):
-        partial = memkern.fit(JC.trajectories(["+"])).model
+        partial = memkern.fit(JC.trajectories(["+"]), "exponential").model
     with pytest.warns(memkern.errors.UndeterminedWarning, match="Add"):
         backflow(partial, TIMES)
 

@@ -41,10 +41,10 @@ def fitted(case):
         CAVITY.times * 1e-6, bloch, 0.01, time_unit="s", labels=AWKWARD
     )
     data, options = {
-        "exponential": lambda: (full, {}),
+        "exponential": lambda: (full, {"ansatz": "exponential"}),
         "pade": lambda: (
             CAVITY.trajectories(noise=0.01),
-            {"ansatz": Pade(1, 2, structure="phase-covariant"), "alpha": 1e-6},
+            {"ansatz": Pade(1, 2, structure="phase-covariant"), "alpha": 1e-6, "starts": 1},
         ),
         "partial": lambda: (
             memkern.Trajectories.from_bloch(CAVITY.times, bloch[2] * [1, 1, np.nan], time_unit="$"),
@@ -52,7 +52,7 @@ def fitted(case):
         ),
         "forty": lambda: (
             CAVITY.trajectories(sample_states(40), noise=0.01),
-            {"structure": "phase-covariant"},
+            {"ansatz": "exponential", "structure": "phase-covariant"},
         ),
         "ququart": lambda: (
             ladder(4).select([0, 3, 4]),

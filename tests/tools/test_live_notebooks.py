@@ -2,6 +2,8 @@ import os
 import runpy
 import subprocess
 import sys
+from contextlib import ExitStack
+from functools import cache
 from pathlib import Path
 
 import nbformat
@@ -45,37 +47,47 @@ def book(tmp_path):
     (tmp_path / "conf.py").write_text(
         f"import sys; sys.path.append({str(TOOLS)!r})\n"
         "extensions = ['myst_nb', 'live_book']; exclude_patterns = ['out']\n"
-        "html_theme = 'sphinx_book_theme'\n"
+        "html_theme = 'sphinx_book_theme'; nb_execution_mode = 'off'\n"
     )
     return tmp_path
 
 
-def buttons(site, name):
-    """The outside links that a reader can reach in a page's header. None is followed."""
+@pytest.fixture
+def buttons(book):
+    """Lists the outside links that a reader can reach in a page's header. None is followed."""
     script = runpy.run_path(str(TOOLS / "check_pages.py"))
-    if (executable := script["find_browser"]()) is None:
-        pytest.skip("no Chromium or Chrome to drive")
-    with script["serve"](site) as address, sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=executable, args=script["QUIET"])
-        page = browser.new_page()
-        page.route(lambda url: not url.startswith(address), lambda route: route.abort())
-        page.goto(address + name)
-        for menu in page.get_by_label("Run this chapter").all():
-            menu.click()
-        links = page.locator(".article-header-buttons a[href^='http']:visible").all()
-        return [link.get_attribute("href") for link in links]
+    with ExitStack() as stack:
+
+        @cache
+        def open_browser():
+            if (executable := script["find_browser"]()) is None:
+                pytest.skip("no Chromium or Chrome to drive")
+            address = stack.enter_context(script["serve"](book / "out/html"))
+            chromium = stack.enter_context(sync_playwright()).chromium
+            page = chromium.launch(executable_path=executable, args=script["QUIET"]).new_page()
+            page.route(lambda url: not url.startswith(address), lambda route: route.abort())
+            return page, address
+
+        def links_of(name):
+            page, address = open_browser()
+            page.goto(address + name)
+            for menu in page.get_by_label("Run this chapter").all():
+                menu.click()
+            links = page.locator(".article-header-buttons a[href^='http']:visible").all()
+            return [link.get_attribute("href") for link in links]
+
+        yield links_of
 
 
-def test_buttons_and_installation_follow_the_environment(book):
-    site = book / "out/html"
+def test_buttons_and_installation_follow_the_environment(book, buttons):
     notebook = build(book, ON_GITHUB)
     wanted = "memkern[qutip] @ git+https://github.com/owner/project@abc123"
     assert f'%pip install --quiet "{wanted}"' in notebook.cells[1].source
     assert notebook.cells[-1].source == "See the top.\n\n```python\ndef shown():\n    return 2\n```"
     assert (book / "out/notebooks/requirements.txt").read_text() == wanted + "\n"
     assert nbformat.read(book / "out/notebooks/index.ipynb", as_version=4) == notebook
-    assert buttons(site, "plain.html") == ["https://github.com/owner/project/blob/abc123/plain.md"]
-    assert buttons(site, "index.html") == [
+    assert buttons("plain.html") == ["https://github.com/owner/project/blob/abc123/plain.md"]
+    assert buttons("index.html") == [
         "https://github.com/owner/project/blob/abc123/index.md",
         "https://mybinder.org/v2/gh/owner/project/notebooks?urlpath=lab/tree/index.ipynb",
         "https://colab.research.google.com/github/owner/project/blob/notebooks/index.ipynb",
@@ -84,7 +96,7 @@ def test_buttons_and_installation_follow_the_environment(book):
     notebook = build(book, {})
     assert 'pip install ".[qutip]"' in notebook.cells[0].source
     assert not (book / "out/notebooks").exists()
-    assert buttons(site, "index.html") == []
+    assert buttons("index.html") == []
 
 
 def test_publishing_replaces_the_branch_and_leaves_the_checkout(tmp_path):
