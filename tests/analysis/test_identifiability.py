@@ -57,7 +57,7 @@ def pade_fit(order, generator):
 def fits():
     data = JaynesCummings(points=60).trajectories()
     # The optimum needs just one jump operator, so the family is singular there. Step off it.
-    cp = memkern.fit(JaynesCummings(points=60).trajectories(noise=0.003), "cp", ancilla=2, starts=3)
+    cp = memkern.fit(JaynesCummings(points=60).trajectories(noise=0.003), "cp")
     step = np.random.default_rng(0).normal(0, 0.3, cp.family.size)
     return {
         "known A": pade_fit(1, Born().generator),

@@ -42,7 +42,10 @@ def test_bands_cover_the_truth_about_as_often_as_they_claim():
     assert np.mean(kernels) >= 0.95 and np.median(width_ratios) < 4
 
 
-def test_bootstrap_and_linearisation_agree(fit):
+def test_bootstrap_and_linearisation_agree(monkeypatch):
+    # A bootstrap keeps the size of the model, so the rivals are left out of the comparison.
+    monkeypatch.setattr("memkern.learn.posterior._MOST_MODELS", 1)
+    fit = memkern.fit(JC.trajectories(noise=0.01), "exponential", structure="phase-covariant")
     linear, resampled = linearise(fit), bootstrap(fit, 20)
     for make in (
         lambda u: u.forecast(LATER),

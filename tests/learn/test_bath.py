@@ -95,7 +95,7 @@ def test_a_qutrit_in_a_rotating_wave_bath(relative):
     lower = np.diag(np.sqrt([1.0, 2]), 1)
     truth = BathModel(np.diag([0, 1, 1.8]), [Bath(lower, [0.4 + 0.9j], [0.06])], depth=4)
     times = np.linspace(0, 8, 30)
-    fit = memkern.fit(noisy(truth, times, 0.005), "bath", terms=1)
+    fit = memkern.fit(noisy(truth, times, 0.005), "bath")
     assert fit.model.baths[0].rotating
     assert relative(fit.model.kernel(times), truth.kernel(times)) < 0.05
 

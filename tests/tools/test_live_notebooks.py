@@ -47,7 +47,7 @@ def book(tmp_path):
     (tmp_path / "conf.py").write_text(
         f"import sys; sys.path.append({str(TOOLS)!r})\n"
         "extensions = ['myst_nb', 'live_book']; exclude_patterns = ['out']\n"
-        "html_theme = 'sphinx_book_theme'; nb_execution_mode = 'off'\n"
+        "html_theme = 'sphinx_book_theme'\n"
     )
     return tmp_path
 

@@ -13,6 +13,7 @@ from memkern.ansatz.pade.family import PadeFamily
 from memkern.errors import InputError
 from memkern.learn.optimise import BREAKDOWNS, cost, minimise
 from memkern.learn.pade.loss import SobolevNorm
+from memkern.learn.thresholds import EXACT
 from memkern.quantum import to_real
 
 _SAMPLES = 257  # of a kernel that is given as a function: several for each degree at any order
@@ -40,15 +41,21 @@ def project(
     kernel : (N, n, n) array
         A, and B at the N `lags`, both in the real basis.
     guesses : list of arrays
-        The distances of the poles before lag zero. Levenberg–Marquardt runs from each.
+        The distances of the poles before lag zero. Levenberg–Marquardt runs from each, until one
+        reproduces the kernel to round-off.
     """
     candidates = [family.zero_kernel(pole_distances) for pole_distances in guesses]
     nearest = candidates[0]
     if family.groups:  # a family without memory has only A to match
         distance = SobolevNorm(family, lags, target=_weights_of(family.patterns, kernel))
+        negligible = EXACT**2 * cost(distance, nearest)  # relative to the distance from B = 0
         for index, start in enumerate(candidates):
             with suppress(*BREAKDOWNS):
-                candidates[index], _ = minimise(distance, start, method="normal")
+                candidates[index], status = minimise(
+                    distance, start, method="normal", floor=negligible
+                )
+                if status.cost <= negligible:
+                    break
         nearest = min(candidates, key=partial(cost, distance))
     generator_weights = _weights_of(family.generator_terms, generator - family.known_generator)
     nearest[: len(generator_weights)] = generator_weights
