@@ -28,6 +28,7 @@ def _fringe(runs: Runs) -> tuple[Array, Array, Array]:
     settings = zip(runs.steps, to_bloch(runs.initial), runs.axes, runs.values, strict=True)
     for steps, start, axis, value in settings:
         segments = [step for step in steps if isinstance(step, Segment)]
+        # A sequence with a repeated block, or with pulses amid its free evolution, is no fringe.
         if len(segments) < len(steps) or interrupts(steps):
             continue
         time = 0.0
@@ -35,13 +36,16 @@ def _fringe(runs: Runs) -> tuple[Array, Array, Array]:
         for segment in segments:
             if segment.angles != NO_TURN:
                 rotation = rotations(np.array(segment.angles))[1:, 1:] @ rotation
-            elif not time:
+            elif not time:  # the wait begins
                 start = rotation @ start
                 rotation = np.eye(3)
             time += segment.duration
+        # The state at the start of the wait is x + iy. The row `axis` of the later rotation is the
+        # direction that is read at its end.
         amplitude = complex(*start[:2]) * complex(*rotation[axis, :2]).conjugate()
         if time and not np.isclose(amplitude, 0):
             rows.append((time, value, amplitude))
+    # A long fringe is thinned. The columns are the time, the value and the amplitude.
     table = np.reshape(rows[:: len(rows) // _MOST_FRINGE_POINTS + 1], (-1, 3))
     return table[:, 0].real, table[:, 1].real, table[:, 2]
 
@@ -51,6 +55,9 @@ def _periodogram(runs: Runs) -> tuple[Array, Array]:
 
     For a fringe of detuning δ and phase φ, the sum peaks at ω = δ with the phase −φ. Without a
     fringe, the one frequency is zero.
+
+    The fringe is ``value = Re(a exp(iδt)) + constant`` after a wait t, where the complex amplitude
+    a of each run follows from its pulses.
     """
     times, values, amplitudes = _fringe(runs)
     gaps = np.diff(np.unique(times))
@@ -69,7 +76,9 @@ def _periodogram(runs: Runs) -> tuple[Array, Array]:
 def detuning_and_phase(runs: Runs) -> tuple[float, float]:
     """The angular frequency of the qubit's precession and the phase of its fringe, or zeros.
 
-    They are read off the peak of a periodogram. Runs that belong to no curve have no phase.
+    They are read off the peak of the periodogram of the Ramsey runs. A curve is a set of runs that
+    were recorded together, and may have a phase of its own. Without curves the phase is taken to be
+    zero, so the peak is sought in the real part.
     """
     frequencies, sums = _periodogram(runs)
     heights = np.abs(sums) if any(runs.curves) else sums.real
@@ -83,12 +92,17 @@ def first_readout(runs: Runs, curve: CurveLabel) -> tuple[float, float, float]:
     The polarity is the sign of the correlation between the values and those of a qubit that decays
     towards zero on the time scale of the curve. For a Ramsey fringe, the phase stands in for it.
     Written-out sequences of calibrated values are taken at their word.
+
+    A curve is a set of runs that share their readout, and its polarity is the sign of its contrast.
+    Only a raw (uncalibrated) signal, whose `raw_zero` is set, gets an offset.
     """
     assert runs.values is not None
     durations = runs.durations
     polarity = 1.0
     phase = 0.0
     settings, intended = Settings.of_runs(runs, runs.time_unit)
+    # These are the means of a qubit whose generator is zero, so that only the pulses act. They are
+    # then damped to e⁻³ by the longest run.
     ideal = settings.means(np.zeros((4, 4)), intended)
     decaying = ideal * np.exp(-3 * durations / (durations.max() or 1))
     if curve.experiment == "ramsey":

@@ -36,7 +36,10 @@ _AXES = {
 
 
 def distinct_pulses(sequences: Iterable[Steps]) -> dict[Angles, str]:
-    """The vector v and the name of each distinct pulse, or of the three axes if there are many."""
+    """The vector v and the name of each distinct pulse, or of the three axes if there are many.
+
+    v is the rotation vector of an instant pulse, or the Rabi rates of a drive. Waits are left out.
+    """
     pulses = {}
     for steps in sequences:
         for segment, _ in tally(steps):
@@ -59,6 +62,11 @@ class GateFamily(EmbeddingFamily):
     """
 
     def __init__(self, plain: EmbeddingFamily, pulses: dict[Angles, str]) -> None:
+        """Extend the Lindblad equations `plain` by three parameters for each of the `pulses`.
+
+        `pulses` maps the rotation vector of each to its name. The new parameters come last, and are
+        the x, y and z of its relative error.
+        """
         super().__init__(plain.structure, plain.charges, plain.rate)
         self.pulses = pulses
         self.vectors = np.array([*pulses])
@@ -77,6 +85,11 @@ class FaultyGates(ControlledSystem):
     """
 
     def __init__(self, family: GateFamily, parameters: Array, differentiate: bool) -> None:
+        """Set up the generator of the `family` at its `parameters`, and the errors of its pulses.
+
+        If `differentiate`, the generator is stacked with its derivative by each parameter. Those by
+        the errors of the pulses, which come last, are zero between pulses.
+        """
         own = parameters[: family.first_error]
         system = [family.system(own)]
         if differentiate:
@@ -87,10 +100,23 @@ class FaultyGates(ControlledSystem):
         self._differentiate = differentiate
 
     def _actual(self, intended: Array) -> tuple[Array, Array, Array]:
-        """For vectors v (count, 3): v + |v| e, |v| (count, 1), and the slots (3, count) of e."""
+        """The rotations that faulty pulses perform, for the `intended` vectors v (count, 3).
+
+        Each has the error e of the nearest of the family's pulses.
+
+        Returns
+        -------
+        actual : (count, 3) array
+            v + |v| e.
+        sizes : (count, 1) array
+            |v|, which is negated for a pulse that is played backwards.
+        slots : (3, count) array
+            Where the derivatives by the x, y and z of e lie, in a stack that holds a value and then
+            its derivative by each parameter.
+        """
         family = self._family
         sizes = np.linalg.norm(intended, axis=1, keepdims=True)
-        by_axis = family.pulses is _AXES
+        by_axis = family.pulses is _AXES  # there are so many pulses that each axis has one error
         numbers, _ = scipy.cluster.vq.vq(np.abs(intended) if by_axis else intended, family.vectors)
         if by_axis:  # a pulse about −x is one about x, played backwards
             sizes *= np.sign(np.take_along_axis(intended, numbers[:, None], axis=1))
@@ -98,6 +124,11 @@ class FaultyGates(ControlledSystem):
         return intended + sizes * self._errors[numbers], sizes, slots
 
     def generator(self, rates: Angles) -> Array:
+        """The generator under a drive at the Rabi `rates` v, stacked with any derivatives.
+
+        The faulty drive has the rates v + |v| e. So the derivative by each component of the error e
+        is |v| times the generator of rotations about that axis.
+        """
         if rates == NO_TURN:
             return self._system
         (actual,), size, slots = self._actual(np.array([rates]))
@@ -107,6 +138,12 @@ class FaultyGates(ControlledSystem):
         return generator
 
     def pulse(self, vectors: Array, angles: Array) -> Array:
+        """The `vectors` after faulty instant pulses, whose intended rotations are `angles`.
+
+        `vectors` (count, slots, 4) holds each state in slot 0, and then its derivatives. All are
+        rotated by v + |v| e, for the intended v (count, 3) and its error e. The derivatives by e
+        also gain the derivative of the rotation, applied to the state.
+        """
         actual, sizes, slots = self._actual(angles)
         rotated = super().pulse(vectors, actual)
         if self._differentiate:
@@ -126,11 +163,21 @@ class GateObservations(RunObservations):
         self.__dict__ = plain._copy().__dict__
 
     def _ideal_means(self, family: Any, parameters: Array, initial: Array, errors: Array) -> Array:
+        """The expectation values before the readout, from the `initial` states, with faulty gates.
+
+        The over-rotations `errors` are not used, as the `parameters` give each pulse its own error.
+        """
         gates = FaultyGates(family, parameters, differentiate=False)
         return self.settings.play(gates, initial[:, None]).ravel()
 
     def _ideal_slopes(self, family: Any, point: Point, initial: Array) -> list[Array]:
-        # The slots are the value, the parameters, two unused over-rotations and the initial state.
+        """The derivatives of the means before the readout, at the unknowns `point`.
+
+        They are by the P parameters of the `family`, by the two shared over-rotations, which have
+        no effect here, and by the X, Y and Z of the `initial` states: (P, S), (2, S) and (3, S) for
+        S runs. Each state is propagated together with its derivatives, one in each slot.
+        """
+        # Beside the parameters there are six slots: the value, two over-rotations, and X, Y and Z.
         gates = FaultyGates(family, point.parameters, differentiate=True)
         vectors = dual.constant_vectors(initial, family.size + 6, BLOCK)
         vectors[:, -3:, 1:] = np.eye(3)
@@ -142,6 +189,9 @@ def fit_gate_errors(lindblad: Trial, pulses: dict[Angles, str]) -> tuple[Trial, 
     """The fit `lindblad` to runs, refitted with an error for each of the `pulses`.
 
     The second result is False if the budget of work ended the descent.
+
+    `lindblad` has no memory, and `pulses` maps each rotation vector v to its name. A faulty pulse
+    rotates by v + |v| e, and each component of e has a Gaussian prior of the width `WIDTH`.
     """
     plain: Any = lindblad.objective
     family = GateFamily(plain.family, pulses)
@@ -149,6 +199,8 @@ def fit_gate_errors(lindblad: Trial, pulses: dict[Angles, str]) -> tuple[Trial, 
     error_widths = np.full(family.vectors.size, WIDTH)
     widths = np.append(plain.widths, error_widths)
     objective = replace(plain, family=family, observations=observations, widths=widths)
+    # A search runs descents within a budget of work. It is told the noise level of the runs, and
+    # may spend its whole allowance on this one fit.
     search = Search(observations)
     search.hints = replace(search.hints, noise=observations.noise)
     search.budget = search.allowance
@@ -169,7 +221,11 @@ def fit_gate_errors(lindblad: Trial, pulses: dict[Angles, str]) -> tuple[Trial, 
 
 
 def gate_errors_text(family: GateFamily, parameters: Array) -> str:
-    """The error of the angle and the tilt of the axis of each pulse, for a summary."""
+    """The error of the angle and the tilt of the axis of each pulse, for a summary.
+
+    A pulse that should rotate by the vector v rotates by v + |v| e, with e among the `parameters`.
+    The relative error of its angle is e·v/|v|, and its axis tilts by |e × v|/|v| radians.
+    """
     phrases = []
     for (vector, name), error in zip(family.pulses.items(), family.errors(parameters), strict=True):
         size = math.hypot(*vector)

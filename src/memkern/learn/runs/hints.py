@@ -14,7 +14,13 @@ from memkern.learn.trial import Trial
 
 
 def first_hints(observations: RunObservations) -> Hints:
-    """Hints from the data alone, with a start for a Lindblad equation of each structure."""
+    """The rough scales with which a fit to runs begins, and its starts without memory.
+
+    These hints are the noise level and the typical rates, read from the `observations` without any
+    fit. For each usual symmetry (a structure) they include a Lindblad equation to start from. It
+    precesses at the frequency of the Ramsey fringe, and dephases and relaxes at about the rate at
+    which the data decay. Its Hamiltonian and its squared jump operators are in units of `rate`.
+    """
     hints = hints_before_fitting(observations, observations.noise)
     frequency, _ = detuning_and_phase(observations.runs)
     rate = max(hints.rate, abs(frequency))
@@ -23,8 +29,9 @@ def first_hints(observations: RunObservations) -> Hints:
     jumps = np.sqrt(hints.decay / rate / 4) * dephasing_and_decay
     starts = {}
     for structure in usual_structures(2):
-        family = EmbeddingFamily(structure, (0,), rate)
+        # An ancilla of a single level is no ancilla, which leaves a plain Lindblad equation.
+        family = EmbeddingFamily(structure, charges=(0,), rate=rate)
         objective = FitObjective(family, observations)
-        parameters = family.pack(hamiltonian, jumps, np.ones(1))
+        parameters = family.pack(hamiltonian, jumps, amplitudes=np.ones(1))
         starts[structure] = Trial(objective, objective.pack(parameters))
     return replace(hints, rate=rate, memoryless=starts)

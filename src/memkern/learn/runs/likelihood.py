@@ -57,7 +57,7 @@ def signed_deviance(means: Array, counts: Array) -> tuple[Array, Array]:
     half_shots = shots / 2
     count_by_mean = half_shots * _OUTCOMES  # the derivative of each expected count
     expected = half_shots + count_by_mean * means[:, None]
-    terms, slopes, half_curvatures = _deviance_terms(expected, counts, _least_count(shots))
+    terms, slopes, half_curvatures = _deviance_terms(expected, counts, least=_least_count(shots))
 
     magnitudes = np.sqrt(terms.sum(axis=1).clip(0))
     deviance_slopes = np.vecdot(slopes, count_by_mean)

@@ -40,6 +40,9 @@ def _toggling_frame(steps: Steps, times: Array) -> Array:
     """The direction n(t) of σz in the frame that the pulses carry along, integrated over intervals.
 
     For N + 1 rising `times` the result is (3, N). A drive is cut into rotations of half a radian.
+
+    `steps` is the sequence of waits and pulses. With R(t) the rotation that they have performed by
+    the time t, n is the z row of R. It is integrated by the trapezoidal rule.
     """
     durations = []
     angles = []
@@ -76,7 +79,13 @@ class _Filters(NamedTuple):
 
 @lru_cache(maxsize=2)  # one fit scans the same runs several times
 def _filters_of(runs: Runs) -> _Filters | None:
-    """The filter functions of an even selection of the runs, or None if no run has a usable one."""
+    """The filter functions of an even selection of the runs, or None if no run has a usable one.
+
+    A filter function says how strongly noise on σz at each frequency dephases a run. It is kept as
+    its Fourier transform: the autocorrelation of n(t), the direction of σz in the frame of the
+    pulses. Only the part of n at right angles to the initial Bloch vector counts. A run is usable
+    if it takes some time, and has few enough steps for the grid of times to resolve.
+    """
     durations = runs.durations
     steps = np.array([count_steps(sequence) for sequence in runs.steps])
     usable = np.flatnonzero((steps <= _MOST_SAMPLES / 2) & (durations > 0))
@@ -86,6 +95,7 @@ def _filters_of(runs: Runs) -> _Filters | None:
     # A train of N pulses is most sensitive at πN/T, and free evolution up to about π/T.
     angles = np.array([max(total_angle(runs.steps[row]), np.pi) for row in usable])
     highest = _HARMONICS * np.median(angles / durations[usable])
+    # The grid has four samples to a cycle of the highest frequency.
     samples = int(np.clip(2 * highest * window / np.pi, 64, _MOST_SAMPLES))
     rows = usable[:: len(usable) * samples // _MOST_ENTRIES + 1]
     times = np.linspace(0, window, samples + 1)
@@ -93,6 +103,8 @@ def _filters_of(runs: Runs) -> _Filters | None:
     for index, (row, start) in enumerate(zip(rows, to_bloch(runs.initial[rows]), strict=True)):
         directions = _toggling_frame(runs.steps[row], times)
         across = directions - np.outer(start, start @ directions)
+        # The autocorrelation is the inverse transform of the power. Padding stops it wrapping
+        # round.
         power = np.sum(np.abs(scipy.fft.rfft(across, 2 * samples)) ** 2, axis=0)
         autocorrelations[index] = scipy.fft.irfft(power)[:samples]
     return _Filters(rows, autocorrelations, window / samples)
@@ -103,6 +115,9 @@ def _exponents(filters: _Filters, width: float) -> tuple[Array, Array]:
 
     The line multiplies the signal of each run by exp(−χ), with
     χ = 2 ∫∫ n(t)·n(s) exp(−width·|t − s|) cos(ω(t − s)) ds dt.
+
+    A line is noise on σz with the correlation exp(−width·|t|) cos(ωt). n(t) is the direction of σz
+    in the frame of the pulses, and `filters` holds its autocorrelation for each of R runs.
     """
     samples = filters.autocorrelations.shape[1]
     size = scipy.fft.next_fast_len(_PADDING * samples, real=True)
@@ -112,6 +127,7 @@ def _exponents(filters: _Filters, width: float) -> tuple[Array, Array]:
     # The upper half of the frequencies is left out, because the sampling distorts it.
     transforms = scipy.fft.rfft(damped, size)[:, : size // 4].real
     frequencies = 2 * np.pi * scipy.fft.rfftfreq(size, filters.step)[: size // 4]
+    # The negative lags double the transform, but the lag zero counts only once.
     return frequencies, 2 * (2 * transforms - damped[:, :1]).clip(0)
 
 
@@ -119,6 +135,8 @@ def _explained(values: Array, shapes: Array, factors: Array) -> Array:
     """How much of Σ `values`² a regression on the two `shapes` (2, R) explains, (F,).
 
     There is one regression for each column of `factors` (R, F), which multiplies both shapes.
+
+    For the design matrix A (R, 2) and the `values` y (R,), that is yᵀA (AᵀA)⁻¹ Aᵀy.
     """
     products = np.float32(shapes[:, None] * shapes).reshape(4, -1)
     gram = (products @ factors**2).T.reshape(-1, 2, 2).astype(float)
@@ -133,6 +151,10 @@ def lines_left_by(trial: Trial, count: int) -> list[Line]:
     For each frequency, a few widths and strengths are tried. The fit has absorbed the average
     effect of a line, so the size and the decay of its signal are adjusted for each, by linear
     regression.
+
+    A line is a narrow peak in the spectrum of the noise on σz. It multiplies the signal of each run
+    by exp(−strength · χ), where χ follows from the run's filter function. The strengths are set by
+    the depth, which is the largest such exponent among the runs with a sizeable signal.
     """
     observations = trial.observations
     assert isinstance(observations, RunObservations)
@@ -153,9 +175,12 @@ def lines_left_by(trial: Trial, count: int) -> list[Line]:
         largest = exponents[visible].max(axis=0) + np.finfo(np.float32).tiny
         for depth in _DEPTHS:
             strengths = np.float32(depth) / largest
+            # The cap keeps the squares of the factors from underflowing in single precision.
             factors = np.exp(-np.minimum(exponents * strengths, 20))
             explained = _explained(values, shapes, factors)
             options.append(np.broadcast_arrays(frequencies, width, strengths, explained))
+    # The table is (options, 4, frequencies). Along its middle axis, 0 to 2 describe the line, and 3
+    # is the sum of squares that it explains. The best option at each frequency is kept.
     table = np.array(options)
     best = table[table[:, 3].argmax(axis=0), :, np.arange(len(frequencies))]
     peaks, _ = scipy.signal.find_peaks(best[:, 3], distance=_PADDING)

@@ -56,8 +56,13 @@ class Calibration:
 
     @classmethod
     def of(cls, curves: tuple[CurveLabel, ...], centres: Array) -> Self:
-        """The calibration in which every curve may have a readout of its own."""
+        """The calibration in which every curve may have a readout of its own.
+
+        A curve is a set of runs that were recorded together. `centres` (C, 3) holds the first
+        estimate of the polarity, offset and phase of each.
+        """
         own = np.tile(_CURVE_WIDTHS, (len(curves), 1))
+        # Column 2 is the prior's width for the phase, which only a Ramsey fringe is free to have.
         own[[curve.experiment != "ramsey" for curve in curves], 2] = _ALIKE
         return cls(curves, centres, np.append(_SHARED_WIDTHS, own))
 
@@ -80,8 +85,12 @@ class Calibration:
         """The contrasts, offsets and phases for these values of the unknowns.
 
         A raw signal has nothing in common with the others. Any other has a contrast of at most one.
+
+        The detector reports ``contrast · mean + offset``. `apparatus` holds the unknowns that all
+        runs share, and then three for each curve (a set of runs recorded together): changes of its
+        contrast, offset and phase. Each result has a last entry for the runs of no curve.
         """
-        gains, shifts, turns = apparatus[SHARED:].reshape(-1, 3).T
+        gains, shifts, phase_shifts = apparatus[SHARED:].reshape(-1, 3).T
         polarities, offsets, phases = self.centres.T
         shared_contrast = 1 - apparatus[LOSS]
         contrasts = np.where(self.is_raw, 1 + gains, np.minimum(shared_contrast * (1 + gains), 1))
@@ -89,7 +98,7 @@ class Calibration:
         return Readouts(
             np.append(polarities * contrasts, shared_contrast),
             np.append(offsets, apparatus[OFFSET]),
-            np.append(phases + turns, 0.0),
+            np.append(phases + phase_shifts, 0.0),
         )
 
     def narrowed(self, apparatus: Array, covariance: Array, threshold: float) -> tuple[Self, Array]:
@@ -99,6 +108,9 @@ class Calibration:
         is put at its plain value: that of the shared readout, a raw signal of zero, or no phase.
         The others are conditioned on that, and the step is repeated while any has a squared z-score
         below `threshold`. An unknown that is eliminated keeps a narrow prior.
+
+        A curve is a set of runs that were recorded together. The unknowns are those that all runs
+        share, and then three for each curve, which are counted from its `centres`.
 
         Parameters
         ----------
@@ -112,12 +124,13 @@ class Calibration:
         apparatus : (R,) array
             A start for the unknowns under it.
         """
+        # The columns are the contrast, the offset and the phase. A phase of π is only a sign.
         plain = np.zeros_like(self.centres)
         zeros = np.array([curve.raw_zero or 0.0 for curve in self.curves])
         plain[:, 1] = zeros - self.centres[:, 1]
         plain[:, 2] = np.pi * np.round(self.centres[:, 2] / np.pi) - self.centres[:, 2]
         optional = self.is_own
-        optional[self.is_raw, 0] = False
+        optional[self.is_raw, 0] = False  # a raw signal always needs a scale of its own
         plain = np.append(np.zeros(SHARED), plain)
         candidates = list(SHARED + np.flatnonzero(optional))
 

@@ -75,6 +75,7 @@ class Apparatus:
         ]
 
     def __str__(self) -> str:
+        """The errors that the data determine, and the preparations that are significantly off."""
         phrases = [
             f"{name} {fitted.text(percent)}"
             for name, fitted, percent in self.rows()
@@ -100,6 +101,9 @@ def _reported_means(
     observations: RunObservations, settings: Settings, intended: Array, estimate: Estimate
 ) -> Array:
     """The expectation values (M,) that the apparatus would report, if `estimate` were true.
+
+    Each is ``contrast · mean + offset``, with the readout of the curve that the setting belongs to.
+    The `estimate` holds a model, the errors of the apparatus and the prepared states.
 
     Parameters
     ----------
@@ -142,14 +146,23 @@ class RunFit(Fit):
         return replace(super()._ensemble, measure=partial(_reported_means, self._observations))
 
     def _means(self, plan: Runs) -> Array:
-        """The values of :meth:`predict`, without the cost of their uncertainty."""
+        """The values of :meth:`predict`, without the cost of their uncertainty.
+
+        They come from an ensemble that holds only the best fit, and applies its errors of
+        apparatus.
+        """
         measure = partial(_reported_means, self._observations)
         best = estimate_of(self._ranking.winner)
         return Ensemble(best, members=(), spare=0, noise=0.0, measure=measure).means(plan)
 
     @cached_property
     def apparatus(self) -> Apparatus:
-        """The fitted errors of preparation, readout and pulse angle."""
+        """The fitted errors of preparation, readout and pulse angle.
+
+        The standard errors assume the form of the chosen model. A curve, which is a set of runs
+        that were recorded together, is listed if it has a contrast, an offset or a phase of its
+        own.
+        """
         observations = self._observations
         ensemble = self._ensemble.without_rivals()
         values = ensemble.best.apparatus.copy()
@@ -158,6 +171,7 @@ class RunFit(Fit):
         of_pulses_and_readout = _fitted_errors(values, errors, observations.apparatus_widths)
 
         def bloch_errors(estimate: Estimate) -> Array:
+            """The prepared minus the intended states, as Bloch vectors (K, 3)."""
             return np.sqrt(2) * (estimate.initial - observations.preparations)[:, 1:]
 
         preparations = {}
@@ -174,10 +188,11 @@ class RunFit(Fit):
         calibration = observations.calibration
 
         def readouts(estimate: Estimate) -> Array:
+            """The contrast, offset and phase of each curve and of the other runs, (C + 1, 3)."""
             return np.transpose(calibration.readouts(estimate.apparatus))
 
         is_own = calibration.is_own
-        is_own[calibration.is_raw, :2] = False
+        is_own[calibration.is_raw, :2] = False  # a raw signal's contrast and offset are arbitrary
         estimates_of_curves = np.dstack(
             [readouts(ensemble.best), ensemble.standard_error(readouts)]
         )
@@ -185,7 +200,9 @@ class RunFit(Fit):
         for place, kind in np.argwhere(is_own):
             value, error = estimates_of_curves[place, kind].tolist()
             readout = curves.setdefault(calibration.curves[place].name, {})
-            readout[("contrast", "offset", "phase")[kind]] = FittedError(value, error, True)
+            readout[("contrast", "offset", "phase")[kind]] = FittedError(
+                value, error, determined=True
+            )
         over_rotation, z_over_rotation, contrast, offset = of_pulses_and_readout[:SHARED]
         return Apparatus(over_rotation, z_over_rotation, contrast, offset, preparations, curves)
 

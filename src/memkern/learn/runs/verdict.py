@@ -27,7 +27,11 @@ _MEASURE = "Measure a Ramsey fringe and an echo over the same delays, with more 
 
 
 def check_fit(trial: Trial, residuals: Array | None = None) -> ResidualCheck:
-    """Say whether the `residuals` (M,) of a fit to runs look like noise. By default, its own."""
+    """Say whether the `residuals` (M,) of a fit to runs look like noise. By default, its own.
+
+    `trial` is the fit. Runs with stated errors are judged by Pearson's χ², and others against the
+    noise that their repeats or neighbours show, if that is known.
+    """
     observations: Any = trial.observations
     if residuals is None:
         residuals = observations.ordered.values - observations.means(trial.family, trial.point)
@@ -41,6 +45,9 @@ def judge_runs(ranking: Ranking, check: ResidualCheck) -> Verdict:
 
     The first rival is the best Lindblad equation in the `ranking`, which has the same errors of the
     apparatus as the winner. Unless that settles the matter, it is refitted with faulty gates.
+
+    The winner is the chosen fit. Its lead over a rival is its advantage in χ², after allowing for
+    their numbers of unknowns. A rival suffices if that lead is small and it leaves only noise.
     """
     winner = ranking.winner
     candidates = (winner, *ranking.rivals)
@@ -48,9 +55,11 @@ def judge_runs(ranking: Ranking, check: ResidualCheck) -> Verdict:
     if len(lindblads) in (0, len(candidates)):
         kind = "with" if lindblads else "without"
         reason = f"Undecided. No model {kind} memory was tried. Ask for ansatz='auto' or 'bath'."
-        return Verdict(Memory(None, reason))
+        return Verdict(Memory(needed=None, reason=reason))
 
-    plain = min((_compare(winner, trial, trial) for trial in lindblads), key=_by_lead)
+    plain = min(
+        (_compare(winner, rival=trial, lindblad=trial) for trial in lindblads), key=_by_lead
+    )
     has_memory = winner not in lindblads
     observations: Any = winner.observations
     pulses = distinct_pulses(observations.runs.steps)
@@ -62,9 +71,10 @@ def judge_runs(ranking: Ranking, check: ResidualCheck) -> Verdict:
     complete = True
     for lindblad in dict.fromkeys([simplest(lindblads), min(lindblads, key=by_score)]):
         gates, finished = fit_gate_errors(lindblad, pulses)
-        fits[_compare(winner, gates, lindblad)] = gates
+        fits[_compare(winner, rival=gates, lindblad=lindblad)] = gates
         complete &= finished
     best = min(fits, key=_by_lead)
+    # Faulty gates also count if they tie with the winner and are decisively better than none.
     if _suffices(best) or best.lead < min(STRONG, plain.lead - DECISIVE):
         return _verdict_on_gates(fits[best], (plain, best), check, has_memory)
     return Verdict(_verdict_without_gates((plain, best), check, has_memory, complete))
@@ -80,19 +90,32 @@ def _suffices(explanation: Explanation) -> bool:
 
 
 def _compare(winner: Trial, rival: Trial, lindblad: Trial) -> Explanation:
-    """How a `rival` without memory compares with the `winner`, less its three worst runs.
+    """Compare a `rival` without memory with the chosen fit to runs, the `winner`.
 
-    The rival is the fit `lindblad`, or that with faulty gates added. Unknowns of a Lindblad
-    equation beyond the winner's pay the penalty of the criterion, and have prior odds of 1 to 7
-    each, as enough of them imitate any few curves. Errors of gates are expected, and pay none.
+    The rival is the Lindblad equation `lindblad`, or that with faulty gates added. The main result
+    is the lead: how much lower the winner's χ² is, after allowing for the numbers of unknowns. Up
+    to three runs that the rival fits worst count for neither.
+
+    Each unknown that `lindblad` has beyond the winner's adds ln(runs) to the lead, as in the
+    Bayesian information criterion. It adds 4 more, for prior odds of e⁻² or about 1 to 7, because
+    enough such unknowns imitate any few curves. Errors of gates are expected, so they are allowed
+    for only by what they would gain by chance, unless they are implausibly large.
     """
-    # The runs are in the order of their sweeps, and are treated as the times of one series.
+    # The runs are in the order of their sweeps, and are treated as the times of one series. So
+    # each set of residuals has the shape (1 trajectory, runs, 1 component).
     own, other = np.reshape([winner.data_residuals, rival.data_residuals], (2, 1, -1, 1))
     kept = ~worst_times(np.abs(other) / (rival.noise + EXACT))
-    surplus = max(lindblad.freedom - winner.freedom, 0)
-    extra_unknowns = winner.freedom + surplus - rival.freedom
-    lead = lead_over(kept * own, kept * other, winner.noise, extra_unknowns, winner.count)
-    lead += surplus * (math.log(winner.count) + 4)
+    lindblad_excess = max(lindblad.freedom - winner.freedom, 0)
+    # That excess is penalised separately below, so it is taken out of the rival's count here.
+    extra_unknowns = winner.freedom - (rival.freedom - lindblad_excess)
+    lead = lead_over(
+        own=kept * own,
+        rival=kept * other,
+        noise=winner.noise,
+        extra_unknowns=extra_unknowns,
+        count=winner.count,
+    )
+    lead += lindblad_excess * (math.log(winner.count) + 4)
     fault = Fault.APPARATUS
     if isinstance(rival.family, GateFamily):
         fault = Fault.GATES
@@ -100,13 +123,19 @@ def _compare(winner: Trial, rival: Trial, lindblad: Trial) -> Explanation:
         errors = rival.family.errors(rival.point.parameters) / WIDTH
         lead += max(np.vdot(errors, errors) - 2 * errors.size, 0)
     check = check_fit(rival)
-    return Explanation(fault.value, check.rms, lead, check.code)
+    return Explanation(allows=fault.value, rms=check.rms, lead=lead, residuals=check.code)
 
 
 def _verdict_on_gates(
     gates: Trial, explanations: tuple[Explanation, ...], check: ResidualCheck, has_memory: bool
 ) -> Verdict:
-    """The verdict when the fit with faulty `gates`, the last explanation, matches the winner."""
+    """The verdict when the fit with faulty `gates`, the last explanation, matches the winner.
+
+    The winner is the chosen fit. `check` describes its residuals, and `has_memory` says whether its
+    model has any. The `explanations` compare it with a Lindblad equation, without and then with
+    errors of the gates. Memory is not needed if the second leaves only noise, and is otherwise
+    undecided. Either way, a caution gives the fitted errors.
+    """
     rival = f"A Lindblad equation with {Fault.GATES}"
     _, explanation = explanations
     rms = f"rms {explanation.rms:.2g}, against {check.rms:.2g} for this fit"
@@ -131,6 +160,10 @@ def _verdict_without_gates(
     """The verdict when errors of the gates do not explain the runs.
 
     `complete` says whether the fit of the gates' errors reached its minimum.
+
+    The `explanations` compare the chosen fit with Lindblad equations. The `lead` of each is the
+    fit's advantage in χ², after allowing for the numbers of unknowns. `check` describes the fit's
+    residuals, and `has_memory` says whether its model has any. `needed` is None for undecided.
     """
     best = min(explanations, key=_by_lead)
     advice = _MEASURE if check.code is Residuals.NOISE else check.verdict
