@@ -83,15 +83,22 @@ def _exponents(shape: Shape, values: Array) -> tuple[list[Exponent], Array]:
 
     `values` holds the parameters that the `shape` names, along its first axis. Any further axis is
     a batch, and is the shape of each result.
+
+    A term is one physical contribution to a bath's correlation C(t), in the family's unit of rate.
+    Each exponent is (ν, emission, absorption), and adds
+    emission · exp(−νt) + absorption · exp(−ν* t). The first value is always ln γ, for the decay
+    rate γ, and g is the coupling.
     """
     decay = np.exp(values[0])
     if shape is Shape.DECAY:
+        # C = g² exp(−γt − iθ), with the least white noise that keeps its spectrum positive.
         _, g, theta, extra_white = values
         amplitude = g**2 * np.exp(-1j * theta)
         least_white = (g**2 - amplitude.real) / decay
         return [_decay(decay, amplitude)], least_white + extra_white
 
     if shape is Shape.DRUDE:
+        # This is a Drude bath at θ = γ/2T, with its two slowest Matsubara terms.
         _, g, log_theta, extra_white = values
         theta = np.exp(log_theta)
         rates = [decay]
@@ -103,6 +110,8 @@ def _exponents(shape: Shape, values: Array) -> tuple[list[Exponent], Array]:
         remainder = g**2 / (decay * theta) - np.divide(amplitudes, rates).real.sum(axis=0)
         return list(map(_decay, rates, amplitudes)), 2 * remainder + extra_white
 
+    # A damped mode has Lorentzians at ±frequency, whose weights differ by the fraction `asymmetry`.
+    # For a LINE, the angle `skew` turns part of that into an interference of the two.
     _, frequency, g, asymmetry = values[:4]
     skew = values[4] if shape is Shape.LINE else 0.0
     rate = decay + 1j * frequency
@@ -119,7 +128,12 @@ def _components(space: Array, operator: Array) -> Array:
 
 
 def _operator_space(structure: Structure, coupling: Coupling) -> Array:
-    """A real orthonormal basis (S, d, d) of the operators that the symmetry allows a coupling."""
+    """A real orthonormal basis (S, d, d) of the operators that the symmetry allows a coupling.
+
+    `coupling` holds a bath's operator, and says whether it couples in the rotating-wave form. A
+    level's charge is the integer that the symmetry conserves. If two spaces are allowed, the one
+    that holds more of the present operator is returned.
+    """
     changes = np.subtract.outer(structure.charges, structure.charges)
     if coupling.rotating:  # it lowers the charge by one, whatever the symmetry of the rest
         d = structure.dimension
@@ -143,6 +157,8 @@ def _operator_frame(structure: Structure, coupling: Coupling) -> Array:
     # The small addition gives a direction to an operator that the symmetry forbids.
     nearest = _components(space, coupling.operator) + 1e-9
     nearest /= np.linalg.norm(nearest)
+    # A Hermitian operator S has tr S² = d, and a rotating-wave one has tr S†S = d/2. The components
+    # of the latter are its real and then its imaginary parts, so i·S is (−imaginary, real).
     without_effect = [nearest]
     squared_length = float(structure.dimension)
     if coupling.rotating:
@@ -154,7 +170,10 @@ def _operator_frame(structure: Structure, coupling: Coupling) -> Array:
 
 
 def _tilted(frame: Array, tilts: Array) -> Array:
-    """The frame's first operator plus `tilts` (S − 1, ...) of its others, at the same length."""
+    """The frame's first operator plus `tilts` (S − 1, ...) of its others, at the same length.
+
+    `frame` (S, d, d) holds orthogonal operators of equal norm.
+    """
     length = np.sqrt(1 + (tilts**2).sum(axis=0))
     operator = frame[0] + np.einsum("s...,sij->...ij", tilts, frame[1:])
     return operator / length[..., None, None]
@@ -189,6 +208,13 @@ class BathFamily(DenseFamily):
     controllable = True
 
     def __init__(self, structure: Structure, sketch: Sketch, rate: float, depth: int) -> None:
+        """Lay out the parameters around a `sketch`, which is a bath model in units of `rate`.
+
+        They come in groups: the components of H that the symmetry `structure` allows, the entries
+        of the jumps, and for each bath the tilts of its operator and then each term's values. A
+        bath's frame is its operator, followed by the orthogonal directions in which it may tilt.
+        The hierarchy of equations of motion is cut at `depth`.
+        """
         self.structure = structure
         self.dimension = structure.dimension
         self.rate = rate
@@ -227,6 +253,10 @@ class BathFamily(DenseFamily):
         """The sketch at the parameters (P,).
 
         For a batch (B, P), its matrices get a first axis B, and each term's values a last axis B.
+
+        A sketch is a bath model in the family's unit of rate: H, the jumps, and each bath's
+        operator and terms. The groups of parameters are read in that order, and an operator's
+        parameters tilt it away from the one with which the family was built.
         """
         groups = (parameters.T[group] for group in self._groups)
         hamiltonian = np.einsum("s...,sij->...ij", next(groups), self._energy_space)
@@ -243,6 +273,9 @@ class BathFamily(DenseFamily):
 
     def _physical(self, parameters: Array) -> tuple[Array, Array, list[BathArrays]]:
         """H, the jumps and the baths in the unit of the data, for the parameters (P,) or (B, P)."""
+        # The sketch holds the same in units of `rate`. Each of its terms gives some exponents of
+        # the correlation C(t), as (rate, emission, absorption), and some white noise. C is a rate
+        # squared.
         sketch = self.sketch(parameters)
         jumps = sketch.jumps
         if jumps is None:
@@ -274,6 +307,8 @@ class BathFamily(DenseFamily):
         return [Bath(*bath._replace(white=max(bath.white, 0.0))) for bath in baths]
 
     def model(self, parameters: Array) -> BathModel:
+        # The closed form is the exact solution for a qubit with noise on σz alone. It needs phase
+        # covariance both of the family and of its Lindblad terms, whose symmetry is `damping`.
         hamiltonian, jumps, _ = self._physical(parameters)
         # Under this symmetry, all members of the family have the closed form or none has. So the
         # differences between them, which make a confidence band, never mix two methods.
@@ -303,6 +338,9 @@ def _truncation(sketch: Sketch, depth: int) -> tuple[tuple[bool, ...], tuple[int
 
     The power that an exponent needs grows with its coupling over its decay rate. So the strongest
     by that measure gets the whole `depth`, and the others get their proportion of it and two more.
+
+    The sketch is a bath model, and an exponent is one damped exponential in a bath's correlation
+    function. Its power is the tier that it may reach in the hierarchy of equations of motion.
     """
     oscillating = []
     strengths = []

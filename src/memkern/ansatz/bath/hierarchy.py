@@ -63,7 +63,11 @@ def _as_factor(numbers: Any) -> Array:
 
 
 def local_generator(hamiltonian: Array, jumps: Array, baths: Sequence[BathArrays]) -> Array:
-    """L, (..., d², d²): the Lindblad equation, and −white · [S, [S, ρ]]/2 for each bath."""
+    """L, (..., d², d²): the Lindblad equation, and −white · [S, [S, ρ]]/2 for each bath.
+
+    This is the time-local part, in the real basis. S is a bath's coupling operator, and `white` the
+    flat part of its power spectrum. `hamiltonian` is (..., d, d) and `jumps` (..., R, d, d).
+    """
     generator = lindblad_generator(hamiltonian, jumps, hermitian_basis(hamiltonian.shape[-1]))
     for bath in baths:
         commutator = 2 * _left_product(bath.operator).imag  # −i[S, ·] for a Hermitian S
@@ -77,6 +81,11 @@ def right_factors(local: Array, baths: Sequence[BathArrays]) -> Array:
     For a term with the rate γ + iω, the emission c and the absorption d, and for any scale s,
 
         (U₁ + iU₂) ρ = −i s [S, ρ],    (D₁ + iD₂) ρ = −2i (c Sρ − d* ρS) / s.
+
+    The generator of the hierarchy is a sum of products (matrix on the auxiliary
+    copies) ⊗ (matrix on the state), and these are the latter. L is the time-local generator
+    `local`, S is a bath's coupling operator, D feeds an auxiliary copy from the tier below, and U
+    feeds it back.
     """
     factors = [local]
     identity = np.eye(local.shape[-1])
@@ -119,6 +128,12 @@ class Hierarchy:
     def __init__(
         self, dimension: int, oscillating: tuple[bool, ...], depth: int, caps: tuple[int, ...]
     ) -> None:
+        """List the auxiliary copies of the state, each as a monomial in the terms' variables.
+
+        A term of a correlation function has two variables if it is `oscillating`, and otherwise
+        one, whose power is at most its entry of `caps`. The total power is at most `depth`. Each
+        copy takes d² rows, for d = `dimension`.
+        """
         # Every term gets two variables, and a plain decay never raises its second.
         highest_powers = []
         for oscillates, cap in zip(oscillating, caps, strict=True):
@@ -139,7 +154,10 @@ class Hierarchy:
                 )
 
     def _lowering(self, variable: int) -> Array:
-        """The matrix of a for one variable, a|n> = √n |n − 1>, on the monomials."""
+        """The matrix of a for one variable, a|n> = √n |n − 1>, on the monomials.
+
+        A monomial labels one auxiliary copy of the state, by the power n of each variable.
+        """
         positions = {powers: index for index, powers in enumerate(self._monomials)}
         matrix = np.zeros((len(positions), len(positions)))
         for powers, column in positions.items():
@@ -156,6 +174,9 @@ class Hierarchy:
         It lists the E pairs of copies that any factor joins: the row and the column of each, (E,),
         and the value there of every factor, (E, 1 + 6T).
         """
+        # These act on the auxiliary copies of the state. The identity goes with the time-local
+        # generator. With a and b lowering a term's two variables, its number operator goes with −γ,
+        # the rotation of the two with ω, and a, a†, b and b† with the couplings between tiers.
         factors = [np.eye(len(self._monomials))]
         for first in range(0, len(self._monomials[0]), 2):
             a = self._lowering(first)
@@ -166,7 +187,11 @@ class Hierarchy:
         return rows, columns, stacked[rows, columns]
 
     def assemble(self, factors: Array) -> Array:
-        """The generators Σ left ⊗ right, (B, M, M), for a batch of right factors (B, K, d², d²)."""
+        """The generators Σ left ⊗ right, (B, M, M), for a batch of right factors (B, K, d², d²).
+
+        The K right factors act on the state, and the left ones on its auxiliary copies. The latter
+        are stored as their `values` (E, K) at the E pairs of copies (`rows`, `columns`) they join.
+        """
         rows, columns, values = self._left_factors
         batch, count, n, _ = factors.shape
         blocks = (values @ factors.reshape(batch, count, -1)).reshape(batch, -1, n, n)

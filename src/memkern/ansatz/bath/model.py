@@ -50,6 +50,7 @@ class Baths:
     structure: str | Structure | None = None
 
     def __post_init__(self) -> None:
+        """Check that the numbers given are positive integers, with a term for every bath."""
         if self.baths is not None:
             as_count(self.baths, "baths")
         if self.terms is not None:
@@ -89,6 +90,7 @@ class Bath:
         absorption: ArrayLike | None = None,
         white: float = 0.0,
     ) -> None:
+        """Check and keep the coupling operator, the terms of C(t), and the white noise."""
         self.operator = as_square(operator, "operator").astype(complex)
         self.rates = _as_terms(rates, "rates")
         self.emission = _as_terms(emission, "emission")
@@ -203,6 +205,12 @@ class BathModel(ExponentialModel):
         caps: Sequence[int] | None = None,
         closed_form: bool = False,
     ) -> None:
+        """Check the arguments, and build the hierarchy of equations of motion at `depth`.
+
+        Each term of a bath's correlation function has a cap, which is the highest tier that it may
+        reach if it is a plain decay.
+        """
+        # This checks the Hamiltonian and the jumps, and converts them to arrays.
         without_baths = LindbladModel(hamiltonian, jumps)
         self.dimension = without_baths.dimension
         self.hamiltonian = without_baths.hamiltonian
@@ -223,6 +231,7 @@ class BathModel(ExponentialModel):
         if len(self.caps) != terms:
             raise InputError(f"caps must have {terms} entries, one for each term.")
         arrays = [bath._arrays for bath in self.baths]
+        # These matrices on the state hold all the physics, and serve a hierarchy of any depth.
         self._factors = right_factors(local_generator(self.hamiltonian, self.jumps, arrays), arrays)
         super().__init__(self._system_at(self.depth), self.dimension)
 
@@ -246,6 +255,8 @@ class BathModel(ExponentialModel):
         return None
 
     def _evaluate(self, quantity: Callable[[Array], Array], is_kernel: bool = False) -> Array:
+        # `quantity` takes the hierarchy's matrix to a prediction. The hierarchy is deepened until
+        # that converges, except in the rough copy of a model, which keeps the depth of the fit.
         if not self._converges:
             return super()._evaluate(quantity)
         value, _ = self._converge(quantity, is_kernel)
@@ -266,6 +277,7 @@ class BathModel(ExponentialModel):
         scale = 1.0
         if is_kernel:
             n = self.dimension**2
+            # B(0) = C D, for the system [[A, C], [D, F]].
             scale = np.abs(self.system[:n, n:] @ self.system[n:, :n]).max() or 1.0
 
         def error_between(first: Array, second: Array) -> float:
@@ -304,6 +316,7 @@ class BathModel(ExponentialModel):
         if not (self.closed_form and self.dimension == 2 and self.baths):
             return None
         local = self.real_generator
+        # This is the generator of rotations about z, on the four coordinates of the qubit.
         about_z = control(np.array([0, 0, 1]), BLOCK)
         if np.abs(local @ about_z - about_z @ local).max() > ROUND_OFF * np.abs(local).max():
             return None
@@ -312,13 +325,16 @@ class BathModel(ExponentialModel):
             coupling = bath.operator[0, 0].real
             if np.abs(bath.operator - coupling * _SIGMA_Z).max() > ROUND_OFF * abs(coupling):
                 return None
+            # For S = coupling · σz, these are the weights in coupling² Re C = Re Σ w exp(−rate t).
             weights.append(coupling**2 * (bath.emission + bath.absorption.conj()))
         rates = np.concatenate([bath.rates for bath in self.baths])
         return DephasingNoise(local, np.concatenate(weights), rates)
 
     def describe(self) -> str:
+        """A few words on the model: its numbers of baths and of terms in their correlations."""
         rotating = any(bath.rotating for bath in self.baths)
         baths = _counted(len(self.baths), "rotating-wave bath" if rotating else "bath")
+        # `caps` has one entry for each term.
         terms = _counted(len(self.caps), "term")
         damping = " and Lindblad damping" if self.jumps.any() else ""
         return f"{baths} of {terms}{damping}"
