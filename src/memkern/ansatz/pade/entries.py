@@ -29,6 +29,7 @@ def position(name: str, dimension: int) -> tuple[int, int]:
     size = dimension**2
     match = isinstance(name, str) and re.fullmatch(r"b(?:(\d)(\d)|(\d+)_(\d+))", name)
     if match:
+        # Only one of the two forms has matched, and the groups of the other are None.
         row, column = (int(digits) - 1 for digits in match.groups() if digits)
         if 0 <= row < size and 0 <= column < size:
             return row, column
@@ -72,6 +73,7 @@ def allowed_entries(structure: Structure) -> tuple[str, ...]:
     d = structure.dimension
     populations = range(d)
     upper_coherences = range(d, d * d, 2)
+    # The elements of ρ are ordered as the d populations, and then each ρ_ij followed by its ρ_ji.
     places = list(product(populations[:-1], [*populations, *upper_coherences]))
     places += product(upper_coherences, range(d * d))
     names = [entry_name(row, column, d) for row, column in places]
@@ -89,6 +91,10 @@ def pattern(name: str, dimension: int) -> Array:
     """The two kernels (2, d², d²), in the real basis, in which the named entry is 1 and is i.
 
     Each also has the entries that conservation of trace and of Hermiticity then demand.
+
+    `name` gives a row and a column counted from one, such as ``"b33"``, among the elements of ρ
+    with the d populations first. An entry of value b adds Re b times the first kernel, and Im b
+    times the second.
     """
     row, column = position(name, dimension)
     kernel = np.zeros((dimension**2, dimension**2))
@@ -109,6 +115,8 @@ def check_independent(names: tuple[str, ...], dimension: int) -> None:
     """Raise InputError if trace and Hermiticity determine one named entry from the others."""
     if not names:
         return
+    # Entry 0 of a pattern is the kernel in which the named entry is 1, together with the entries
+    # that trace and Hermiticity then demand. Dependent entries give linearly dependent kernels.
     flat_patterns = np.array([pattern(name, dimension)[0].ravel() for name in names])
     if np.linalg.matrix_rank(flat_patterns) < len(names):
         raise InputError(

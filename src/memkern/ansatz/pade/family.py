@@ -82,6 +82,13 @@ class PadeFamily(Family):
     """
 
     def __init__(self, ansatz: Pade, dimension: int, window: float, step: float) -> None:
+        """Lay out the kernel's rational functions, the learned part of A, and their parameters.
+
+        `ansatz` gives the degrees q of the numerators and r of the denominators. The system has
+        `dimension` levels, the data end at the time `window`, and the equation is solved on a grid
+        of this `step`. A group names the entries of the kernel that one function fills, and the
+        patterns are the constant matrices that its real and imaginary parts multiply.
+        """
         if ansatz.q is None or ansatz.r is None or not (ansatz.structure and ansatz.time_scale):
             raise InputError("A family needs an ansatz with degrees, structure and time_scale.")
         self.ansatz = ansatz
@@ -104,6 +111,8 @@ class PadeFamily(Family):
         self.known_generator, terms = _generator_of(ansatz.generator, ansatz.structure, dimension)
         self.generator_terms = terms / self.time_scale
 
+        # A factored denominator is Π (1 + λ_j s) in the scaled lag s, with λ_j > 0. A shared one
+        # has a single λ for all factors and functions, and its numerators use a Legendre basis.
         self._is_factored = self.denominator in ("factored", "shared")
         self._is_shared = self.denominator == "shared" and self.r > 0 and bool(self.groups)
         self._numerator_basis = (
@@ -129,6 +138,8 @@ class PadeFamily(Family):
         labels = ["A"] * len(self.generator_terms)
         nonzero: list[tuple[int, int, int, complex]] = []
         for function, group in enumerate(self.groups):
+            # A complex coefficient takes two parameters, with the units 1 and i. Only a "free"
+            # denominator can be complex, and a "shared" one has no parameters for each function.
             numerator_units = (1, 1j) if self.is_complex[function] else (1,)
             denominator_units = {"free": numerator_units, "shared": ()}.get(self.denominator, (1,))
             for part, units, columns in (
@@ -165,6 +176,8 @@ class PadeFamily(Family):
         `pole_distances` is broadcast to (F, r). The poles lie that far before lag zero, in the
         data's unit of time. A shared denominator takes their geometric mean.
         """
+        # There are F rational functions of the scaled lag s, each with r poles. A factored
+        # denominator is Π (1 + s exp(−d_j)), so d_j is the logarithm of a scaled distance.
         scaled = np.broadcast_to(pole_distances / self.time_scale, (len(self.groups), self.r))
         if self._is_factored:
             coefficients = np.log(scaled)
@@ -172,6 +185,7 @@ class PadeFamily(Family):
             polynomials = [np.atleast_1d(np.poly(-1 / distances))[1:] for distances in scaled]
             coefficients = np.reshape(polynomials, scaled.shape)
         # Each parameter becomes the mean of the coefficients whose real part it sets.
+        # The layout (F, P, coefficients) maps parameters to coefficients, the numerator's first.
         sets_coefficient = self._layout[..., self.q + 1 :].real
         totals = np.einsum("fpj,fj->p", sets_coefficient, coefficients)
         counts = sets_coefficient.sum(axis=(0, 2))
@@ -183,6 +197,8 @@ class PadeFamily(Family):
         The latter are the d_j of ``1 + Σ d_j s^(j + 1)``, or, if the denominators are factored or
         shared, the rates λ_j = exp(−d_j) of ``Π (1 + λ_j s)``.
         """
+        # The layout maps the real parameters linearly to the coefficients of the F functions, whose
+        # numerators have the degree q and whose denominators the degree r in the scaled lag s.
         numerators, denominators = np.hsplit(parameters @ self._layout, [self.q + 1])
         if self._is_factored:
             exponents = np.clip(denominators.real, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
@@ -215,6 +231,9 @@ class PadeFamily(Family):
         """The weights (N, S) of :attr:`patterns` in the kernel at the lags (N,).
 
         They are the real and imaginary parts of the functions ``N(s) / D(s) / time_scale²``.
+
+        The patterns are S constant matrices. N and D are the numerator and the denominator of each
+        rational function, in the scaled lag s = lag / time_scale.
         """
         numerators, denominators = self._coefficients(parameters)
         scaled_lags = lags / self.time_scale
@@ -228,6 +247,11 @@ class PadeFamily(Family):
 
         By the quotient rule, ``∂(N/D) = (∂N − N ∂ ln D) / D``. This is taken by each function's
         own coefficients, and the chain rule then gives the derivatives by the real parameters.
+
+        The components are the S real and imaginary parts of the kernel's F rational functions
+        N(s) / D(s) / time_scale², of degrees q and r in s = lag / time_scale. D is 1 + Σ d_j
+        s^(j + 1), or Π (1 + s exp(−d_j)) if factored. If it is shared, there is only one d, and N
+        is a polynomial in z = s exp(−d).
         """
         numerators, denominators = self._coefficients(parameters)
         scaled_lags = lags / self.time_scale
@@ -273,6 +297,7 @@ class PadeFamily(Family):
             return
         _, denominators = self._coefficients(parameters)
         rates = self._rates(denominators)
+        # A denominator is Π (1 + λ_j τ / time_scale) in the lag τ, and `rates` holds the λ_j.
         poles = -self.time_scale / rates[rates != 0]
         if on_the_lags(poles, end, self.step).any():
             raise SolverError("The kernel has a pole among the lags.")
@@ -283,6 +308,8 @@ class PadeFamily(Family):
         # At s = 1, the powers of the numerators' variable are the factors that convert it to s.
         conversion = self._numerator_powers(denominators, np.ones(1)).T
         numerators = numerators @ self._numerator_basis * conversion
+        # One function may fill a group of entries, whereas the model takes a row for each entry.
+        # Its denominators are given by the rates λ_j of Π (1 + λ_j s), with s = lag / time_scale.
         entries_per_function = [len(group) for group in self.groups]
         model = PadeModel(
             self.generator(parameters),
@@ -306,6 +333,8 @@ class PadeFamily(Family):
         cached = self._last_solution
         if cached is None or cached[0] != key:
             A = self.generator(parameters)
+            # The kernel is a sum of constant matrices, the patterns, with weights that vary with
+            # lag.
             B = np.tensordot(self.components(parameters, grid), self.patterns, axes=1)
             propagators = [
                 propagate(A[rows, columns], B[:, rows, columns], self.step, self.order)
@@ -352,6 +381,8 @@ class PadeFamily(Family):
         propagators = self._solve_blocks(parameters, grid)
         generator_jacobian = self.generator_jacobian(parameters)
         components_jacobian = self.components_jacobian(parameters, grid)
+        # The kernel is Σ components[s] · patterns[s], with S constant matrices as the patterns.
+        # This mask (P, S) says which parameters change which components.
         moves_component = np.asarray(components_jacobian.any(axis=1))
 
         jacobian = np.zeros((self.size, len(times), *self.known_generator.shape))
@@ -402,6 +433,9 @@ def _patterns_of(groups: Groups, dimension: int, all_real: bool) -> tuple[Array,
 
     A function is real if `all_real`, or if its entry joins two populations. The matrices
     (S, d², d²) are those of every real part, then those of the imaginary parts that exist.
+
+    Each of the `groups` names the entries of the kernel that one function fills. The `pattern` of
+    an entry is the pair of kernels in which it is 1 and is i.
     """
     n = dimension**2
     is_complex = np.array(
@@ -422,6 +456,8 @@ def _generator_of(
     """
     n = dimension**2
     if isinstance(generator, str | Structure | None):
+        # A has the same independent entries as a kernel of that structure, with one matrix for the
+        # real part of each and one for any imaginary part.
         groups = _groups_of(generator or kernel_structure, dimension)
         _, terms = _patterns_of(groups, dimension, all_real=False)
         return np.zeros((n, n)), terms

@@ -109,6 +109,8 @@ class Rational:
                 factor_at_pole = 1 - other_rate / rate
                 ratio = -other_rate / factor_at_pole
                 reciprocal_series = ratio ** np.arange(multiplicity) / factor_at_pole
+                # The function is N(s) / Π (1 + λ_j s) / u², with s = τ/u and the time scale u. Each
+                # other factor divides N by a geometric series in ε.
                 taylor = np.convolve(taylor, reciprocal_series)
             residues.append(taylor[multiplicity - 1] / rate**multiplicity / self.time_scale)
         return np.array(residues)
@@ -157,6 +159,12 @@ class PadeModel(Model):
         order: int = 6,
         time_scale: float = 1.0,
     ) -> None:
+        """Check and keep A, the rational function in each named entry, and the solver's grid.
+
+        Row f of `numerators` and `rates` holds the n_k and λ_j of
+        ``Σ n_k s^k / Π (1 + λ_j s) / u²`` for entry f, where s is the lag over the time scale u.
+        The equation is solved with this `step` and this `order` of accuracy.
+        """
         self._generator = as_square(as_array(real_generator, "real_generator", real=True), "A")
         if self._generator.ndim != 2:
             raise InputError("real_generator must be one matrix, not a stack of them.")
@@ -237,6 +245,8 @@ class PadeModel(Model):
                     f"The kernel entry {name} is infinite at the lag "
                     f"{singular_lags[0]:.6g}. Keep to lags short of its pole."
                 )
+            # These are the kernels in which this entry is 1 and is i, with the other entries that
+            # conservation of trace and of Hermiticity then demand.
             of_real_part, of_imaginary_part = pattern(name, d)
             kernel += np.multiply.outer(values.real, of_real_part)
             if not is_real(name, d):
@@ -284,6 +294,7 @@ class PadeModel(Model):
         """The degrees and the entries, in a few words."""
         if not self.entries:
             return "Padé ansatz with no memory"
+        # q and r are the degrees of the numerators and of the denominators.
         q = self.numerators.shape[1] - 1
         r = self.rates.shape[1]
         count = len(self.entries)
@@ -313,6 +324,7 @@ def _interpolate(grid_maps: Array, positions: Array) -> Array:
     stencil = min(_STENCIL, points)
     positions = np.minimum(positions, points - 1)  # round-off can put the last one past the end
     first_points = np.clip(np.ceil(positions - stencil / 2).astype(int), 0, points - stencil)
+    # These are the weights (N, stencil) on a grid of `stencil` points with a step of one.
     weights = interpolation_matrix(stencil, 1.0, positions - first_points, stencil)
     maps = np.zeros((len(positions), *grid_maps.shape[1:]))
     for offset, weight in enumerate(weights.T):
