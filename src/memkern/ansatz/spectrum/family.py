@@ -56,6 +56,9 @@ class SpectrumFamily(Family):
     @cached_property
     def names(self) -> Array:
         """What each parameter is, (P,). Those of each part follow in the order of `parts`."""
+        # "excited" is the steady population of level 1, "white" the flat part of the spectrum, and
+        # "static" the variance of quasi-static noise. The smooth part has one parameter for each
+        # rate of the grid, and a further part is a line, a Lorentzian or a fluctuator.
         names = ["detuning", "relaxation", "excited", "white", "static"]
         if len(self.grid):
             names += ["log_height", "slope"] + ["curvature"] * (len(self.grid) - 2)
@@ -73,6 +76,9 @@ class SpectrumFamily(Family):
 
         The height is in units of 4, so that it too is of order one. Each curvature bends the line
         at one rate of the grid, on the side away from the rate 1.
+
+        The smooth part of the noise has the correlation Σ a_k exp(−γ_k t), for the K rates γ_k of
+        `grid`. A straight line of ln a_k against ln γ_k gives a power-law spectrum.
         """
         logarithms = np.log(self.grid)
         positions = np.arange(len(self.grid))
@@ -82,6 +88,10 @@ class SpectrumFamily(Family):
         return np.column_stack([np.full(len(self.grid), 4), logarithms, self.curvature * hinges])
 
     def model(self, parameters: Array) -> SpectrumModel:
+        # The parameters are in units of `rate`. After the first five come those of the smooth part,
+        # which set the variances a_k of Σ a_k exp(−γ_k t) on the grid of rates γ_k. Then each
+        # further part has the logarithms of its strength and its width, and a line also has its
+        # frequency. Quasi-static noise is the term of rate zero.
         detuning, relaxation, excited, white, static = parameters[:5]
         smooth, of_parts = np.split(parameters[5:], [len(self.grid)])
         logarithms = self._smooth_basis @ smooth if len(smooth) else smooth
@@ -93,18 +103,19 @@ class SpectrumFamily(Family):
             strength = np.exp(next(values))
             width = np.exp(next(values))
             if part == "fluctuator":
+                # These are its shift of the frequency and its switching rate.
                 fluctuators.append((strength, width))
             else:
                 variances.append(strength**2)
                 rates.append(width + 1j * next(values) if part == "line" else width)
         return SpectrumModel(
-            self.rate * detuning,
-            self.rate * relaxation,
-            min(excited, 1.0),
-            self.rate * white,
-            self.rate**2 * np.array(variances),
-            self.rate * np.array(rates),
-            self.rate * np.array(fluctuators),
+            detuning=self.rate * detuning,
+            relaxation=self.rate * relaxation,
+            excited=min(excited, 1.0),
+            white=self.rate * white,
+            variances=self.rate**2 * np.array(variances),
+            noise_rates=self.rate * np.array(rates),
+            fluctuators=self.rate * np.array(fluctuators),
         )
 
     def maps_jacobian(self, parameters: Array, times: Array) -> Array:

@@ -28,15 +28,20 @@ def scalar_kernel(noise: FrequencyNoise, factor: Callable[[Array], Array], lags:
     T_(k+1) = h² b(kh) + O(h³). Richardson extrapolation from two grids removes that error. To first
     order in the noise b = −C, the correlation, which may have terms that are too fast for the grid.
     So that part is put in exactly, and only the rest, which is smooth, is taken from the grid.
+
+    The kernel is defined by W′(t) = ∫₀ᵗ b(t − s) W(s) ds.
     """
     gaussian = noise.as_gaussian()
     exponent = partial(dephasing_exponent, gaussian.variances, gaussian.rates)
     last = lags.max() or 1.0
 
     def rest_from_grid(points: int) -> Array:
+        """The kernel at the lags, less its first order in the noise, from `points` steps."""
         step = last / points
         grid = step * np.arange(points + 2)
         impulse = np.eye(1, len(grid))[0]
+        # As power series, 1/W(z) = 1 − Σ T_k z^k, and the filter does that division. To first order
+        # W = 1 − exponent, so T_2, T_3, … are minus the second differences of the exponent.
         tensors = -scipy.signal.lfilter([1], factor(grid), impulse)[2:]
         first_order = -np.diff(exponent(grid), 2)
         return np.interp(lags, grid[:-1], np.append(0, tensors - first_order) / step**2)
@@ -61,6 +66,8 @@ def realisation(factor: Callable[[Array], Array], time_scale: float) -> Array:
     step = end / side
     samples = factor(step * np.arange(2 * side + 1))
     hankel = scipy.linalg.hankel(samples[: side + 1], samples[side:])
+    # With the singular values `sizes`, sample n is outputs · shiftⁿ · inputs, and
+    # F = ln(shift)/step.
     left, sizes, right = np.linalg.svd(hankel[:-1, :-1])
     kept = sizes > _NEGLIGIBLE * sizes[0]
     shift = left[:, kept].T @ hankel[1:, :-1] @ right[kept].T / sizes[kept]
@@ -73,7 +80,11 @@ def realisation(factor: Callable[[Array], Array], time_scale: float) -> Array:
 
 
 def _noise_paths(noise: FrequencyNoise, times: Array) -> Array:
-    """Random paths (N, paths) of the noise at the rising `times`, without its white part."""
+    """Random paths (N, paths) of the noise at the rising `times`, without its white part.
+
+    Each is a sum of Gaussian noise, drawn from the eigenvectors of its covariance matrix, and a
+    telegraph signal ±coupling for each fluctuator. The seed is fixed.
+    """
     rng = np.random.default_rng(0)
     gaussian = FrequencyNoise(0.0, noise.variances, noise.rates, noise.fluctuators[:0])
     eigenvalues, vectors = np.linalg.eigh(gaussian.correlation(times[:, None] - times))
@@ -82,6 +93,8 @@ def _noise_paths(noise: FrequencyNoise, times: Array) -> Array:
     paths = (vectors * np.sqrt(_PATHS * eigenvalues.clip(0)))[:, -len(variates) :] @ variates
     gaps = np.diff(times, prepend=-np.inf)[:, None]
     for coupling, switching_rate in noise.fluctuators:
+        # The sign changes over a gap with the probability (1 − exp(−2γ·gap))/2. The first gap is
+        # infinite, which makes the initial sign random.
         flips = rng.random(paths.shape) < -np.expm1(-2 * switching_rate * gaps) / 2
         paths += coupling * (-1) ** np.cumsum(flips, axis=0)
     return paths
@@ -103,12 +116,14 @@ def driven_kernel(noise: FrequencyNoise, generator: Array, steps: Steps, times: 
     kernel = np.zeros((len(times), len(times), 4, 4))
     hidden = np.zeros((3, 0, _PATHS))  # the columns of h for every s so far
     for index, segments in enumerate(cut_at(steps, grid)):
+        # This is the detuning A[2, 1], plus each path's mean noise over the interval.
         shift = generator[2, 1] + (paths[index] + paths[index - 1]) / 2
         for duration, (x, y, z) in segments:
             hidden = rotated(hidden * np.exp(decay_rates * duration), x, y, z + shift * duration)
         hidden -= hidden.mean(axis=-1, keepdims=True)
         if grid[index] in times:
             hidden = np.concatenate([hidden, about_z[..., None] * paths[index]], axis=1)
+            # Each of the `times` so far has added three columns.
             row = hidden.shape[1] // 3 - 1
             feedback = about_z @ (hidden @ paths[index]) / _PATHS
             kernel[row, : row + 1, 1:, 1:] = np.hsplit(feedback, row + 1)

@@ -45,6 +45,7 @@ class Spectrum:
     fluctuators: int | None = None
 
     def __post_init__(self) -> None:
+        """Check that each number that was given is an integer, and not negative."""
         for name, count in vars(self).items():
             if count is not None:
                 as_count(count, name, 0)
@@ -101,6 +102,7 @@ class SpectrumModel(ExponentialModel):
         noise_rates: ArrayLike = (),
         fluctuators: ArrayLike = (),
     ) -> None:
+        """Check and keep the qubit's rates and the parts of its frequency noise."""
         scalars = as_array([detuning, relaxation, excited, white], "each parameter", real=True)
         self.detuning, self.relaxation, self.excited, self.white = scalars.tolist()
         self.variances = as_array(variances, "variances", real=True)
@@ -149,10 +151,14 @@ class SpectrumModel(ExponentialModel):
         # A bath's terms must decay, so quasi-static noise gets a rate that no experiment shows.
         slowest = 1e-9 * np.sqrt(self.variances.sum()) + np.finfo(float).tiny
         rates = np.maximum(self.noise_rates.real, slowest) + 1j * self.noise_rates.imag
+        # B = δω/2 has a quarter of the correlation and of the white level. Classical noise divides
+        # that correlation equally between emission and absorption.
         return (Bath(_SIGMA_Z, rates, self.variances / 8, self.variances / 8, self.white / 4),)
 
     @cached_property
     def real_generator(self) -> Array:
+        # These are the Bloch equations on (1, x, y, z)/√2. x and y precess at the detuning and
+        # decay at 1/(2 T1) + white/2, and z relaxes at 1/T1 towards 1 − 2·excited.
         generator = np.zeros((4, 4))
         generator[1:3, 1:3] = self.detuning * _QUARTER_TURN
         generator[1:3, 1:3] -= (self.relaxation + self.white) / 2 * np.eye(2)
@@ -173,7 +179,11 @@ class SpectrumModel(ExponentialModel):
         return alone.maps(times)[:, 1, 1]
 
     def real_kernel(self, lags: Array) -> Array:
-        time_local = DephasingNoise(self.real_generator, np.zeros(0), np.zeros(0)).maps(lags)
+        # The kernel (N, 4, 4) is b(t) exp(A t) on x and y, and zero elsewhere. The scalar b obeys
+        # W′(t) = ∫ b(t − s) W(s) ds, for the factor W by which the noise multiplies the coherence.
+        time_local = DephasingNoise(
+            self.real_generator, weights=np.zeros(0), rates=np.zeros(0)
+        ).maps(lags)
         values = np.zeros((len(lags), 4, 4))
         scalar = kernel.scalar_kernel(self._noise, self._memory_factor, lags)
         values[:, 1:3, 1:3] = scalar[:, None, None] * time_local[:, 1:3, 1:3]
@@ -185,6 +195,9 @@ class SpectrumModel(ExponentialModel):
         variance = self._noise.correlation(np.zeros(1))[0]
         if not variance:
             return self.real_generator
+        # The noise multiplies the coherence by W(t) ≈ expm(factor · t)[0, 0]. Each variable of that
+        # matrix becomes a pair (x, y), on which the time-local terms act too. The pairs take all
+        # places but 0 and 3, which are the trace and z.
         factor = kernel.realisation(self._memory_factor, 1 / np.sqrt(variance))
         coherences = np.kron(factor, np.eye(2))
         coherences += np.kron(np.eye(len(factor)), self.real_generator[1:3, 1:3])
@@ -194,6 +207,8 @@ class SpectrumModel(ExponentialModel):
         return system
 
     def real_after(self, initial: Array, sequences: Sequence[Steps]) -> Array:
+        # The coordinates (S, 4) after S sequences come in closed form for trains of instant π
+        # pulses, and otherwise from an average over paths of the noise.
         with np.errstate(all="ignore"):
             states = SortedSequences(sequences).states(self, initial)
         if not np.isfinite(states).all():
@@ -203,12 +218,17 @@ class SpectrumModel(ExponentialModel):
         return states
 
     def real_driven_kernel(self, steps: Steps, times: Array) -> Array:
+        # B(t, s) for t and s among the `times`, (N, N, 4, 4), while the sequence `steps` plays.
+        # Without pulses it is the plain kernel B(t − s). With them it is an average over paths of
+        # the noise.
         if not has_pulses(steps):
             return Model.real_driven_kernel(self, steps, times)
         return kernel.driven_kernel(self._noise, self.real_generator, steps, times)
 
     def describe(self) -> str:
+        """A few words on the model, with its numbers of spectral lines and of fluctuators."""
         counts = {
+            # A line is a term of the correlation that oscillates, so its rate is complex.
             "line": int(np.count_nonzero(self.noise_rates.imag)),
             "fluctuator": len(self.fluctuators),
         }
@@ -231,6 +251,9 @@ class SortedSequences:
         """A mask of the trains, those trains, the distinct other sequences, and which each has.
 
         If `rough`, π pulses that are short beside the sequence are taken as instant.
+
+        A train is a sequence of waits and instant π pulses. The last array gives, for each sequence
+        that is not a train, its index among the distinct others. The result is kept.
         """
         if rough not in self._sorted:
             simplified = {
@@ -256,12 +279,16 @@ class SortedSequences:
 
         `gains` multiply the angles about x, y and z, except in trains, whose pulses count as exact.
         """
+        # A rough model, as used in fits and bands, takes short π pulses as instant and averages
+        # over fewer paths of the noise. `mask` marks the trains of π pulses, which have a closed
+        # form, and `which` gives each remaining sequence's index in `others`.
         rough = not model._converges
         mask, trains, others, which = self._sort(rough)
         states = initial.copy()
         states[mask] = trains.states(model.dephasing, initial[mask])
         if others:
             # Runs that differ only in the measured axis share their average.
+            # Each key is the index of a sequence, followed by the initial Bloch vector.
             keys = np.column_stack([which, np.sqrt(2) * initial[~mask, 1:]])
             distinct, inverse = np.unique(keys, axis=0, return_inverse=True)
             bloch = average_over_paths(
@@ -282,6 +309,8 @@ def only_dephases(model: Model) -> bool:
         return True
     if not isinstance(model, ExponentialModel) or model.dimension != 2:
         return False
+    # Rows 1 and 2 of the system are x and y, row 3 is z, and the columns from 4 on are the hidden
+    # variables that hold the memory.
     onto_coherence = np.linalg.norm(model.system[1:3, 4:])
     return bool(np.linalg.norm(model.system[3, 4:]) <= _NEGLIGIBLE_COUPLING * onto_coherence)
 
@@ -303,9 +332,13 @@ def frequency_noise_of(model: Model) -> FrequencyNoise:
         return model._noise
     assert isinstance(model, ExponentialModel)
     system = model.system
+    # The diagonal of A is (0, −Γ₂, −Γ₂, −Γ₁). White noise of the level S gives Γ₂ = Γ₁/2 + S/2, so
+    # S = 2Γ₂ − Γ₁.
     white = system[3, 3] - system[1, 1] - system[2, 2]
     eigenvalues, vectors = np.linalg.eig(system[4::4, 4::4])
+    # These are the x and y rows of C and columns of D in the eigenvectors of F₀, with the axes (x
+    # or y, place in a block, eigenvalue). Their product is averaged over x and y.
     outputs = system[1:3, 4:].reshape(2, len(vectors), 4).mT @ vectors
     inputs = system[4:, 1:3].T.reshape(2, len(vectors), 4).mT @ np.linalg.inv(vectors).T
     variances = -np.sum(outputs * inputs, axis=(0, 1)) / 2
-    return FrequencyNoise(white, variances, -eigenvalues + 0j, np.zeros((0, 2)))
+    return FrequencyNoise(white, variances, rates=-eigenvalues + 0j, fluctuators=np.zeros((0, 2)))

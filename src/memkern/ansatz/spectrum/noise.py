@@ -32,9 +32,10 @@ class FrequencyNoise:
     def as_gaussian(self) -> "FrequencyNoise":
         """Gaussian noise with the same spectrum: each fluctuator becomes a Lorentzian."""
         couplings, switching_rates = self.fluctuators.T
+        # A fluctuator of coupling v and switching rate γ has the correlation v² exp(−2γ|t|).
         variances = np.append(self.variances, couplings**2)
         rates = np.append(self.rates, 2 * switching_rates)
-        return FrequencyNoise(self.white, variances, rates, np.zeros((0, 2)))
+        return FrequencyNoise(self.white, variances, rates, fluctuators=np.zeros((0, 2)))
 
     def scaled(self, factor: float) -> "FrequencyNoise":
         """The noise whose spectrum is this `factor` times as large."""
@@ -51,5 +52,6 @@ class FrequencyNoise:
         gaussian = self.as_gaussian()
         damped = gaussian.rates.real > 0
         rates = gaussian.rates[damped]
+        # A term Re a·exp(−ν|t|) of the correlation transforms to Re a (1/(ν − iω) + 1/(ν + iω)).
         lorentzians = 1 / (rates - 1j * w[..., None]) + 1 / (rates + 1j * w[..., None])
         return self.white + (lorentzians @ gaussian.variances[damped]).real

@@ -47,6 +47,9 @@ def average_over_paths(
 ) -> Array:
     """The Bloch vectors (S, 3) after S sequences.
 
+    The slow part of the frequency `noise` is averaged over sampled paths, each of which adds phases
+    about z. Its fast part enters as a damping of every step, in the second-order cumulant.
+
     Parameters
     ----------
     generator : (4, 4) array
@@ -60,6 +63,7 @@ def average_over_paths(
     """
     end = np.empty_like(start)
     for rows, durations, angles in _batches(noise, sequences, paths):
+        # The detuning A[2, 1] adds a rotation about z to each step.
         angles = angles * gains + generator[2, 1] * durations[..., None] * _Z
         phases, variances, rates = _split(noise, durations, paths)
         damping = _damping(generator, variances, rates, durations, angles)
@@ -74,12 +78,14 @@ def _batches(
 
     Yields the indices of S sequences, the durations (S, n) of their steps and the angles (S, n, 3).
     """
+    # The steps must resolve each line's frequency, and twice each fluctuator's switching rate.
     fastest = np.abs([0, *noise.rates.imag, *(2 * noise.fluctuators[:, 1])]).max()
     by_length = defaultdict(list)
     for row, steps in enumerate(sequences):
         table = _cut_into_steps(
             steps, _STEPS_PER_RADIAN * fastest, max(paths // _MODES, _FEWEST_STEPS)
         )
+        # The length is rounded up to a multiple of `_FEWEST_STEPS`, so that batches are few.
         length = -(-len(table) // _FEWEST_STEPS) * _FEWEST_STEPS
         by_length[length].append((row, np.pad(table, ((0, length - len(table)), (0, 0)))))
     for length, members in by_length.items():
@@ -87,6 +93,7 @@ def _batches(
         for first in range(0, len(members), size):
             rows, tables = zip(*members[first : first + size], strict=True)
             stacked = np.array(tables)
+            # Column 0 of a table is the duration, and the other three are the angles.
             yield list(rows), stacked[..., 0], stacked[..., 1:]
 
 
@@ -110,6 +117,7 @@ def _cut_into_steps(steps: Steps, density: float, fewest: int) -> Array:
             "sequence, so its effect may be misjudged. Shorten the sequence.",
             AccuracyWarning,
         )
+    # Each segment is cut into equal pieces in proportion to its duration. An instant pulse is one.
     pieces = np.maximum(np.round(min(wanted, _MOST_STEPS) * table[:, 0] / total), 1).astype(int)
     return np.repeat(table / pieces[:, None], pieces, axis=0)
 
@@ -137,6 +145,8 @@ def _split(noise: FrequencyNoise, durations: Array, paths: int) -> tuple[Array, 
     variances, rates : (S, K) arrays
         The terms of the remainder. Some variances are negative.
     """
+    # `durations` (S, n) holds the n steps of each of S sequences. The cutoff c is 8π over the
+    # total.
     totals = durations.sum(axis=1, keepdims=True)
     midpoints = np.cumsum(durations, axis=1) - durations / 2
     cutoff = _CUTOFF / totals
@@ -153,6 +163,8 @@ def _split(noise: FrequencyNoise, durations: Array, paths: int) -> tuple[Array, 
     envelopes = at_own_rate[:, None] * np.exp(-decays * lags)
     envelopes += at_cutoff[:, None] * np.exp(-cutoff[..., None] * lags)
 
+    # The terms at one frequency share an envelope. A line needs two independent envelopes, which
+    # multiply the cosine and the sine of its carrier.
     frequencies = np.unique(noise.rates.imag)
     variates = iter(_normal_variates(paths, 2 * len(frequencies) + 1))
     shifts = np.zeros((*durations.shape, paths))
@@ -222,6 +234,8 @@ def _damping(
     double = (vectors.mT @ (transient_part + steady_part)).real  # D/τ
     mean_projector = (vectors.mT @ overlaps @ vectors).real  # the mean of n nᵀ
 
+    # These are −1/T2 and −1/T1. With the pumping of z, A[3, 0], they act along the moving axis
+    # n(t), and are averaged over the step.
     transverse, longitudinal = generator[1, 1], generator[3, 3]
     cumulant = np.zeros((*durations.shape, 4, 4))
     cumulant[..., 1:, 0] = generator[3, 0] * (overlaps[..., :1, :] @ vectors)[..., 0, :].real
@@ -261,6 +275,12 @@ def _follow(
 
     The other arguments are as in :func:`_split` and :func:`_damping`. The fluctuators switch
     between the steps, with the probability that they have from one midpoint to the next.
+
+    For n steps, `durations` is (S, n), `angles` (S, n, 3) holds the rotations by the control and
+    the detuning, `phases` (S, n, paths) those about z by each path of the slow noise, and `damping`
+    (S, n, 4, 4) the affine maps of fast noise and relaxation. `fluctuators` (F, 2) holds couplings
+    and switching rates. A vector is kept for each path and each configuration of the fluctuators'
+    signs.
     """
     couplings, switching_rates = fluctuators.T
     signs = np.array(list(product((1, -1), repeat=len(fluctuators))))  # (configurations, F)
