@@ -38,6 +38,7 @@ def tomography(sequences: Sequence[str], states: Array, time_unit: str | None) -
 def _standard_sequences(window: float) -> list[Steps]:
     """Free decay, echoes, π/2 pulses half way and Rabi drives, lasting up to about `window`."""
     window = float(f"{window:.1g}")  # round times are easier to read and to set
+    # A segment is a duration, and the angles of its rotation about x, y and z.
     x180 = Segment(0.0, (np.pi, 0.0, 0.0))
     x90 = Segment(0.0, (np.pi / 2, 0.0, 0.0))
     y90 = Segment(0.0, (0.0, np.pi / 2, 0.0))
@@ -55,7 +56,12 @@ def _standard_sequences(window: float) -> list[Steps]:
 
 
 def _candidate_runs(targets: Runs, scope: Scope) -> Runs:
-    """The runs to choose from: tomography after the targets' sequences, and after standard ones."""
+    """The runs to choose from: tomography after the targets' sequences, and after standard ones.
+
+    `targets` are the runs whose predictions should be narrowed. `scope` says what the fitted data
+    covered: their unit of time, their last time (`window`), and whether they had pulses (`driven`).
+    Experiments that agree to a few digits are listed once.
+    """
     unit = scope.time_unit
     standard = _standard_sequences(scope.window or targets.durations.max())
     if scope.driven and Trains.of(targets.steps):
@@ -78,6 +84,9 @@ def suggest(
     Measuring a candidate c lowers the variance of a target t by cov(t, c)² / (var(c) + noise²).
     The runs are chosen greedily by this gain, each given those before it.
 
+    The targets are an even selection of the runs in `plan`. Deviations are D independent changes of
+    one standard deviation in the predictions, so the covariance is ``deviations.T @ deviations``.
+
     Parameters
     ----------
     deviations_of : callable
@@ -89,6 +98,7 @@ def suggest(
     """
     targets = plan.select(slice(None, None, len(plan) // _MOST_TARGETS + 1))
     candidates = _candidate_runs(targets, scope)
+    # The targets are rewritten in the model's unit of time, so that they can join the candidates.
     texts = [to_text(steps, scope.time_unit) for steps in targets.steps_in(scope.time_unit)]
     targets = Runs(texts, targets.initial, targets.basis, time_unit=scope.time_unit)
     deviations = deviations_of(Runs.join(candidates, targets))
@@ -130,6 +140,8 @@ def warn_if_undetermined(
     suggest_runs : callable
         Takes a plan and a count, and gives that many runs which would narrow its predictions.
     """
+    # Each row of the deviations is one independent error, so a column's norm is a standard error.
+    # `scope.driven` says whether the data had pulses, and `interrupts` finds one in mid-evolution.
     half_widths = STANDARD_ERRORS_95 * np.linalg.norm(deviations, axis=0)
     untested = np.array([not scope.driven and interrupts(steps) for steps in plan.steps])
     undetermined = untested | (half_widths > _UNDETERMINED)

@@ -29,7 +29,11 @@ _MOST_VALUES = 10_000_000  # numbers that `propagate` holds at once: 80 MB
 
 
 def apply(matrix: Array, vectors: Array) -> Array:
-    """The product A v for each vector v, with the derivatives A dv + dA v."""
+    """The product A v for each vector v, with the derivatives A dv + dA v.
+
+    `matrix` is (slots, rows, M) and `vectors` is (count, slots, M). Slot 0 is the value, and the
+    others are derivatives. The matrix may have fewer slots; its missing derivatives are zero.
+    """
     count, slots, size = vectors.shape
     result = (vectors.reshape(-1, size) @ matrix[0].T).reshape(count, slots, -1)
     if len(matrix) > 1:
@@ -39,7 +43,10 @@ def apply(matrix: Array, vectors: Array) -> Array:
 
 
 def square(matrix: Array) -> Array:
-    """The product A A, with the derivatives dA A + A dA."""
+    """The product A A, with the derivatives dA A + A dA.
+
+    `matrix` is (slots, M, M), with A in slot 0 and its derivatives dA in the others.
+    """
     value = matrix[0]
     result = matrix @ value
     result[1:] += value @ matrix[1:]
@@ -61,6 +68,8 @@ def constant_vectors(values: Array, slots: int, size: int) -> Array:
     """A stack (count, slots, size) with zero derivatives, from `values` (count, size or fewer).
 
     Entries that `values` lacks are zero.
+
+    The values go in slot 0, and the other slots are for derivatives.
     """
     count, given = values.shape
     vectors = np.zeros((count, slots, size), values.dtype)
@@ -79,7 +88,11 @@ def _norm(generator: Array) -> float:
 
 
 def _halvings(generator: Array, time: float) -> int:
-    """How often `time` must be halved to give a step h with ‖L‖h ≤ `_STEP_NORM`."""
+    """How often `time` must be halved to give a step h with ‖L‖h ≤ `_STEP_NORM`.
+
+    `generator` (slots, M, M) holds L and its derivatives. It raises SolverError if the number of
+    steps would overflow an integer.
+    """
     norm = _norm(generator)
     steps = norm * time / _STEP_NORM
     if not steps < _MOST_STEPS:
@@ -94,6 +107,9 @@ def _taylor(generator: Array, vectors: Array, times: Array) -> Array:
     """exp(L t) v = Σ (L t)ᵏ v / k! for each vector v and its own time t, from `times` (count,).
 
     The time is cut into pieces with ‖L t‖ ≤ 1, so that the terms fall from the first on.
+
+    `generator` (slots, M, M) and `vectors` (count, slots, M) hold a value in slot 0, and its
+    derivatives in the others. The series stops when ‖L t‖ᵏ/k! is near round-off.
     """
     whole_norm = _norm(generator) * np.abs(times).max()
     pieces = max(math.ceil(whole_norm), 1)
@@ -113,7 +129,10 @@ def _taylor(generator: Array, vectors: Array, times: Array) -> Array:
 
 
 def exponential(generator: Array, time: float) -> Array:
-    """The matrix exp(L t): the Taylor series for a short step, squared until it reaches t."""
+    """The matrix exp(L t): the Taylor series for a short step, squared until it reaches t.
+
+    `generator` and the result are (slots, M, M): the value in slot 0, and then its derivatives.
+    """
     slots, size, _ = generator.shape
     halvings = _halvings(generator, time)
     units = constant_vectors(np.eye(size, dtype=generator.dtype), slots, size)
@@ -127,6 +146,8 @@ def common_spacing(sources: Array, times: Array) -> float:
     """The median gap between successive `times` of the same source, or else the longest time.
 
     For times on an even grid, that is the grid's spacing.
+
+    ``sources[i]`` is the number of the vector that is to be advanced by ``times[i]``.
     """
     order = np.lexsort((times, sources))
     gaps = np.diff(times[order])
@@ -171,14 +192,24 @@ class Requests:
     _routes: dict[tuple[float, float], _Route] = field(default_factory=dict)
 
     def route(self, step: float, resolution: float) -> _Route:
-        """The route for this `step`, on which remainders within `resolution` steps are one."""
+        """The route for this `step`, on which remainders within `resolution` steps are one.
+
+        A route is a plan for reaching every time by a small remainder and whole steps, so that
+        requests share their intermediate vectors. Each is found once and kept.
+        """
         key = step, resolution
         if key not in self._routes:
             self._routes[key] = self._find_route(step, resolution)
         return self._routes[key]
 
     def _find_route(self, step: float, resolution: float) -> _Route:
-        """Split each time into whole steps and a remainder, and plan which vectors to make."""
+        """Split each time into whole steps and a remainder, and plan which vectors to make.
+
+        The vectors collect in a pool. It starts with one for each distinct pair of a source vector
+        and a remainder, where remainders are rounded to `resolution` steps. Then, for each binary
+        digit, the requests whose number of steps has that digit advance by 2^digit steps, and each
+        distinct result is appended to the pool.
+        """
         # With an offset of exactly ½, round-off would send times at half a step both ways.
         whole_steps = np.floor(self.times / step + 0.4999).astype(np.int64)
         remainders = self.times - whole_steps * step
@@ -214,6 +245,10 @@ class Stepper:
     """
 
     def __init__(self, generator: Array, times: Array, spacing: float) -> None:
+        """Choose a short step that divides `spacing`, the gap of the grid of the `times`.
+
+        `generator` (slots, M, M) holds L and its derivatives. No exponential is computed yet.
+        """
         _halvings(generator, times.max())  # refuses a time that is too long
         self._generator = generator
         self._step = spacing / 2 ** _halvings(generator, spacing)
@@ -232,7 +267,13 @@ class Stepper:
         return self._doublings[digit]
 
     def advance(self, vectors: Array, requests: Requests) -> Array:
-        """The stack of ``exp(L times[i]) vectors[sources[i]]``, one vector for each request."""
+        """The stack of ``exp(L times[i]) vectors[sources[i]]``, one vector for each request.
+
+        `vectors` is (count, slots, M), where the slots are the value and its derivatives. If L acts
+        only briefly, a Taylor series does it all. Otherwise the series covers the remainder of each
+        time, and the whole steps follow in powers of two. The route says which vectors in the pool
+        of intermediate results to advance by each power, and which answer the requests.
+        """
         if self._is_brief:
             return _taylor(self._generator, vectors[requests.sources], requests.times)
         route = requests.route(self._step, _TIME_RESOLUTION[vectors.dtype.type])
@@ -269,6 +310,8 @@ def propagate(generator: Array, left: Array, right: Array, times: Array) -> Arra
     slots, size, _ = generator.shape
     vectors = constant_vectors(right.T, slots, size)
     times = np.asarray(times, float)
+    # Slot 0 is the value and the others are derivatives. Every column of `right` is advanced to
+    # every time, so the spacing is found as for one vector. Chunks of times limit the memory.
     stepper = Stepper(generator, times, common_spacing(np.zeros_like(times), times))
     chunks = min(1 + len(times) * vectors.size // _MOST_VALUES, len(times))
     results = []

@@ -74,6 +74,7 @@ class LindbladModel(ExponentialModel):
     def __init__(
         self, hamiltonian: ArrayLike, jumps: ArrayLike = (), ancilla: ArrayLike = ((1.0,),)
     ) -> None:
+        """Check H, the jumps and the ancilla's initial state, and build the block matrix."""
         self.hamiltonian = _as_hermitian(hamiltonian, "hamiltonian")
         self.ancilla = _as_hermitian(ancilla, "ancilla")
         self.jumps = as_array(jumps, "jumps").astype(complex)
@@ -82,6 +83,8 @@ class LindbladModel(ExponentialModel):
         trace_error = abs(np.trace(self.ancilla) - 1)
         if trace_error > ROUND_OFF or least_eigenvalue(self.ancilla) < -ROUND_OFF:
             raise InputError("ancilla must be a density matrix: positive, with trace 1.")
+        # This writes the joint generator as [[A, C], [D, F]], on the reduced state ρ and on hidden
+        # variables that measure the departure from ρ ⊗ ancilla.
         system = project(liouvillian(self.hamiltonian, self.jumps), self.ancilla)
         system[0] = 0  # the trace is conserved exactly, not just to round-off
         super().__init__(system, len(self.hamiltonian) // len(self.ancilla))
@@ -164,6 +167,12 @@ class JumpSpace:
     """
 
     def __init__(self, structure: Structure, charges: tuple[int, ...] = (0,)) -> None:
+        """Find the entries that each jump may have, for an ancilla whose levels have `charges`.
+
+        A charge is the integer that the symmetry `structure` conserves, such as a number of
+        excitations. Entry (a, b) changes it by the total charge of joint level a less that of b, of
+        which `reduce` keeps all, the parity, or nothing.
+        """
         self._structure = structure
         total = np.add.outer(structure.charges, charges).ravel()
         self.changes = structure.reduce(np.subtract.outer(total, total))
@@ -179,6 +188,9 @@ class JumpSpace:
         too many to fit, so it is a few, and the most for the commonest process: one quantum lost
         or gained.
         """
+        # These are the levels of system ⊗ ancilla, and `changes` holds the change of the conserved
+        # charge that each entry of an operator makes. The small counts below are a practical
+        # choice.
         levels = len(self.changes)
         if levels == self._structure.dimension:
             entries = np.count_nonzero(self.changes == change)
@@ -191,7 +203,10 @@ class JumpSpace:
         return 1 if abs(change) < self._structure.dimension else 0
 
     def unpack(self, parameters: Array) -> Array:
-        """The jumps (..., R, D, D) whose allowed entries have these real and imaginary parts."""
+        """The jumps (..., R, D, D) whose allowed entries have these real and imaginary parts.
+
+        The last axis of `parameters` alternates real and imaginary parts, in the order of `masks`.
+        """
         jumps = np.zeros((*parameters.shape[:-1], *self.masks.shape), complex)
         jumps[..., self.masks] = np.ascontiguousarray(parameters, float).view(complex)
         return jumps
@@ -200,6 +215,11 @@ class JumpSpace:
         """The parameters that best stand for any number of `jumps`.
 
         For each change of charge, those are the leading singular vectors of the jumps' entries.
+
+        `jumps` is (any, D, D), and the charge is the integer that the symmetry conserves. A unitary
+        mixing of jumps leaves the Lindblad equation unchanged, so the singular vectors times their
+        singular values are equivalent jumps, of which the strongest are kept. The result alternates
+        the real and imaginary parts of their allowed entries.
         """
         kept = np.zeros(self.masks.shape, complex)
         for change, count in Counter(self._change_of_jump).items():
@@ -247,7 +267,12 @@ class AncillaFamily(DenseFamily):
         return np.array([ancilla_shear(np.diag(unit), self.dimension) for unit in units])
 
     def _sheared(self, joint: Array, ancilla_parameters: Array) -> Array:
-        """(1 − S) K (1 + S), for the matrices K in `joint`, (..., M, M)."""
+        """(1 − S) K (1 + S), for the matrices K in `joint`, (..., M, M).
+
+        K is a generator on system ⊗ ancilla. The shear S changes coordinates so that the hidden
+        ones vanish for ρ ⊗ (the ancilla's initial state), whose populations `ancilla_parameters`
+        set.
+        """
         shear = np.einsum("k,kij->ij", self._populations(ancilla_parameters), self._level_shears)
         # Only the first d² columns of S are not zero.
         n = self.dimension**2
@@ -262,6 +287,12 @@ class AncillaFamily(DenseFamily):
         return self._sheared(self._joint(joint_parameters), ancilla_parameters)
 
     def _compute_tangents(self, parameters: Array) -> Array:
+        """The derivatives (P, M, M) of the block matrix L = (1 − S) K (1 + S).
+
+        The first parameters set K, the generator on system ⊗ ancilla. The rest set the ancilla's
+        initial populations, and so the shear S, which changes to coordinates whose hidden part
+        starts at zero.
+        """
         joint_parameters, ancilla_parameters = np.split(parameters, [self._joint_size])
         by_joint = self._sheared(self._joint_tangents(joint_parameters), ancilla_parameters)
         if not ancilla_parameters.size:
@@ -296,6 +327,12 @@ class EmbeddingFamily(AncillaFamily):
     """
 
     def __init__(self, structure: Structure, charges: tuple[int, ...], rate: float) -> None:
+        """Count the parameters: H's components, the jumps' entries, and the ancilla's amplitudes.
+
+        `charges` gives each level of the ancilla its value of the integer that the symmetry
+        `structure` conserves, and `rate` is the unit of H. Each allowed entry of a jump is complex,
+        and so takes two parameters.
+        """
         self.structure = structure
         self.charges = charges
         self.rate = rate
@@ -312,7 +349,11 @@ class EmbeddingFamily(AncillaFamily):
         self.dissipative = np.repeat([False, True, False], [energies, entries, amplitudes])
 
     def unpack(self, parameters: Array) -> tuple[Array, Array, Array]:
-        """H and the jumps in units of the rate, and the ancilla's amplitudes."""
+        """H and the jumps in units of the rate, and the ancilla's amplitudes.
+
+        H is (D, D) and the jumps are (R, D, D), on system ⊗ ancilla. The squares of the amplitudes
+        (m,) are proportional to the ancilla's initial populations.
+        """
         splits = [len(self._energy_space), self._joint_size]
         energies, entries, amplitudes = np.split(parameters, splits)
         hamiltonian = np.tensordot(energies, self._energy_space, axes=1)
@@ -326,11 +367,14 @@ class EmbeddingFamily(AncillaFamily):
         return parameters[: self.size]  # a single level has no amplitude among the parameters
 
     def model(self, parameters: Array) -> LindbladModel:
+        # H is in units of the rate, and the jumps in units of its root. The ancilla starts in a
+        # diagonal state, whose populations are the normalised squares of the amplitudes.
         hamiltonian, jumps, amplitudes = self.unpack(parameters)
         ancilla = np.diag(self._populations(amplitudes))
         return LindbladModel(self.rate * hamiltonian, np.sqrt(self.rate) * jumps, ancilla)
 
     def _populations(self, parameters: Array) -> Array:
+        """The ancilla's populations (..., m): the normalised squares of the amplitudes given."""
         if self.levels == 1:
             return np.ones(1)
         squares = parameters**2
@@ -351,6 +395,10 @@ class EmbeddingFamily(AncillaFamily):
         2 Re tr(dJ W),  with  W = G_b J† G_a − (G_a G_b + G_b G_a) J†/2,
 
         where G are the matrices of the basis.
+
+        K (M, M) is the Lindblad generator on system ⊗ ancilla. The result has one matrix for each
+        component of H, and then two for each allowed entry of a jump: by its real and by its
+        imaginary part.
         """
         _, jumps, _ = self.unpack(parameters)
         basis = self._basis

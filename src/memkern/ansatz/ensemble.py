@@ -129,7 +129,15 @@ class Ensemble:
     measure: Callable[[Settings, Array, Estimate], Array] = ideal_means
 
     def deviations(self, quantity: Quantity) -> Iterator[Array]:
-        """Arrays shaped like the quantity, whose squares sum to its expected squared error."""
+        """Arrays shaped like the quantity, whose squares sum to its expected squared error.
+
+        `quantity` maps an estimate of the unknowns to an array. Each member, a plausible model of
+        weight w, yields √w times its difference from the best fit. It then yields √w times the
+        change for one standard deviation along each direction of its posterior, from a copy that is
+        nudged by `step` standard deviations.
+        """
+        # All values are taken at the truncation of the fit, so that they can be compared. The
+        # recurrences are further members, in which the state revives after the end of the data.
         best_value = quantity(unrefined(self.best))
         for member in (*self._recurrences(), *self.members):
             scale = np.sqrt(member.weight)
@@ -152,6 +160,10 @@ class Ensemble:
         further: Iterable[Array] = (),
     ) -> Band:
         """A pointwise confidence band on a quantity.
+
+        `quantity` maps an estimate of the unknowns to an array. The band is its best value, plus or
+        minus a quantile of Student's t times the standard error. The squared error is the sum of
+        the squared deviations, which are the quantity's changes under each independent error.
 
         Parameters
         ----------
@@ -198,6 +210,9 @@ class Ensemble:
         """The ensemble of the accepted models alone, for a quantity that the others do not have.
 
         If the remaining weights sum to less than one, they are scaled up to that.
+
+        Each member is a plausible model with a weight, and with nudged copies that are displaced
+        along its posterior. The allowance for revivals after the end of the data is dropped.
         """
         kept = [member for member in self.members if accepts(member.estimate.model)]
         total_weight = min(sum(member.weight for member in kept), 1.0)
@@ -225,6 +240,7 @@ class Ensemble:
         model = self.best.model
         model.predict(rho0, times)  # for its checks and warnings
         times = as_times(times)
+        # The band is found for the real coordinates, and converted to density matrices.
         start = to_coordinates(as_states(rho0, model.dimension))
         return self.band(
             lambda estimate: np.inner(start, estimate.model.real_maps(times)),
@@ -243,11 +259,17 @@ class Ensemble:
         def final_state(estimate: Estimate) -> Array:
             return estimate.model.real_after(start, sequences)[0]
 
+        # This is the added error from noise at frequencies that the data did not probe.
         further = self._extrapolation(start, sequences)
         return self._for_sequences(sequences).band(final_state, level, from_coordinates, further)
 
     def noise_spectrum(self, w: ArrayLike, level: float = LEVEL) -> Band:
-        """A band on the spectrum of the qubit's frequency noise, with positive limits."""
+        """A band on the spectrum of the qubit's frequency noise, with positive limits.
+
+        It is for S(ω) at the angular frequencies `w`, and holds each true value with the
+        probability `level`. The error of the fit and that of extrapolating beyond the frequencies
+        that the data probed add in quadrature in ln S.
+        """
         model = self.best.model
         if not has_frequency_noise(model):
             raise InputError(
@@ -276,6 +298,7 @@ class Ensemble:
         model = self.best.model
         centre = self.means(plan)
         model._start(plan.initial)  # warns of initial states that the data did not cover
+        # Each of the D rows is the change of the M values under one independent error.
         deviations = self._run_deviations(plan)
         if model._follows_pulses:
             self._warn_if_undetermined(plan, deviations)
@@ -307,11 +330,18 @@ class Ensemble:
         """Warn if the data leave open where M sequences take the coordinates `initial` (M, 4)."""
         unit = self.best.model.scope.time_unit
         texts = [to_text(steps, unit) for steps in sequences]
+        # The final states are judged by the errors of measuring X, Y and Z after each sequence.
         plan = advice.tomography(texts, from_coordinates(initial), unit)
         self._warn_if_undetermined(plan, self._run_deviations(plan))
 
     def document(self) -> dict[str, object]:
-        """The part of a model file that holds the ensemble."""
+        """The part of a model file that holds the ensemble.
+
+        Each plausible model is stored with its weight, and with its nudged copies, which are
+        displaced along its posterior by ``steps`` standard deviations. Copies that differ only in
+        the apparatus or the prepared states are left out. ``spare`` is the number of residual
+        degrees of freedom.
+        """
         alternatives = []
         for member in self.members:
             model = member.estimate.model
@@ -334,7 +364,11 @@ class Ensemble:
         }
 
     def _recurrences(self) -> list[Member]:
-        """Members of total weight one, which return to states from all over the data's window."""
+        """Members of total weight one, which return to states from all over the data's window.
+
+        They allow for a revival that no fitted model foresees. After the data end, each moves at
+        the `recurrence_rate` from the best forecast to the map at one earlier time.
+        """
         model = unrefined(self.best).model
         if not (self.recurrence_rate and model.scope.window):
             return []
@@ -361,6 +395,8 @@ class Ensemble:
         if not any(map(has_pulses, sequences)):
             return self
         ensemble = self.restricted(lambda model: model._follows_pulses)
+        # If the data had no pulses but a sequence has one in mid-evolution, an echo might undo all
+        # of the decay. A qubit without noise then joins the plausible models.
         if self.best.model.scope.driven or not any(map(interrupts, sequences)):
             return ensemble
         return replace(ensemble, members=[*ensemble.members, self._noiseless_member()])
@@ -373,20 +409,28 @@ class Ensemble:
         """
         generator = self.best.model.real_generator
         rotation = np.zeros_like(generator)
+        # The Hamiltonian gives the antisymmetric part of A on the Bloch vector.
         rotation[1:, 1:] = (generator - generator.T)[1:, 1:] / 2
-        noiseless = replace(self.best, model=MarkovianQubit(rotation, 2))
+        noiseless = replace(self.best, model=MarkovianQubit(rotation, dimension=2))
         return Member(1 / advice.STANDARD_ERRORS_95**2, noiseless)
 
     def _run_deviations(self, plan: Runs) -> Array:
-        """The deviations (D, M) of the expectation values of the M runs in `plan`."""
+        """The deviations (D, M) of the expectation values of the M runs in `plan`.
+
+        Each row is the change of the M values under one independent error, so the squares in a
+        column sum to that run's variance. The last row is for noise at frequencies that the data
+        did not probe.
+        """
         ensemble = self._for_sequences(plan.steps)
         with one_thread():
             deviations = np.array(list(ensemble.deviations(self._measurement(plan))))
+        # A last member of this type is the noiseless qubit that allows for a perfect echo.
         if isinstance(ensemble.members[-1].estimate.model, MarkovianQubit):
             # Runs without a pulse in mid-evolution are determined by free evolution.
             deviations[-1] *= [interrupts(steps) for steps in plan.steps]
         sequences = plan.in_unit(self.best.model.scope.time_unit).steps
         further = self._extrapolation(to_coordinates(plan.initial), sequences)
+        # The coordinates are (1, x, y, z)/√2, so axis a is measured as √2 times entry 1 + a.
         return np.vstack([deviations, np.sqrt(2) * further[np.arange(len(plan)), 1 + plan.axes]])
 
     def _extrapolation(self, initial: Array, sequences: Sequence[Steps]) -> Array:
@@ -394,6 +438,10 @@ class Ensemble:
 
         It is their sensitivity to the size of the noise, times the standard deviation of ln S at
         the frequency of each sequence.
+
+        S is the spectrum of the frequency noise, and the probed range holds the frequencies to
+        which the data were sensitive. `initial` (M, 4) holds the coordinates before the M
+        sequences.
         """
         model = self.best.model
         if model.scope.probed is None:
@@ -418,6 +466,7 @@ class _Recurrence(Model):
     """
 
     def __init__(self, model: Model, past: Array, rate: float) -> None:
+        """Follow `model`, and after its data end move to the map `past` in the time 1/`rate`."""
         self.model = model
         self.past = past
         self.rate = rate
@@ -431,6 +480,7 @@ class _Recurrence(Model):
         return self.model.real_kernel(lags)
 
     def real_maps(self, times: Array) -> Array:
+        # After the data end at T = window, the maps move linearly to the earlier map `past`.
         maps = self.model.real_maps(times)
         fraction = np.clip(self.rate * (times - self.model.scope.window), 0, 1)
         return maps + fraction[:, None, None] * (self.past - maps)

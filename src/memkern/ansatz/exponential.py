@@ -97,6 +97,7 @@ class ExponentialModel(Model):
     kind = "exponential"
 
     def __init__(self, system: ArrayLike, dimension: int) -> None:
+        """Check and keep the real matrix ``[[A, C], [D, F]]``, whose A is d² × d² for d levels."""
         self.dimension = as_count(dimension, "dimension", 2)
         self.system = as_array(system, "system", real=True)
         self._n = self.dimension**2
@@ -132,6 +133,8 @@ class ExponentialModel(Model):
     @property
     def amplitudes(self) -> Array:
         """The matrices (m, d², d²) that go with :attr:`rates`, acting on ``vec(ρ)``."""
+        # In B(t) = C exp(F t) D with F = V diag(λ) V⁻¹, the amplitude of exp(λₖt) is column k of C
+        # V times row k of V⁻¹ D.
         from_hidden, _, to_hidden = _blocks(self.system, self._n)
         _, vectors = self._kernel_modes
         outputs = from_hidden @ vectors
@@ -169,6 +172,8 @@ class ExponentialModel(Model):
         return self.system[: self._n, : self._n]
 
     def real_kernel(self, lags: Array) -> Array:
+        # B(t) = C exp(F t) D at the lags (N,), as (N, d², d²), for the system [[A, C], [D, F]]. The
+        # `order` is the number of hidden variables, so without any there is no memory.
         def kernel(system: Array) -> Array:
             from_hidden, hidden, to_hidden = _blocks(system, self._n)
             return Flow(hidden)(from_hidden, to_hidden, lags)
@@ -179,6 +184,8 @@ class ExponentialModel(Model):
         return _finite(self._evaluate(kernel, is_kernel=True), fault)
 
     def real_maps(self, times: Array) -> Array:
+        # The maps (N, d², d²) are the upper left corner of exp(system · t), since the hidden
+        # variables start at zero. A qubit with noise on σz alone may have a closed form instead.
         def maps(system: Array) -> Array:
             state_rows = np.eye(self._n, len(system))
             return Flow(system)(state_rows, state_rows.T, times)
@@ -189,6 +196,9 @@ class ExponentialModel(Model):
         return _finite(self._evaluate(maps), fault)
 
     def real_after(self, initial: Array, sequences: Sequence[Steps]) -> Array:
+        # The coordinates (S, 4) after S pulse sequences, each from its own row of `initial`. Trains
+        # of instant π pulses under noise on σz have a closed form. Otherwise the sequences are
+        # played on the whole linear system, where those with the same start share their work.
         if not self._follows_pulses:
             return super().real_after(initial, sequences)
         if (noise := self.dephasing) and (trains := Trains.of(sequences)):
@@ -199,12 +209,14 @@ class ExponentialModel(Model):
         return _finite(states, "The solution grows and overflows. Shorten the sequence.")
 
     def real_driven_kernel(self, steps: Steps, times: Array) -> Array:
+        # B(t, s) for t and s among the `times`, (N, N, 4, 4), while the sequence `steps` plays.
         if not self._follows_pulses:
             return super().real_driven_kernel(steps, times)
         kernel = self._evaluate(partial(two_time_kernel, steps=steps, times=times), is_kernel=True)
         return _finite(kernel, "The kernel grows and overflows. Stop earlier.")
 
     def describe(self) -> str:
+        # The `order` is the number of exponentials in the kernel.
         if not self.order:
             return "no memory"
         return "1 exponential" if self.order == 1 else f"{self.order} exponentials"
@@ -258,6 +270,7 @@ class SystemFamily(Family):
         return np.eye(self.dimension**2, len(flow.matrix))
 
     def maps(self, parameters: Array, times: Array) -> Array:
+        # The maps (N, d², d²) are the upper left corner of exp(L t), for the block matrix L.
         flow = self._flow(parameters)
         state_rows = self._state_rows(flow)
         return flow(state_rows, state_rows.T, times)
@@ -267,12 +280,15 @@ class SystemFamily(Family):
         return self.states_jacobian(parameters, times, identity).transpose(0, 2, 3, 1)
 
     def states_jacobian(self, parameters: Array, times: Array, initial: Array) -> Array:
+        # The derivatives (P, K, N, n) by the parameters of the state's part of exp(L t) r, for each
+        # of the K rows r of `initial`, padded with zeros for the hidden variables.
         count, n = initial.shape
         if count > n:  # the maps have fewer columns than that
             return super().states_jacobian(parameters, times, initial)
         flow = self._flow(parameters)
         state_rows = self._state_rows(flow)
         starts = (initial @ state_rows).T
+        # A mask of one keeps all of L. The result has the axes (P, N, n, K).
         jacobian = self._flow_jacobian(parameters, flow, np.ones(1), state_rows, starts, times)
         return jacobian.transpose(0, 3, 1, 2)
 
@@ -283,13 +299,19 @@ class SystemFamily(Family):
 
         Q is diagonal, with the zeros and ones of `mask`, and `flow` is that of Q L Q. The matrices
         `left` (rows, M) and `right` (M, columns) are held constant.
+
+        L (M, M) is the family's block matrix at the P `parameters`, and a flow evaluates the
+        exponential of its matrix at the N `times`.
         """
 
         def masked_pairing(first: Array, second: Array) -> Array:
+            """The derivatives (..., P) of ``first · Q L Q · second``."""
             return self.pairing(parameters, first * mask, second * mask)
 
         if flow.eigensystem is not None:
             return flow.derivative(masked_pairing, left, right, times)
+        # Without reliable eigenvectors, the derivatives dL are carried through a series for the
+        # exponential. They are stacked behind the matrix itself, whose result is then dropped.
         tangents = self.tangents(parameters) * np.outer(mask, mask)
         jacobians = []
         for chunk in np.array_split(tangents, 1 + tangents.size // _MOST_TANGENT_ENTRIES):
@@ -298,7 +320,11 @@ class SystemFamily(Family):
         return np.concatenate(jacobians)
 
     def kernel_jacobian(self, parameters: Array, lags: Array) -> Array:
-        """The derivatives (P, N, n, n) of B(t) = C exp(F t) D, by the product rule."""
+        """The derivatives (P, N, n, n) of B(t) = C exp(F t) D, by the product rule.
+
+        C, F and D are blocks of ``L = [[A, C], [D, F]]``, and `pairing` gives the derivatives of
+        ``u · L · v`` for fixed vectors u and v. The three terms come from dC, dD and dF.
+        """
         whole = self._flow(parameters)
         state_rows = self._state_rows(whole)
         # C, F and D are padded with zeros to the size of L, on which `pairing` acts.
@@ -331,6 +357,8 @@ class DenseFamily(SystemFamily):
         return self._compute_tangents(parameters)
 
     def pairing(self, parameters: Array, left: Array, right: Array) -> Array:
+        # This is left · dL · right, (..., P), for vectors (..., M) and the P derivatives dL (M, M)
+        # of the block matrix, which are called its tangents.
         tangents = self.tangents(parameters)
         if left.size < right.size:  # apply the tangents to whichever side has fewer vectors
             tangents = tangents.mT
@@ -357,6 +385,7 @@ class ExponentialFamily(SystemFamily):
     """
 
     def __init__(self, dimension: int, basis: sparse.csr_array, rate: float) -> None:
+        """Keep the `basis` (P, M²) of flattened matrices, and the `rate` that is the unit of L."""
         self.dimension = dimension
         self.size, entries = basis.shape
         self._basis = basis
@@ -367,6 +396,7 @@ class ExponentialFamily(SystemFamily):
         return (self._basis.T @ parameters).reshape(self._rows, self._rows) * self._rate
 
     def pairing(self, parameters: Array, left: Array, right: Array) -> Array:
+        # This is left · dL · right, (..., P), where dL = rate · basis[p] for parameter p.
         # One product for each nonzero entry of the basis, summed over the entries of each member.
         rows, columns = np.divmod(self._basis.indices, self._rows)
         products = left[..., rows] * right[..., columns] * (self._basis.data * self._rate)

@@ -58,6 +58,8 @@ class Flow:
     @cached_property
     def eigensystem(self) -> _Eigensystem | None:
         """The eigenvalues and eigenvectors of L, or None if the vectors are nearly parallel."""
+        # Balancing is the similarity diag(scale)⁻¹ L diag(scale), which evens out the sizes of the
+        # rows and columns. It is undone in the result.
         balanced, (scale, _) = matrix_balance(self.matrix, permute=False, separate=True)
         values, vectors = np.linalg.eig(balanced)
         try:
@@ -72,11 +74,16 @@ class Flow:
         return _Eigensystem(values, scale[:, None] * vectors, inverse / scale)
 
     def __call__(self, left: Array, right: Array, times: Array) -> Array:
-        """``left @ exp(L t) @ right`` at each of N times, (N, rows, columns)."""
+        """``left @ exp(L t) @ right`` at each of N times, (N, rows, columns).
+
+        With L = V diag(λ) V⁻¹, it is Σₖ exp(λₖt) (left V)[:, k] (V⁻¹ right)[k].
+        """
         if len(self.matrix) > _MOST_ROWS or self.eigensystem is None:
+            # This needs no eigenvectors. Its leading axis is for derivatives, which are not wanted.
             return dual.propagate(self.matrix[None], left, right, times)[0]
         values, vectors, inverse = self.eigensystem
         kept, waves = _waves(values, times)
+        # The waves are exp(λt), with one of each conjugate pair `kept` and counted twice.
         residues = np.einsum("rk,kc->krc", left @ vectors, inverse @ right)
         return _real_sum(waves, residues[kept])
 
@@ -89,6 +96,10 @@ class Flow:
 
         The sum over k and j is sorted by its exponentials. exp(λₖt) then multiplies a sum over row
         k of dL and a sum over column k, and each is one call of `pairing`. So dL is never formed.
+
+        ``pairing(u, v)`` gives ``u · dL · v``, (..., P), for the P derivatives dL of L. The
+        matrices `left` (rows, M) and `right` (M, columns) are constant. Of each conjugate pair of
+        eigenvalues only one is kept, which leaves H, and its wave exp(λt) counts twice.
         """
         assert self.eigensystem is not None
         values, vectors, inverse = self.eigensystem

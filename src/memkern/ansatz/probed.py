@@ -41,13 +41,17 @@ def noise_sensitivity(model: Model, initial: Array, sequences: Sequence[Steps]) 
     Frequency noise shortens the Bloch vector r by a factor exp(−χ), where χ is proportional to the
     spectrum. So the derivative is −χ r. That is exact for a train of π pulses in Gaussian noise.
     χ comes from a comparison with the same qubit without frequency noise.
+
+    `initial` (M, 4) holds the coordinates (1, x, y, z)/√2 before the M sequences.
     """
     generator = model.real_generator.copy()
+    # Without frequency noise, x and y decay at half the rate of z, so that T2 = 2 T1.
     generator[1, 1] = generator[2, 2] = generator[3, 3] / 2
+    # These are the final states with and without the noise, with the trace coordinate set to zero.
     states = np.array(
         [
             qubit.real_after(initial, sequences) * [0, 1, 1, 1]
-            for qubit in (model._rough(), MarkovianQubit(generator, 2))
+            for qubit in (model._rough(), MarkovianQubit(generator, dimension=2))
         ]
     )
     noisy_length, quiet_length = np.linalg.norm(states, axis=-1, keepdims=True) + _TINY
@@ -68,6 +72,7 @@ def probed_range(
     noise : float
         The standard deviation of a measured coordinate.
     """
+    # This is how far each final state moves for a unit change in the logarithm of the noise power.
     sizes = np.linalg.norm(noise_sensitivity(model, initial, sequences), axis=1)
     if np.linalg.norm(sizes) <= 3 * noise:  # all runs together do not show the dephasing
         return None
@@ -82,6 +87,9 @@ def extrapolation_error(w: Array | float, probed: tuple[float, float] | None) ->
 
     It is (d/5)^(3/2) at a distance d in ln ω, as if the exponent of the spectrum drifted like a
     random walk. At 95% that is a factor of 1.1 after an octave, and of 1.8 after a decade.
+
+    S is the noise spectrum, `w` holds angular frequencies, and `probed` is the lowest and the
+    highest to which the data were sensitive. With None, nothing is known at any frequency.
     """
     if probed is None:
         return np.full(np.shape(w), _WIDEST)

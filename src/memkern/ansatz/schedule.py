@@ -74,6 +74,12 @@ class ControlledSystem:
     def __init__(
         self, system: Array, errors: Array | None = None, differentiate: bool = False
     ) -> None:
+        """Keep the generator (1 + P, M, M) with its P derivatives, and the gains of the pulses.
+
+        The gains multiply the angles about x, y and z. They are 1 + `errors`, whose first entry is
+        for x and y and whose second is for z. If `differentiate`, vectors also carry their
+        derivatives by these two. The slots of a vector are its value and all its derivatives.
+        """
         self._system = system
         self._size = system.shape[-1]
         self._gains = np.ones(3) if errors is None else 1 + errors @ _AXES_OF_ERROR
@@ -81,7 +87,11 @@ class ControlledSystem:
         self._slots = len(system) + len(self._gain_slopes)
 
     def generator(self, rates: Angles) -> Array:
-        """The generator and its derivatives, under a drive at these Rabi rates about x, y and z."""
+        """The generator and its derivatives, under a drive at these Rabi rates about x, y and z.
+
+        The first axis holds the value, the derivatives by the system's parameters, and then any by
+        the errors of the angles. The gains are the factors by which those errors scale the rates.
+        """
         if rates == NO_TURN:
             return self._system
         by_errors = control(self._gain_slopes * rates, self._size)
@@ -90,10 +100,16 @@ class ControlledSystem:
         return generator
 
     def pulse(self, vectors: Array, angles: Array) -> Array:
-        """The stack of vectors after instant pulses by `angles`: (count, 3), or (1, 3) for all."""
+        """The stack of vectors after instant pulses by `angles`: (count, 3), or (1, 3) for all.
+
+        `vectors` is (count, slots, M), where slot 0 is the value and the others are derivatives.
+        Every block of four coordinates is rotated alike, by the angles times the apparatus's gains.
+        """
         count, slots, _ = vectors.shape
         matrices = rotations(angles * self._gains).mT.astype(vectors.dtype, order="C")
         rotated = (vectors.reshape(count, -1, BLOCK) @ matrices).reshape(count, slots, -1)
+        # The rotation R depends on the errors of the angles, so their slots also get dR · v. The
+        # derivative dR is taken by a complex step, as Im R(gains + ih · slope)/h.
         for slot, slope in enumerate(self._gain_slopes, len(self._system)):
             shifted = rotations(angles * (self._gains + 1j * _COMPLEX_STEP * slope))
             change = vectors[:, 0].reshape(count, -1, BLOCK) @ (shifted.imag / _COMPLEX_STEP).mT
@@ -101,7 +117,11 @@ class ControlledSystem:
         return rotated
 
     def transition(self, steps: Steps) -> Array:
-        """The matrix that takes a vector through these steps, with its derivatives."""
+        """The matrix that takes a vector through these steps, with its derivatives.
+
+        It is (slots, M, M), with the value in slot 0. Its columns are the unit vectors, taken
+        through each repeat, each wait or drive, and each instant pulse in turn.
+        """
         units = np.eye(self._size, dtype=self._system.dtype)
         columns = dual.constant_vectors(units, self._slots, self._size)
         for step in steps:
@@ -173,6 +193,14 @@ class Schedule:
     """
 
     def __init__(self, sequences: Sequence[Steps], starts: Array, tolerance: float = 0.0) -> None:
+        """Merge the sequences into a tree of moves, and group its edges into batches.
+
+        A move is a wait or drive, an instant pulse, or a long repeat. Its kind is the Rabi rates,
+        None, or the repeat, and its amount is the time, the angles, or zero. Each node is a vector;
+        the first are the initial ones, among which `starts` (S,) chooses for each sequence. A batch
+        holds the moves of one kind at one depth, which can be made together. Drives whose angles
+        agree within `tolerance` count as one kind.
+        """
         self._roots = int(starts.max()) + 1
         written = {steps: list(_written_out(steps)) for steps in dict.fromkeys(sequences)}
         rates = _shared_rates(written.values(), tolerance)
@@ -199,6 +227,7 @@ class Schedule:
             self._batches.append(_Batch(kind, requests, targets))
             if kind is not None and not isinstance(kind, Repeat):
                 timed[kind].append(requests)
+        # For each wait or drive, these are all its times and the spacing of their grid.
         self._timings = {kind: _timing(requests) for kind, requests in timed.items()}
         self._last_batch = {batch.kind: batch for batch in self._batches}
 
@@ -220,18 +249,29 @@ class Schedule:
         return 1.5e-4 * calls + 1.5e-10 * (parameters + 6) * rows * per_row
 
     def play(self, system: ControlledSystem, initial: Array) -> Array:
-        """The qubit's coordinates (S, slots, 4) after each sequence, from the vectors `initial`."""
+        """The qubit's coordinates (S, slots, 4) after each sequence, from the vectors `initial`.
+
+        `initial` is (K, slots, M), where slot 0 is the value and the others are derivatives. The
+        sequences form a tree whose nodes are vectors. Each batch applies one kind of operation to
+        the nodes ``requests.sources``, and stores the results at the nodes `targets`.
+        """
         states = np.empty_like(initial, shape=(self._nodes, *initial.shape[1:]))
         states[: self._roots] = initial[: self._roots]
         steppers: dict[Angles, dual.Stepper] = {}
         for batch in self._batches:
             kind, requests, targets = batch
             if kind is None:
+                # These are instant pulses, for which the field `times` holds the angles,
+                # (count, 3).
                 moved = system.pulse(states[requests.sources], requests.times)
             elif isinstance(kind, Repeat):
+                # This is a long repeat, so the matrix of its body is raised to the number of
+                # repeats.
                 body = system.transition(kind.body)
                 moved = dual.apply_power(body, kind.times, states[requests.sources])
             else:
+                # This is a wait or a drive, and `kind` holds its Rabi rates about x, y and z. A
+                # stepper applies exp(L t) for that generator L.
                 if kind not in steppers:
                     times, spacing = self._timings[kind]
                     steppers[kind] = dual.Stepper(system.generator(kind), times, spacing)
@@ -247,7 +287,7 @@ class Schedule:
         `system` is the generator (M, M), `initial` the qubit's coordinates (K, 4) at the start, and
         `errors` those of the angles, as for :class:`ControlledSystem`.
         """
-        vectors = dual.constant_vectors(initial, 1, len(system))
+        vectors = dual.constant_vectors(initial, slots=1, size=len(system))
         return self.play(ControlledSystem(system[None], errors), vectors)[:, 0]
 
 
@@ -262,6 +302,7 @@ def _shared_rates(
     segments = {step for steps in sequences for step in steps if isinstance(step, Segment)}
     shared = {}
     longer_drives: list[Angles] = []
+    # Segments sort by duration, so the longest come first and the instant pulses last.
     for segment in sorted(segments, reverse=True):
         if not segment.duration:
             break
@@ -278,7 +319,11 @@ def _shared_rates(
 
 
 def _moves(steps: Sequence[Segment | Repeat], rates: dict[Segment, Angles]) -> list[_Move]:
-    """The steps as moves, with neighbouring waits or drives of equal `rates` joined."""
+    """The steps as moves, with neighbouring waits or drives of equal `rates` joined.
+
+    A move is a pair (kind, amount): (Rabi rates, time) for a wait or a drive, (None, angles) for an
+    instant pulse, and (the repeat, 0) for a repeat. `rates` gives each segment's Rabi rates.
+    """
     moves: list[_Move] = []
     for step in steps:
         if isinstance(step, Repeat):
@@ -295,7 +340,11 @@ def _moves(steps: Sequence[Segment | Repeat], rates: dict[Segment, Angles]) -> l
 
 
 def _timing(requests: Sequence[dual.Requests]) -> tuple[Array, float]:
-    """All the times in these requests, and the spacing of the grid on which most of them lie."""
+    """All the times in these requests, and the spacing of the grid on which most of them lie.
+
+    Each request asks to advance the vectors numbered `sources` by its `times`. The spacing is the
+    median gap between the times of one vector.
+    """
     sources = np.concatenate([batch.sources for batch in requests])
     times = np.concatenate([batch.times for batch in requests])
     return times, dual.common_spacing(sources, times)
@@ -315,6 +364,7 @@ def cut_at(steps: Steps, times: Array) -> list[list[Segment]]:
             # The margin is for round-off in the sum of the durations.
             intervals[np.searchsorted(times, start - 1e-12 * last)].append(segment)
         end = start + segment.duration
+        # A wait or a drive is split among the intervals that it overlaps, at constant Rabi rates.
         overlaps = np.diff(boundaries.clip(start, end))
         for index in np.flatnonzero(overlaps):
             time = _rounded(overlaps[index])
@@ -345,6 +395,7 @@ def two_time_kernel(system: Array, steps: Steps, times: Array) -> Array:
     carried = to_hidden[:, :0]  # U(t, s) D for all s so far, side by side
     for row, segments in enumerate(cut_at(steps, times)):
         for segment in segments:
+            # Entry 0 is the propagator itself; any others would be its derivatives.
             carried = transition((segment,))[0] @ carried
         carried = np.hstack([carried, to_hidden])
         kernel[row, : row + 1] = np.hsplit(from_hidden @ carried, row + 1)

@@ -61,6 +61,8 @@ class Settings:
 
         A state that several curves prepare is listed once for each, as each may err in its own way.
         """
+        # `states` holds each run's index among the distinct Bloch vectors. Each distinct pair of
+        # such an index and a curve is then numbered in the order of its first appearance.
         bloch_vectors, states = runs.preparations()
         numbers: dict[tuple[int, CurveLabel | None], int] = {}
         pairs = zip(states, runs.curves, strict=True)
@@ -118,9 +120,12 @@ class Settings:
         A bath's hierarchy is converged for these settings. A closed form is used where there is
         one, if the angles have no errors.
         """
+        # `initial` (K, 4) holds the coordinates of the prepared states, and `errors` the relative
+        # errors of the X and Y angles (entry 0) and of the Z angles (entry 1).
         starts = initial[self.starts]
         errors = np.zeros(ANGLE_ERRORS) if errors is None else errors
         if isinstance(model, SpectrumModel):
+            # The last argument holds the factors on the angles about x, y and z.
             return self._measured(self.sorted.states(model, starts, 1 + errors[[0, 0, 1]]))
         if not (isinstance(model, ExponentialModel) and model._follows_pulses):
             return self._measured(model.real_after(starts, self.sequences))
@@ -180,6 +185,8 @@ class Settings:
             if fastest_rate * longest + most_steps <= _SINGLE_STEPS:
                 # Without the offset, distant tiers of a hierarchy underflow, which is very slow.
                 matrices = (matrices + 1e-12 * fastest_rate).astype(precision)
+        # Each vector has slots for its value and for its derivatives: by the P parameters, by the
+        # two errors of the angles, and by its own initial x, y and z, which start as unit vectors.
         slots = len(matrices) + ANGLE_ERRORS + 3
         vectors = dual.constant_vectors(initial.astype(matrices.dtype), slots, len(system))
         vectors[:, -3:, 1:BLOCK] = np.eye(3)

@@ -37,7 +37,11 @@ class _SpinTerms(NamedTuple):
 
 @cache
 def _spin_terms(count: int, secular: bool) -> _SpinTerms:
-    """The terms for a qubit and `count` spins, which couple only to its σz if `secular`."""
+    """The terms for a qubit and `count` spins, which couple only to its σz if `secular`.
+
+    They are the operators of the joint Lindblad equation, one for each parameter: the qubit's
+    fields and jumps, and then each spin's splitting, couplings to the qubit, and jumps.
+    """
     transverse = [] if secular else [_X, _Y]
     fields = [pauli / 2 for pauli in (_Z, *transverse)]
     couplings = [(field, pauli) for field in fields for pauli in (_X, _Z, _Y)]
@@ -57,6 +61,7 @@ def _spin_terms(count: int, secular: bool) -> _SpinTerms:
             for factors in all_factors
         ]
     )
+    # Each term makes a generator of its own, either as the Hamiltonian or as the only jump.
     jumps = is_jump[:, None, None] * operators
     basis = product_basis(2, 2**count)
     generators = lindblad_generator(operators - jumps, jumps[:, None], basis)
@@ -90,6 +95,11 @@ class SpinFamily(AncillaFamily):
     dimension = 2
 
     def __init__(self, count: int, secular: bool, rate: float) -> None:
+        """Lay out the parameters: one for each Lindblad term, then each spin's polarisation.
+
+        There are `count` spins, which couple to σz alone if `secular`, and `rate` is the unit of
+        the frequencies. A term's owner is 0 for the qubit alone, and k if it involves spin k.
+        """
         self.count = count
         self.secular = secular
         self.rate = rate
@@ -104,6 +114,7 @@ class SpinFamily(AncillaFamily):
         return _spin_terms(self.count, self.secular)
 
     def describe(self) -> str:
+        """A few words on the family: the number of spins, and whether they couple to σz alone."""
         spins = "one spin" if self.count == 1 else f"{self.count} spins"
         coupling = " coupled to σz" if self.secular else ""
         return f"Lindblad equation with {spins}{coupling}"
@@ -124,6 +135,8 @@ class SpinFamily(AncillaFamily):
         return slopes[:, None, None] * self._terms.generators
 
     def model(self, parameters: Array) -> LindbladModel:
+        # The parameters are an amplitude for each term of H and each jump, in units of the rate and
+        # of its root, and then an angle for each spin, whose sine is its initial polarisation.
         amplitudes, angles = np.split(parameters, [self._joint_size])
         is_jump = self._terms.is_jump
         operators = amplitudes[:, None, None] * self._terms.operators

@@ -62,6 +62,7 @@ class Structure:
     charges: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
+        """Check the fields, and give the levels the charges 0, 1, 2, … if none were given."""
         if self.name not in NAMES:
             raise InputError(f"structure must be one of {', '.join(NAMES)}, but is {self.name!r}.")
         levels = as_count(self.dimension, "dimension", 2)
@@ -71,6 +72,7 @@ class Structure:
         object.__setattr__(self, "charges", charges)
 
     def __str__(self) -> str:
+        """The symmetry's name, with the levels' charges if they matter and are not 0, 1, 2, …"""
         if self.name == "general" or self.charges == tuple(range(self.dimension)):
             return self.name
         return f"{self.name} with charges {self.charges}"
@@ -85,15 +87,20 @@ class Structure:
 
         The real coordinates are the trace, the real and imaginary part of each coherence, and then
         the differences of the populations. Coherences with charges of equal size share a block.
+
+        The charge of a level is the integer that the symmetry conserves, such as its number of
+        excitations, and that of a coherence is the difference between its two levels.
         """
         d = self.dimension
         # For each size of charge, the index and the sign of its coordinates.
         members: dict[int, list[tuple[int, int]]] = defaultdict(list)
+        # After the d populations, every other entry is a coherence ρij with i < j.
         for pair, (i, j) in enumerate(entry_order(d)[d::2]):
             charge = int(self.reduce(np.subtract(self.charges[j], self.charges[i])))
             real_index = 1 + 2 * pair
             # A coherence of negative charge enters as its conjugate.
             members[abs(charge)] += [(real_index, 1), (real_index + 1, -1 if charge < 0 else 1)]
+        # The last d − 1 coordinates are the differences of the populations, which have no charge.
         members[0] += [(index, 1) for index in range(d * d - d + 1, d * d)]
         sectors = []
         for charge, coordinates in sorted(members.items()):
@@ -104,7 +111,12 @@ class Structure:
 
     @cached_property
     def basis(self) -> Array:
-        """Orthonormal real matrices (S, d², d²) that span every allowed A or B(t)."""
+        """Orthonormal real matrices (S, d², d²) that span every allowed A or B(t).
+
+        A sector is a set of coordinates that evolve among themselves, and gives one block. If it is
+        driven, the block also reads the trace, which is coordinate 0. If it is rotating, the block
+        acts as a complex matrix on pairs of real and imaginary parts.
+        """
         units = np.eye(self.dimension**2)
         matrices = []
         for sector in self.sectors:
@@ -123,7 +135,8 @@ def block_basis(rows: int, columns: int, rotating: bool) -> Array:
     """
     if not rotating:
         return np.eye(rows * columns).reshape(rows * columns, rows, columns)
-    units = block_basis(rows // 2, columns // 2, False) / np.sqrt(2)
+    units = block_basis(rows // 2, columns // 2, rotating=False) / np.sqrt(2)
+    # On a pair (real part, imaginary part), the identity is 1 and a quarter turn is i.
     return np.concatenate([np.kron(units, np.eye(2)), np.kron(units, QUARTER_TURN)])
 
 
@@ -153,5 +166,5 @@ def usual_structures(dimension: int) -> list[Structure]:
     symmetries = ("phase-covariant", "parity")
     structures = [Structure(name, dimension) for name in symmetries]
     if dimension == 4:  # it may be two qubits, whose charge is the number of excitations
-        structures += [Structure(name, 4, (0, 1, 1, 2)) for name in symmetries]
+        structures += [Structure(name, dimension=4, charges=(0, 1, 1, 2)) for name in symmetries]
     return [*structures, Structure("general", dimension)]

@@ -56,6 +56,10 @@ class DephasingNoise:
     def evolve(self, start: Array, durations: Array, propagated: Callable[..., Array]) -> Array:
         """The coordinates (..., S, 4) after S trains, in the frame that the pulses carry along.
 
+        A train is a sequence of waits and instant π pulses, and the coordinates are
+        (1, x, y, z)/√2. With y(t) = ±1 the sign that each pulse flips, the Gaussian noise
+        multiplies the coherence by exp(−4 ∫∫ y(t) y(s) Re C(t − s)) over s < t.
+
         Parameters
         ----------
         start : (..., S, 4) array
@@ -71,6 +75,8 @@ class DephasingNoise:
         transverse, frequency = self.generator[1:3, 1]
         pumping, *_, longitudinal = self.generator[3]
 
+        # For a rate ν, this gives the columns (y, u, yD) at the end T of each train, where
+        # u = ∫ y(s) exp(−ν(T − s)) ds and D = ∫∫ y(t) y(s) exp(−ν(t − s)) over s < t.
         integrals = partial(propagated, _gaussian_transfer)
         signed_time = integrals(0)[:, 1].real
         exponent = transverse * durations + 1j * frequency * signed_time
@@ -79,13 +85,17 @@ class DephasingNoise:
             exponent -= 4 * (weight * sign * signed_double).real
         coherence = (x + 1j * y) * np.exp(exponent)
         for coupling, switching_rate in self.fluctuators:
+            # Column 0 is the coherence summed over the two states of the fluctuator.
             coherence *= propagated(_fluctuator_transfer, coupling, switching_rate)[:, 0].real
+        # This is u at the rate ν = 1/T1: what is pumped in with the sign y, and then decays.
         pumped = pumping * trace * integrals(-longitudinal)[:, 1].real
         z = z * np.exp(longitudinal * durations) + pumped
         return np.stack([trace, coherence.real, coherence.imag, z], axis=-1)
 
     def maps(self, times: Array) -> Array:
         """The dynamical maps of free evolution, (N, 4, 4)."""
+        # Each of the four unit vectors is evolved for every time, (4, N, 4). Free evolution is one
+        # wait, so what it makes of (1, 0, …) is the first column of that wait's matrix.
         units = np.repeat(np.eye(BLOCK)[:, None], len(times), axis=1)
         images = self.evolve(
             units, times, lambda transfer, *noise: transfer(times, *noise)[0][..., 0]
@@ -110,6 +120,9 @@ def _gaussian_transfer(times: Array, rate: complex) -> tuple[Array, Array]:
     """The matrices by which waits of these `times` (S, 3, 3), and a flip, multiply (y, u, yD).
 
     The waits solve u′ = y − νu and (yD)′ = u, for the rate ν.
+
+    Here y = ±1 is the sign that each π pulse flips, u = ∫ y(s) exp(−ν(t − s)) ds, and D = ∫ y u dt
+    is the double integral that sets the dephasing by a correlation exp(−νt).
     """
     x = rate * times
     second_order = _second_integral(x)
@@ -129,6 +142,8 @@ def _fluctuator_transfer(
     the coupling v and the switching rate γ. They obey p′ = −v q and q′ = v p − 2γ q, whose
     eigenvalues are −γ ± κ with κ² = γ² − v².
     """
+    # A wait is exp(−γt) (cosh κt + sinh κt · traceless/κ), with κ = `root`. The growing exponential
+    # is factored out so that nothing overflows, and κ is kept from zero.
     root = np.sqrt(complex(switching_rate**2 - coupling**2)) or np.finfo(float).tiny
     slow = np.exp((root - switching_rate) * times)[:, None, None]
     growth = np.expm1(-2 * root * times)[:, None, None]
@@ -137,7 +152,11 @@ def _fluctuator_transfer(
 
 
 def _product(steps: Steps, matrix_of: Callable[[Segment], Array], size: int) -> Array:
-    """The product (..., size, size) of the matrices of the segments, later ones on the left."""
+    """The product (..., size, size) of the matrices of the segments, later ones on the left.
+
+    A step is a segment (a wait, drive or instant pulse), whose matrix is `matrix_of(segment)`, or a
+    `Repeat`, which plays its `body` a number of `times`.
+    """
     product = np.eye(size)
     for step in steps:
         if isinstance(step, Repeat):
@@ -177,7 +196,11 @@ def _inner_part(steps: Steps) -> slice:
 
 
 def is_train(steps: Steps) -> bool:
-    """Whether the inner part holds only waits, and instant π pulses about axes in the equator."""
+    """Whether the inner part holds only waits, and instant π pulses about axes in the equator.
+
+    The inner part is what lies between any opening and closing instant pulses.
+    """
+    # `tally` lists the segments, each a duration and a rotation vector, with their counts.
     for (time, angles), _ in tally(steps[_inner_part(steps)]):
         x, y, z = angles
         is_flip = not time and not z and abs(np.hypot(x, y) - np.pi) <= 1e-12
@@ -190,6 +213,12 @@ class Trains:
     """S sequences of waits and instant π pulses, with any instant pulses at their two ends."""
 
     def __init__(self, sequences: Sequence[Steps]) -> None:
+        """Group the sequences into sweeps, whose members differ only in their waiting times.
+
+        The pattern of a sequence is its steps with each waiting time replaced by its number, so a
+        sweep has one pattern. Each sweep is kept as the pattern without its opening and closing
+        pulses, the indices of its sequences, and their waiting times (sequences, waits).
+        """
         sweeps = defaultdict(list)  # for each pattern, the index and the waits of its sequences
         for row, steps in enumerate(sequences):
             waits: list[float] = []
@@ -213,7 +242,13 @@ class Trains:
     # A derivative by any parameter but a rate asks for the same products again.
     @lru_cache(maxsize=256)  # noqa: B019
     def _propagated(self, transfer: Transfer, *noise: complex) -> Array:
-        """The vector (S, n) that each train makes of (1, 0, …), by the matrices of `transfer`."""
+        """The vector (S, n) that each train makes of (1, 0, …), by the matrices of `transfer`.
+
+        `transfer(times, *noise)` gives the n × n matrices of waits of these times, and that of a π
+        pulse. The trains are grouped into sweeps: those at the indices `rows` share one `pattern`
+        of steps, in which wait number k lasts ``waits[:, k − 1]``.
+        """
+        # A call without any times gives the matrix of a pulse alone.
         _, flip = transfer(np.zeros(0), *noise)
         vectors = np.empty((len(self._durations), len(flip)), complex)
         for pattern, rows, waits in self._sweeps:
@@ -224,6 +259,8 @@ class Trains:
 
     def states(self, noise: DephasingNoise, initial: Array) -> Array:
         """The coordinates (S, 4) after each sequence, from the coordinates `initial` (S, 4)."""
+        # The noise acts in the frame that the π pulses carry along. So the opening pulses come
+        # before it, and the rotation by all other pulses comes after it.
         start = np.einsum("sij,sj->si", self._opening, initial)
         end = noise.evolve(start, self._durations, self._propagated)
         return np.einsum("sij,sj->si", self._remaining, end)
@@ -247,6 +284,7 @@ def with_instant_pulses(steps: Steps) -> Steps:
                 result.append(Repeat(converted(step.body), step.times))
             elif step.duration and step.angles != NO_TURN:
                 half = Segment(step.duration / 2)
+                # The rotation takes no time, and lies between two waits of half its length.
                 result += [half, Segment(0.0, step.angles), half]
             else:
                 result.append(step)
