@@ -5,7 +5,6 @@ from memkern.errors import InputError
 TEXT_BYTES = 64 << 20
 ARRAY_BYTES = 512 << 20
 LINES = 1_000_000
-SHEET_ROWS = 1 << 20  # all that Excel allows
 VARIABLES = 100_000
 COLUMNS = 1_000
 LEVELS = 16
