@@ -46,7 +46,11 @@ class Peak:
 
 
 def _peak_values(bath: Bath) -> Array:
-    """The frequencies, widths and couplings of a bath's T terms, (3, T)."""
+    """The frequencies, widths and couplings of a bath's T terms, (3, T).
+
+    A term with the complex rate γ + iω has the width γ and the frequency ω, whose sign matters only
+    for rotating-wave coupling. Its coupling is the root of its part in C(0).
+    """
     frequencies = bath.rates.imag if bath.rotating else np.abs(bath.rates.imag)
     couplings = np.sqrt(np.abs((bath.emission + bath.absorption).real))
     return np.array([frequencies, bath.rates.real, couplings])
@@ -67,6 +71,8 @@ class BathFindings:
     """
 
     def __init__(self, uncertainty: Uncertainty, index: int) -> None:
+        # The ensemble holds the plausible models of the fit. This is bath `index` of the best one,
+        # and its errors come only from the models that have a bath with a like coupling operator.
         model = uncertainty._ensemble.best.model
         assert isinstance(model, BathModel)
         self.bath = model.baths[index]
@@ -77,7 +83,11 @@ class BathFindings:
         )
 
     def _counterpart(self, model: Model) -> Bath | None:
-        """The bath of another model that couples like this one, or None if it has none."""
+        """The bath of another model that couples like this one, or None if it has none.
+
+        Two baths couple alike if the |cos| of the angle between their operators exceeds
+        `_SAME_BATH`.
+        """
         if not isinstance(model, BathModel):
             return None
         # Several baths may couple alike, so the one at the same index is tried first.
@@ -111,8 +121,13 @@ class BathFindings:
 
     @cached_property
     def peaks(self) -> tuple[Peak, ...]:
-        """The bath's terms, the strongest first."""
+        """The bath's terms, the strongest first.
+
+        Each term of the correlation function is one peak in the spectrum. Its standard errors are
+        those within the best model, since rival models may have other terms.
+        """
         errors = self._ensemble.without_rivals().standard_error(self._quantity(_peak_values))
+        # There is a column for each term: its frequency, width and coupling, and then their errors.
         table = np.vstack([_peak_values(self.bath), errors])
         peaks = [Peak(*column) for column in table.T.tolist()]
         return tuple(sorted(peaks, key=lambda peak: peak.coupling, reverse=True))
@@ -128,6 +143,9 @@ class BathFindings:
         """(P(ω) − P(−ω))/(P(ω) + P(−ω)) at the main frequency, and its standard error.
 
         For a bath at the temperature T, detailed balance makes it tanh(ω/2T).
+
+        P is the noise spectrum. The main frequency is that of the strongest peak, or its width if
+        that is larger.
         """
 
         def asymmetry(bath: Bath) -> Array:
@@ -143,7 +161,10 @@ class BathFindings:
 
     @property
     def spectrum_fixed(self) -> bool:
-        """Whether the data determine the symmetric part of the spectrum at its strongest peak."""
+        """Whether the data determine the symmetric part of the spectrum at its strongest peak.
+
+        They do if the standard error of P(ω) + P(−ω) there is less than half of its value.
+        """
         w = self.peaks[0].frequency
         power, error = self._value_and_error(lambda bath: bath.power_spectrum([w, -w]).sum())
         return error < _DETERMINED * power
@@ -160,6 +181,9 @@ class BathFindings:
 
         It is None if the data cannot tell the bath from a cold one or from classical noise, and
         for rotating-wave coupling, whose frequencies depend on the frame.
+
+        For the noise spectrum P, the asymmetry (P(ω) − P(−ω))/(P(ω) + P(−ω)) equals tanh(ω/2T). It
+        must lie over three standard errors from both 0 and ±1.
         """
         asymmetry, error = self._asymmetry
         # The asymmetry is 0 for classical noise, and ±1 for a cold bath.
@@ -172,7 +196,11 @@ class BathFindings:
         return temperature, slope * error
 
     def _temperature_sentence(self, scale: float, unit: str) -> str:
-        """What the data say of the temperature. Frequencies are shown times `scale`, in `unit`."""
+        """What the data say of the temperature. Frequencies are shown times `scale`, in `unit`.
+
+        The evidence is the asymmetry (P(ω) − P(−ω))/(P(ω) + P(−ω)) = tanh(ω/2T) of the noise
+        spectrum P at its strongest peak. It is 0 for classical noise, and 1 for a cold bath.
+        """
         asymmetry, error = self._asymmetry
         asymmetry = abs(asymmetry)
         if self.temperature is not None:
@@ -184,6 +212,7 @@ class BathFindings:
         if self.bath.rotating:  # the asymmetry is 1/(2n + 1) for the occupation n
             occupation = with_error((1 / asymmetry - 1) / 2, error / (2 * asymmetry**2))
             return f"Its occupation is {occupation}."
+        # Two standard errors less bound the temperature from above. Below 1, atanh is finite.
         least_asymmetry = min(asymmetry - 2 * error, math.nextafter(1, 0))
         warmest = self._main_frequency / (2 * math.atanh(least_asymmetry))
         return f"It may be cold: its temperature is below {warmest * scale:.2g}{unit}."
@@ -194,15 +223,18 @@ class BathFindings:
             return "Exchanges quanta with the system."
         if len(self.bath.operator) > 2:
             return "Couples through a Hermitian operator."
+        # The operator is n·σ, and its coordinates refer to the basis σ/√2, after the identity.
         axis = to_coordinates(self.bath.operator)[1:] / np.sqrt(2)
         axis *= np.sign(max(axis, key=abs))  # the sign is arbitrary
         return "Couples along ({:zg}, {:zg}, {:zg}).".format(*axis.round(2))
 
     def __str__(self) -> str:
+        """Describe the bath's coupling, each peak of its spectrum, and its temperature."""
+        # Rates are multiplied by `scale`, to show them in a unit that suits the length of the data.
         scale, time_unit = display_unit(self._scope.window or 1.0, self._scope.time_unit)
         rate_unit = f" {inverse_unit(time_unit)}" if time_unit else ""
         angular_unit = rate_unit.replace("1/", "rad/", 1)
-        # A lone measured component is fitted about as well by many axes.
+        # Two of the d² − 1 components must be measured, since many axes fit a lone one as well.
         has_axis = len(self._scope.unmeasured) < len(self.bath.operator) ** 2 - 2
         sentences = [self._coupling_sentence()] if has_axis else []
         for peak in self.peaks:

@@ -45,6 +45,10 @@ def bath_trial(
 ) -> Trial:
     """A trial that starts at the model `sketch`.
 
+    A trial is a candidate fit, here one that has yet to descend, and a sketch is an editable bath
+    model. The model is solved by hierarchical equations of motion, whose rows are the variables of
+    the truncated linear system. `search` gives the data and their typical rate.
+
     Parameters
     ----------
     structure : Structure
@@ -84,6 +88,10 @@ def _deepest_family(
     """The family with the deepest hierarchy that passes neither `depth` nor `most_rows`.
 
     A depth of one is allowed up to the general limit on rows.
+
+    The family is the set of models with the form of `sketch`, an editable bath model, and the
+    symmetry `structure`. `rate` is the unit of its parameters. The depth is the level at which the
+    hierarchical equations of motion are cut, and the rows are their number of variables.
     """
     for trial_depth in range(depth, 0, -1):
         try:
@@ -100,6 +108,9 @@ def _objective(search: Search, family: BathFamily, damped: bool) -> FitObjective
 
     `damped` says whether it has Lindblad jumps. They enter squared, so the optimiser must allow for
     curved valleys.
+
+    The priors are Gaussian. The parameters are in units of the typical rate of the data, which
+    earlier fits left in ``search.hints`` with the noise level.
     """
     observations = search.observations
     rate = search.hints.rate
@@ -127,7 +138,12 @@ def _objective(search: Search, family: BathFamily, damped: bool) -> FitObjective
 
 
 def at_depth(search: Search, trial: Trial, depth: int) -> Trial:
-    """The same model on a hierarchy of another `depth`, as far as the limit on rows allows."""
+    """The same model on a hierarchy of another `depth`, as far as the limit on rows allows.
+
+    The depth is the level at which the hierarchical equations of motion are cut, and the rows are
+    their number of variables. The result keeps the parameters of `trial`, and counts as not
+    converged.
+    """
     moved = bath_trial(search, sketch_of(trial), family_of(trial).structure, trial, depth)
     moved.status = replace(trial.status, converged=False)
     return moved
@@ -138,11 +154,17 @@ def converge_in_depth(search: Search, trial: Trial, fraction: float) -> Trial:
 
     The depth grows by a third at a time. That ends when a step moves the fitted values by less than
     this `fraction` of the residuals, or at the limit on rows or on work.
+
+    The hierarchy is that of the equations of motion, and its rows are its variables. The distance
+    between two trials (fits) is the rms difference of their fitted values.
     """
     while True:
         depth = family_of(trial).depth
         deeper = at_depth(search, trial, depth + max(depth // 3, 1))
+        # The limit on rows must have allowed a greater depth, and the budget three iterations on
+        # it.
         possible = family_of(deeper).depth > depth and 3 * deeper.work < search.budget
+        # An infinite distance means that the deeper hierarchy breaks down.
         if not (possible and fraction * trial.rms < trial.distance(deeper) < np.inf):
             return search.converge(trial)
-        trial = search.converge(deeper, 4)
+        trial = search.converge(deeper, iterations=4)
