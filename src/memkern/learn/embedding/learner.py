@@ -45,6 +45,12 @@ class EmbeddingLearner(Learner):
             as_count(self.starts, "starts")
 
     def worth_trying(self, search: Search) -> bool:
+        """Whether the default fit should try a Lindblad equation with an ancilla.
+
+        The system with a two-level ancilla must be small enough. The search must also be unsettled
+        (no physical model fits yet), unless the best fit so far is a phase-covariant bath and the
+        data are free trajectories. Only those have a guide, a fit by unconstrained exponentials.
+        """
         # A defect and a fluctuator are phase-covariant, and a bath can imitate them fairly well.
         # With that symmetry an ancilla is quick to fit, so it is tried even then.
         leader = min(search.trials, key=by_score)
@@ -54,6 +60,7 @@ class EmbeddingLearner(Learner):
         return small and bool(imitated or not search.settled())
 
     def check(self, dimension: int) -> None:
+        """Raise InputError if the system's `dimension` times the ancilla's is too large to fit."""
         ancilla = self.ansatz.ancilla or 1
         if ancilla > 1 and dimension * ancilla > _MOST_LEVELS:
             raise InputError(
@@ -64,21 +71,34 @@ class EmbeddingLearner(Learner):
     def cost(self, observations: Observations) -> Cost:
         """The cost of the Lindblad equation without an ancilla, with which every search begins."""
         structure = as_structure(self.ansatz.structure or "general", observations.dimension)
-        return Cost(observations.load, EmbeddingFamily(structure, (0,), 1.0).size, iterations=100)
+        return Cost(
+            observations.load,
+            EmbeddingFamily(structure, charges=(0,), rate=1.0).size,
+            iterations=100,
+        )
 
     def trials(self, search: Search) -> list[Trial]:
-        """Add a level at a time to the ancilla, until the data are fitted or the score worsens."""
+        """Add a level at a time to the ancilla, until the data are fitted or the score worsens.
+
+        The score is the information criterion, and a fit is adequate if no larger model could score
+        better. If the user gave the size of the ancilla, the search goes on to that size and
+        returns only its fits. In the default fit (`contested`), another method has already fitted
+        the equation without memory.
+        """
         wanted = self.ansatz.ancilla
+        # Only data with pulses lack a guide, the earlier fit by unconstrained exponentials.
         driven = search.hints.guide is None
         # Under pulses an iteration is far dearer, and an ancilla of three levels takes minutes.
         most_levels = _CONTESTED_LEVELS if search.contested or driven else _AUTOMATIC_LEVELS
         largest = wanted or most_levels // search.observations.dimension
         trials = [] if search.contested else self._without_memory(search)
+        # Under pulses, and if the user left the form open, one or two spins ½ are tried first.
         if driven and wanted is None and self.ansatz.structure is None:
             trials += [] if any(map(search.adequate, trials)) else spin_trials(search)
 
         smaller = None
         for levels in range(2, largest + 1):
+            # Data that lack one of X, Y and Z (`spectroscopy`) cannot determine an ancilla.
             is_over = search.hints.spectroscopy or (trials and search.budget < 0)
             if wanted is None and (is_over or any(map(search.adequate, trials))):
                 break
@@ -92,7 +112,12 @@ class EmbeddingLearner(Learner):
     def _trial(
         self, search: Search, family: EmbeddingFamily, parameters: Array, like: Trial
     ) -> Trial:
-        """A start at `parameters`, with the prepared states and the apparatus of `like`."""
+        """A start at `parameters`, with the prepared states and the apparatus of `like`.
+
+        A start is a candidate fit that has yet to descend, at the `parameters` (P,) of `family`.
+        The apparatus is the errors of readout and pulses. A symmetry is recorded as assumed only if
+        the user imposed it.
+        """
         objective = lindblad_objective(search, family, family.dissipative)
         structure = family.structure
         name = "markov" if family.levels == 1 else "cp"
@@ -110,19 +135,28 @@ class EmbeddingLearner(Learner):
         return as_structure(structure, search.observations.dimension)
 
     def _without_memory(self, search: Search) -> list[Trial]:
-        """The best Lindblad equation of each symmetry. The best of all is left in the hints."""
+        """The best Lindblad equation of each symmetry. The best of all is left in the hints.
+
+        The hints are what earlier fits found. The starts are the Lindblad equations nearest to
+        their model without memory for each symmetry, and to their guide, a fit by unconstrained
+        exponentials. The guide is `complete` if it determines the evolution of every state and
+        component.
+        """
         hints = search.hints
         dimension = search.observations.dimension
         structures = usual_structures(dimension)
+        # One symmetry is enough if the user gave it. A complete guide's is trusted too, where time
+        # matters: when other methods compete, or beyond a qubit.
         if self.ansatz.structure is not None or (
             hints.complete and (search.contested or dimension > 2)
         ):
             structures = [self._likely_structure(search)]
-        # A rotation through a component that was never measured leaves no trace in a guide's A.
+        # A rotation through a component that was never measured leaves no trace in a guide's
+        # generator. So an incomplete guide gets four more starts, each with a random rotation.
         rotation_rates = [0.0] + [1.0] * 4 * (hints.guide is not None and not hints.complete)
         trials: list[Trial] = []
         for structure in structures:
-            family = EmbeddingFamily(structure, (0,), hints.rate)
+            family = EmbeddingFamily(structure, charges=(0,), rate=hints.rate)
             starts = []
             for guide in filter(None, (hints.memoryless.get(structure), hints.guide)):
                 hamiltonian, jumps = nearest_lindblad(guide.model.generator / hints.rate)
@@ -134,6 +168,7 @@ class EmbeddingLearner(Learner):
         best = min(trials, key=by_score)
         decay = hints.decay
         if hints.guide is None:  # then this is the first fit, and the first measure of the decay
+            # The mean decay rate of the three Bloch components, or a quarter of the first guess.
             decay = max(-np.trace(best.model.real_generator) / 3, decay / 4)
         search.hints = replace(hints, lindblad=best, decay=decay)
         return trials
@@ -144,6 +179,10 @@ class EmbeddingLearner(Learner):
         Half of the starts grow from the `smaller` fit, if there is one. The others couple the
         guide's model to an ancilla at random. The runner-up is kept because it may fit as well and
         forecast differently, which the confidence bands should show.
+
+        `smaller` has one ancilla level less, and the guide is an earlier fit without an ancilla.
+        The starts take in turn each way to assign the symmetry's conserved charge to the ancilla's
+        levels.
         """
         hints = search.hints
         guide = hints.guide or hints.lindblad
@@ -155,6 +194,8 @@ class EmbeddingLearner(Learner):
             family = EmbeddingFamily(
                 structure, charge_options[index % len(charge_options)], hints.rate
             )
+            # Two starts in every four grow from the smaller fit, if its levels have the same
+            # charges.
             parent = None if smaller is None or index % 4 > 1 else smaller.family
             if (
                 smaller
@@ -167,7 +208,7 @@ class EmbeddingLearner(Learner):
                 window = search.observations.times[-1]
                 parameters = coupled(family, guide.model, window, search.rng)
                 starts.append(self._trial(search, family, parameters, guide))
-        finalists = search.race(starts, 2, cold=True)
+        finalists = search.race(starts, finalists=2, cold=True)
         return sorted(map(search.converge, finalists), key=by_score)
 
 
@@ -184,6 +225,12 @@ class MarkovLearner(EmbeddingLearner):
             )
 
     def worth_trying(self, search: Search) -> bool:
+        """Whether the default fit should try a Lindblad equation without memory.
+
+        The hints are `complete` if the guide, an earlier fit by unconstrained exponentials,
+        determines the evolution of every state. The equation is then tried only for a qubit that no
+        physical model fits yet. Otherwise it is tried whenever it would take at most ten seconds.
+        """
         if search.hints.complete:
             # Beyond a qubit it takes hundreds of parameters to say what the guide has said.
             return search.observations.dimension == 2 and not search.settled()

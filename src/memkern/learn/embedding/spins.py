@@ -20,10 +20,16 @@ def spin_trials(search: Search) -> list[Trial]:
 
     One spin is promising if it removes at least half as much of the misfit of the Lindblad equation
     as the best model so far does.
+
+    Runs are measurements after pulse sequences. A nucleus couples only to the qubit's σz (it is
+    "secular"), while a defect can also exchange energy with it. Two spins are not tried if one is
+    adequate, which means that no larger model could have a better information criterion.
     """
     memoryless = search.hints.lindblad
     assert memoryless is not None
-    starts = _further_spin(search, SpinFamily(1, True, search.hints.rate), memoryless)
+    starts = _further_spin(
+        search, SpinFamily(count=1, secular=True, rate=search.hints.rate), memoryless
+    )
     starts += [_defect(search, memoryless) for _ in range(_STARTS)]
     single = search.converge(search.race(starts, cold=True)[0])
 
@@ -32,13 +38,17 @@ def spin_trials(search: Search) -> list[Trial]:
     if search.adequate(single) or not promising:
         return [single]
     assert isinstance(single.family, SpinFamily)
-    family = SpinFamily(2, single.family.secular, search.hints.rate)
-    finalists = search.race(_further_spin(search, family, single), 2, cold=True)
+    family = SpinFamily(count=2, secular=single.family.secular, rate=search.hints.rate)
+    finalists = search.race(_further_spin(search, family, single), finalists=2, cold=True)
     return [single, *sorted(map(search.converge, finalists), key=by_score)]
 
 
 def _further_spin(search: Search, family: SpinFamily, smaller: Trial) -> list[Trial]:
-    """Starts with one more spin than `smaller`: at lines in its residuals, and at random."""
+    """Starts with one more spin than `smaller`: at lines in its residuals, and at random.
+
+    `smaller` is the fit to enlarge, and `family` has one spin more. The lines are the peaks in the
+    noise spectrum that would most improve that fit. The two kinds of start alternate.
+    """
     starts = []
     lines = lines_left_by(smaller, _STARTS)
     for index in range(_STARTS):
@@ -61,27 +71,42 @@ def _inherited(search: Search, family: SpinFamily, smaller: Trial) -> Array:
     """Parameters of `family` with the frequencies and couplings of the `smaller` fit.
 
     All the others are small and random, because a jump or a coupling that starts at zero stays so.
+
+    `smaller` has one spin fewer, or is a Lindblad equation, which gives only the qubit's detuning.
+    The parameters (P,) are in units of ``family.rate``. ``family.places`` says which spin each
+    belongs to, with 0 for the qubit, and ``family.dissipative`` marks the amplitudes of jumps.
     """
+    # A jump's rate is its amplitude squared, so each starts at about 1/25 of the decay in the data.
     jump_size = np.sqrt(search.hints.decay / family.rate) / 5
     parameters = search.rng.normal(size=family.size) * np.where(family.dissipative, jump_size, 0.01)
     if isinstance(smaller.family, SpinFamily):
         kept = (family.places <= smaller.family.count) & ~family.dissipative
         parameters[kept] = smaller.point.parameters[~smaller.family.dissipative]
     else:
+        # The generator acts on (trace, x, y, z), so this is its rotation about z.
         generator = smaller.model.real_generator
         parameters[0] = (generator[2, 1] - generator[1, 2]) / (2 * family.rate)  # the detuning
     return parameters
 
 
 def _trial(search: Search, family: SpinFamily, parameters: Array, like: Trial) -> Trial:
-    """A start at `parameters`, with the prepared states and the apparatus of `like`."""
+    """A start at `parameters`, with the prepared states and the apparatus of `like`.
+
+    A start is a candidate fit that has yet to descend, at the `parameters` (P,) of `family`. The
+    apparatus is the errors of readout and pulses. The spins count as one ancilla of 2^count levels.
+    """
     objective = lindblad_objective(search, family, family.dissipative)
     settings = Choices(ansatz="cp", ancilla=2**family.count, spins=family.count)
     return Trial(objective, objective.pack(parameters, like.point), family.describe(), settings)
 
 
 def _nucleus_at_line(search: Search, family: SpinFamily, smaller: Trial, line: Line) -> Trial:
-    """A start whose last spin makes this `line` in the noise spectrum, to second order."""
+    """A start whose last spin makes this `line` in the noise spectrum, to second order.
+
+    The other parameters come from `smaller`, the fit with one spin fewer. The spin's first three
+    are its frequency and the couplings of the qubit's σz across and along its field. The line sets
+    the first two, and says nothing of the third, which is drawn at random.
+    """
     parameters = _inherited(search, family, smaller)
     across = 2 * np.sqrt(line.strength)
     along = across * search.rng.uniform(0, 0.5)
@@ -94,6 +119,10 @@ def _nuclei_at_random(search: Search, family: SpinFamily, smaller: Trial) -> Tri
     """A start whose spins all precess at one random frequency, as nuclei of one species do.
 
     Their couplings have random directions, and together explain about the decay that is seen.
+
+    The other parameters come from `smaller`, the fit with one spin fewer. Each spin's first three
+    are its frequency and the couplings of the qubit's σz across and along its field, in units of
+    the typical rate of the data.
     """
     parameters = _inherited(search, family, smaller)
     frequency = np.exp(search.rng.uniform(-1, 0.5))
@@ -106,8 +135,14 @@ def _nuclei_at_random(search: Search, family: SpinFamily, smaller: Trial) -> Tri
 
 
 def _defect(search: Search, memoryless: Trial) -> Trial:
-    """A start with one cold, decaying spin near the qubit's frequency, which takes its energy."""
-    family = SpinFamily(1, False, search.hints.rate)
+    """A start with one cold, decaying spin near the qubit's frequency, which takes its energy.
+
+    The qubit's detuning, parameter 0, comes from the Lindblad fit `memoryless`. `spin` indexes the
+    spin's parameters: its frequency, eight couplings, the jumps of loss, gain and dephasing, and an
+    angle whose sine is its polarisation. `scale` is the amplitude of a jump that has the decay rate
+    seen in the data.
+    """
+    family = SpinFamily(count=1, secular=False, rate=search.hints.rate)
     parameters = _inherited(search, family, memoryless)
     spin = _parameters_of_spin(family, 1)
     scale = np.sqrt(search.hints.decay / family.rate)

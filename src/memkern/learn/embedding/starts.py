@@ -26,6 +26,10 @@ def lindblad_objective(search: Search, family: Family, is_jump: Array) -> FitObj
     The priors pin the redundant parameters. On the amplitudes of the jumps, which `is_jump` (P,)
     marks, they amount to an exponential prior on the total rate, whose mean is four times the decay
     seen in the data. That switches off the jumps that the data do not ask for.
+
+    The hints are estimates from earlier fits: the noise, the decay rate of the data, and their
+    typical rate of change, which is the unit of the parameters. A jump's rate is its amplitude
+    squared, which curves the valleys that the optimiser follows.
     """
     hints = search.hints
     widths = np.where(is_jump, np.sqrt(2 * hints.decay / hints.rate), 2.0)
@@ -39,6 +43,10 @@ def ancilla_charges(structure: Structure, levels: int) -> list[tuple[int, ...]]:
     They are a ladder 0, 1, 2, … like a mode's, all levels neutral like a classical fluctuator's,
     and ladders that start with several neutral levels. Those that the symmetry cannot tell apart
     are listed once.
+
+    Each way is a tuple with one integer charge, such as a number of excitations, for each level.
+    The symmetry `structure` reduces the charges to what it conserves, for example modulo 2 for
+    parity.
     """
     ladders = [np.maximum(np.arange(levels) - neutral, 0) for neutral in range(levels)]
     ordered = [ladders[0], ladders[-1], *ladders[1:-1]]
@@ -57,6 +65,10 @@ def _draw_kernel_term(
 
     They are in units of `rate`. Terms are drawn by their effect on the states, which is about
     g²/γ². A guide without memory gives a narrow term at a random frequency.
+
+    The guide is an earlier, simpler fit, and `window` is the last time in the data. No decay counts
+    as slower than 1/window. The 1/4 added to γ keeps the slowest terms from taking every draw, and
+    g and γ are capped at 1 and 2 to keep the start moderate.
     """
     if not (isinstance(guide, ExponentialModel) and guide.order):
         return 0.5, rng.uniform(), 0.1
@@ -76,25 +88,34 @@ def coupled(
     The ancilla imitates one term g² exp((iω − γ)t) of the guide's kernel. To second order, that is
     what a mode gives if it has the frequency ω, is damped at 2γ and is coupled at g. `window` is
     the last time in the data.
+
+    The guide is an earlier, simpler fit. The result (P,) packs the joint Hamiltonian and jumps on
+    system ⊗ ancilla, in units of ``family.rate``, and the amplitudes of the ancilla's initial
+    state.
     """
     dimension = family.dimension
     levels = family.levels
     size = dimension * levels
     hamiltonian, jumps = nearest_lindblad(guide.generator / family.rate)
     strength, frequency, decay = _draw_kernel_term(guide, family.rate, window, rng)
+    # Under a symmetry, an ancilla whose levels all have zero charge exchanges no excitations.
     if not any(family.charges) and family.structure.name != "general":
         # An ancilla that takes no energy leaves the system's own frequency in the kernel's.
+        # So that is subtracted, and half of the starts take zero frequency instead.
         frequency = (abs(frequency) - np.ptp(np.linalg.eigvalsh(hamiltonian))) * rng.integers(2)
 
     # A random coupling, of which we keep the part that the symmetry allows and the ancilla feels.
     lowering = np.kron(np.eye(dimension), np.diag(np.sqrt(np.arange(1, levels)), 1))
     coupling = _random(rng, size, size)
+    # Packing and unpacking projects on the symmetry. The partial trace acts on the system alone.
     packed = family.pack(coupling + coupling.conj().T, lowering[None], np.ones(levels))
     coupling = family.unpack(packed)[0]
     coupling -= np.kron(partial_trace(coupling, dimension) / levels, np.eye(levels))
     coupling *= rng.uniform(0.5, 1) * strength / (np.linalg.norm(coupling, 2) or 1)
     joint = np.kron(hamiltonian, np.eye(levels)) + coupling + frequency * lowering.T @ lowering
 
+    # The jumps are the ancilla's damping, the system's own at half their amplitude, and weak random
+    # ones, because a jump that starts at zero stays there.
     damping = np.sqrt(decay * rng.uniform(0.5, 2))
     own_jumps = np.kron(jumps, np.eye(levels)) / 2
     weak_jumps = _WEAK * damping * _random(rng, 2 * size, size, size)
@@ -112,6 +133,9 @@ def enlarged(
 
     The new level is nearly empty. It continues the ladder of a mode: it couples to the level below
     as that does to the one below it. `parameters` are those of the `smaller` family.
+
+    The result (P,) packs the joint Hamiltonian and jumps on system ⊗ ancilla, and the amplitudes of
+    the ancilla's initial state. Weak random terms let the optimiser leave a saddle point.
     """
     hamiltonian, jumps, amplitudes = smaller.unpack(parameters)
     identity = np.eye(family.dimension)
@@ -127,6 +151,7 @@ def enlarged(
     new_couplings += _WEAK * (random + random.conj().T)
     joint = embed @ hamiltonian @ embed.T + involves_new * new_couplings
     old_jumps = embed @ jumps @ embed.T + involves_new * (shift @ jumps @ shift.T)
+    # A weak jump from the new level to the one below it.
     decay = _WEAK * involves_new * (embed @ shift.T)
     all_jumps = np.concatenate([old_jumps, [decay], _WEAK**2 * _random(rng, size, size, size)])
     return family.pack(joint, all_jumps, np.append(amplitudes, _WEAK * abs(amplitudes).max() / 2))
@@ -143,9 +168,11 @@ def perturbed(
 
     `hamiltonian` (d, d) and `jumps` (R, d, d) are in units of the family's rate. Every possible
     jump also gets a small amplitude, because one that starts at zero stays there.
+
+    The rotation is a random Hamiltonian whose eigenvalues span `rotation_rate`, in the same unit.
     """
     random = _random(rng, family.dimension**2, *hamiltonian.shape)
     rotation = random[0] + random[0].conj().T
     rotation *= rotation_rate / np.ptp(np.linalg.eigvalsh(rotation))
     all_jumps = np.concatenate([jumps, _WEAK**2 / 2 * random])
-    return family.pack(hamiltonian + rotation, all_jumps, np.ones(1))
+    return family.pack(hamiltonian + rotation, all_jumps, np.ones(1))  # the ancilla has one level
