@@ -68,6 +68,10 @@ def _as_trial(
 
     Its prior penalty is that for aliased frequencies and for a growing kernel, and one unit for
     each step down in symmetry, so that of two equal fits the more symmetric wins.
+
+    A trial is a candidate fit to all the `observations`. A sector is a block of coordinates that
+    evolves by itself under the symmetry `structure`, and was fitted alone by damped modes. The
+    prior penalty is added to the information criterion.
     """
     family, parameters, initial = assemble(sectors, structure.dimension, observations.times[-1])
     if (frame := observations.data.frame) is not None:  # the modes were fitted in the data's axes
@@ -84,7 +88,7 @@ def _as_trial(
     penalty = sum(model.prior_penalty for model in sectors)
     trial = _ModalTrial(
         objective,
-        objective.pack(parameters, Point(parameters, np.zeros(0), initial)),
+        objective.pack(parameters, Point(parameters, apparatus=np.zeros(0), initial=initial)),
         settings=Choices(ansatz="exponential", structure=str(structure), order=order),
         prior_penalty=penalty + NAMES[::-1].index(structure.name),
         structure=structure,
@@ -103,6 +107,10 @@ def _next_larger(
     """The `best` trial with each sector in turn at the next size for which `models` holds a fit.
 
     A mode that the criterion dropped may still be real. These rivals let the bands allow for it.
+
+    A sector is a block of coordinates that evolves by itself, and its size is the number of state
+    variables of its damped modes. The criterion is the information criterion, or score, and the
+    bands are the confidence bands. A rival that would score better than `best` is left out.
     """
     observations = best.observations
     assert isinstance(observations, TrajectoryObservations)
@@ -125,6 +133,9 @@ def _unphysical_penalty(best: _ModalTrial, data: Trajectories) -> float:
     pulses. It is preferred by the penalty for three parameters, 3 ln N for N values. It also spends
     parameters on how every state evolves, while exponentials describe only what was measured. So
     each entry of A that the `data` leave undetermined, as judged by the `best` fit, adds ln N.
+
+    A is the time-local generator, which has n(n − 1) free entries for n = d² because it keeps the
+    trace. The data determine one entry for each measured component and independent initial state.
     """
     n = data.dimension**2
     undetermined = n * (n - 1) - data.seen[1:].sum() * best.determined_states
@@ -136,6 +147,10 @@ def _typical_rate(trial: _ModalTrial, part: Callable[[Array], Array]) -> float:
 
     It is the ratio of the norms of the fitted signals with and without each mode multiplied by
     `part` of its pole. With the whole pole that is ‖dy/dt‖/‖y‖. It is at least one per window.
+
+    The fit `trial` is a sum of modes exp(pole · t) in each sector, or block of coordinates. `part`
+    is a function of the poles, such as the real part for a rate of decay. The poles are per window,
+    which is the last time in the data, and the result is per unit of the data's time.
     """
     scaled_squares = 0.0
     plain_squares = EXACT**2
@@ -149,7 +164,12 @@ def _typical_rate(trial: _ModalTrial, part: Callable[[Array], Array]) -> float:
 
 
 def _refit(structure: Structure, sectors: Sequence[SectorModel], data: Trajectories) -> Trial:
-    """Fit resampled `data` on the same times, starting from the modes of `sectors`."""
+    """Fit resampled `data` on the same times, starting from the modes of `sectors`.
+
+    `sectors` holds the fitted model of each block of coordinates that evolves by itself under the
+    symmetry `structure`. Each keeps its number of damped modes, and starts with its old
+    coefficients, which are the initial states of the trajectories.
+    """
     observations = TrajectoryObservations(data)
     refitted = []
     for model in sectors:
@@ -166,10 +186,13 @@ def _converged(model: SectorModel, dimension: int) -> SectorModel:
 
     It is left as it is if its residuals are negligible already, or if refinement would undo what it
     was chosen for, by raising its order or by making its kernel grow.
+
+    A sector is a block of coordinates that evolves by itself. Its damped modes are refined, and
+    turned into a Volterra equation again. The order is the number of exponentials in the kernel.
     """
     if model.fit.noise < SETTLED:
         return model
-    refined = realise(refine(model.fit, MAX_ITERATIONS, _FINAL_GAIN), dimension)
+    refined = realise(refine(model.fit, MAX_ITERATIONS, least_gain=_FINAL_GAIN), dimension)
     if refined.order > model.order or (refined.kernel_grows and not model.kernel_grows):
         return model
     return refined
@@ -181,6 +204,9 @@ def _coarser(model: SectorModel, dimension: int) -> SectorModel:
     Without noise, the error of a forecast is that of leaving out faint modes. The difference
     between the two models gauges it. A mode is faint if the residuals without it are less than a
     thousand times as large. If none is, the `model` itself is returned.
+
+    A sector is a block of coordinates that evolves by itself, and a mode is one damped exponential
+    of its fit. Where there is a choice, an oscillation is dropped before a plain decay.
     """
     fit = model.fit
     for _ in range(2):
@@ -201,7 +227,14 @@ class ExponentialLearner(Learner):
     ansatz: Exponential
 
     def cost(self, observations: Observations) -> Cost:
-        """The cost of fitting the largest sector without memory, one mode to each component."""
+        """The cost of fitting the largest sector without memory, one mode to each component.
+
+        A sector is a block of coordinates that evolves by itself, and a mode is a damped
+        exponential. The unknowns of a mode are its pole and an amplitude for each independent
+        response, of which there is at most one for each trajectory, or for each component and the
+        trace. The outputs are the measured components, and `load` is the number of values that a
+        fit works on.
+        """
         assert isinstance(observations, TrajectoryObservations)
         data = observations.data
         sectors = as_structure(self.ansatz.structure or "general", data.dimension).sectors
@@ -212,7 +245,12 @@ class ExponentialLearner(Learner):
         return Cost(rows, modes * (1 + responses), _LEAST_ITERATIONS)
 
     def _structures(self, observations: TrajectoryObservations) -> list[Structure]:
-        """The symmetries to try, the highest first: the user's, or all that the data may have."""
+        """The symmetries to try, the highest first: the user's, or all that the data may have.
+
+        A symmetry splits the coordinates into sectors that evolve independently. It is ruled out if
+        the data of any sector plainly contradict that. "general", which is no symmetry, is never
+        ruled out.
+        """
         data = observations.data
         if data.frame is not None:  # axes of the data's own mix the sectors of every symmetry
             return [Structure("general", data.dimension)]
@@ -236,6 +274,11 @@ class ExponentialLearner(Learner):
 
         The best trial has the best score in each sector, or with a given order the least misfit.
         The fits of all sizes are added to `models`, since structures have some sectors in common.
+
+        A trial is a candidate fit. A symmetry (structure) splits the coordinates into sectors that
+        evolve independently, and each is fitted alone. The score is the information criterion, and
+        the order is the number of exponentials in the kernel. The most symmetric structure comes
+        first.
         """
         observations = search.trajectories
         order = self.ansatz.order
@@ -258,10 +301,12 @@ class ExponentialLearner(Learner):
             best = _as_trial(observations, structure, chosen)
             best_trials.append(best)
             memoryless_trials.append(
-                _as_trial(observations, structure, best_within_order(candidates, 0))
+                _as_trial(observations, structure, best_within_order(candidates, order=0))
             )
             # No lower symmetry can do better than an exact fit, or than a symmetry that holds
-            # exactly. But that can be told only from a complete set of states, or without memory.
+            # exactly. But other initial states might break the symmetry, so the fitted ones must
+            # span all states (`complete`). An exact fit without memory (order 0) ends the search in
+            # any case, since there is no kernel left to simplify.
             exact = best.rms <= EXACT
             symmetric = all(has_exact_symmetry(model.fit.signals) for model in chosen)
             if ((exact or symmetric) and best.complete) or (exact and not best.order):
@@ -271,13 +316,20 @@ class ExponentialLearner(Learner):
     def trials(self, search: Search) -> list[Trial]:
         """The best fit of each symmetry, those without memory, and the next larger than the best.
 
-        It also sets the hints for the other learners.
+        The order is the number of exponentials in the kernel. If the user gave one, only the best
+        fits within it are returned, or all the best fits if none is. Every fit's score (the
+        information criterion) gets a penalty for not being physical by construction.
+
+        This also sets the hints, from which the other fitting methods start: the best fit itself as
+        their guide, and its noise, typical rates and symmetry. The hints are complete if the
+        initial states span all states and every component was measured.
         """
         data = search.trajectories.data
         order = self.ansatz.order
         models: dict[Sector, list[SectorModel]] = {}
         best_trials, memoryless_trials = self._fit_structures(search, models)
         if order is None:
+            # A fit without memory is added where it differs from the best, and truly has order 0.
             trials = best_trials + [
                 memoryless
                 for best, memoryless in zip(best_trials, memoryless_trials, strict=True)
@@ -291,13 +343,13 @@ class ExponentialLearner(Learner):
         penalty = _unphysical_penalty(best, data)
         for trial in best_trials + memoryless_trials + larger_trials:
             trial.prior_penalty += penalty
-        rate = _typical_rate(best, np.asarray)
+        rate = _typical_rate(best, part=np.asarray)  # the whole pole: both decay and frequency
         search.hints = Hints(
             noise=best.noise,
             squares=best.squares,
             freedom=best.freedom,
             rate=rate,
-            decay=min(_typical_rate(best, np.real), rate),
+            decay=min(_typical_rate(best, part=np.real), rate),
             structure=best.structure,
             guide=best,
             complete=best.complete and bool(data.seen[1:].all()),
@@ -306,7 +358,13 @@ class ExponentialLearner(Learner):
         return [*trials, *larger_trials]
 
     def finish(self, trial: Trial, search: Search) -> Trial:
-        """Refine the winning `trial` to convergence, and add what its bands and cautions need."""
+        """Refine the winning `trial` to convergence, and add what its bands and cautions need.
+
+        Each sector, a block of coordinates that evolves by itself, is refined alone. The confidence
+        bands need a way to refit resampled data, and the symmetry if the user imposed it. For
+        nearly exact data they also need a variant without the faintest modes, whose distance gauges
+        the error.
+        """
         assert isinstance(trial, _ModalTrial)
         observations = search.trajectories
         structure = trial.structure
@@ -321,6 +379,8 @@ class ExponentialLearner(Learner):
             "The cost has stopped falling.",
         )
         for model in sectors:
+            # One sector that has not converged marks the whole, unless its residuals are
+            # negligible.
             if not model.fit.status.converged and model.fit.noise > SETTLED:
                 winner.status = replace(model.fit.status, cost=winner.squares)
         if self.ansatz.structure is not None:
@@ -333,7 +393,11 @@ class ExponentialLearner(Learner):
         return winner
 
     def _cautions(self, winner: _ModalTrial) -> tuple[Caution, ...]:
-        """Cautions if the kernel grows, or has more exponentials than were asked for."""
+        """Cautions if the kernel grows, or has more exponentials than were asked for.
+
+        A caution is a note attached to the fit, with the category of warning to raise, if any. The
+        fit is complete if its initial states span all states.
+        """
         cautions = []
         if any(model.kernel_grows for model in winner.sectors):
             # Exact and complete data determine the kernel, so its growth needs no warning.

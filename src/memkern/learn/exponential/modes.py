@@ -77,7 +77,11 @@ class Modes:
         return values.transpose(2, 0, 1)
 
     def balanced(self) -> "Modes":
-        """The same responses, with each mode's inputs scaled to the norm of its outputs."""
+        """The same responses, with each mode's inputs scaled to the norm of its outputs.
+
+        A mode contributes the product ``outputs[a] · inputs[q] · exp(pole · t)``, so a factor can
+        be moved from one to the other without changing the fit.
+        """
         input_norms = np.linalg.norm(self.inputs, axis=0) + ROUND_OFF
         output_norms = np.linalg.norm(self.outputs, axis=0) + ROUND_OFF
         factors = np.sqrt(output_norms / input_norms)
@@ -114,6 +118,10 @@ class ModalFit:
         A state variable has a pole, C outputs and r inputs, less one for a scale that inputs and
         outputs can exchange. A driven sector has C offsets. The first r trajectories define the
         responses, and each further one has its own coefficients, apart from that of the trace.
+
+        The outputs are the measured components, and the responses are the r independent solutions
+        of which the trajectories are combinations. A sector (a block of coordinates) is driven if
+        it relaxes to a value other than zero, and rotating if its coefficients are complex.
         """
         signals = self.signals
         sector = signals.sector
@@ -133,7 +141,10 @@ class ModalFit:
         Uneven times can resolve a frequency that is x times the Nyquist limit of the samples taken
         while its mode lasts. But they offer x times as many frequencies to try, and one is bound to
         match the noise. Such a mode therefore has the prior odds 1/x², and any slower one has 1.
+
+        A mode is a term exp(pole · t) of the fit, and adds 4 ln x to the result if x exceeds one.
         """
+        # Sample 0 is a prior on the initial state, and no measurement.
         times = self.signals.times[1:]
         poles = self.modes.poles
         # A mode lasts for three decay times, when it has fallen to 5%, or to the end of the data.
@@ -195,6 +206,12 @@ class _VariableProjection(LeastSquares):
     """
 
     def __init__(self, signals: Signals, start: Modes, noise: float) -> None:
+        """Set up the fit of damped modes to the `signals`, which are the measured series.
+
+        `start` fixes the number of modes and which of them oscillate. `noise` is the size of a
+        residual, and sets the ridge: the weight of the penalty on the amplitudes. The latest linear
+        fit is cached with its point.
+        """
         self.signals = signals
         self.start = start
         self.ridge = max(noise, ROUND_OFF)
@@ -207,7 +224,12 @@ class _VariableProjection(LeastSquares):
         return self.start.to_real(np.vstack([poles, inputs])).ravel()
 
     def bounds(self) -> tuple[Array, Array]:
-        """Poles must decay, and be no faster than the samples can show. Inputs are free."""
+        """Poles must decay, and be no faster than the samples can show. Inputs are free.
+
+        Returns the lower and upper limits on the unknowns: first the real coordinates of the poles,
+        and then those of the inputs, which are the modes' amplitudes in each independent response.
+        For the sampling step h, −FASTEST_DECAY/h ≤ Re(pole) ≤ 0 and |Im(pole)| ≤ π/h.
+        """
         every_mode = np.ones_like(self.start.poles) / self.signals.step
         lower = self.start.to_real(every_mode * complex(-FASTEST_DECAY, -np.pi))
         upper = self.start.to_real(every_mode * complex(0, np.pi))
@@ -219,6 +241,12 @@ class _VariableProjection(LeastSquares):
 
         For each output it minimises ``‖design @ c − target‖² + ridge² ‖c‖²`` by a QR factorisation.
         The last result is kept, as the optimiser asks for residuals and derivatives at one point.
+
+        The model of component a in trajectory k is
+        ``offset[a] + Re Σ_j outputs[a, j] · (mixing @ inputs)[k, j] · exp(poles[j] · t)``. `x` has
+        1 + r rows of real coordinates, flattened: the poles, and the inputs of each of the r
+        independent responses. There is an offset only in a driven sector, one that relaxes to a
+        value other than zero.
         """
         if self._latest is not None and np.array_equal(self._latest[0], x):
             return self._latest[1]
@@ -243,6 +271,8 @@ class _VariableProjection(LeastSquares):
         basis = basis[:, : trajectories * times]
         solution = np.linalg.solve(triangle, basis.mT @ self.targets.reshape(outputs, -1, 1))
 
+        # The residuals are the errors, the ridge on the outputs, offsets and inputs, and a constant
+        # for the part of the misfit that no model can change.
         errors = (design @ solution).reshape(self.targets.shape) - self.targets
         priors = self.ridge * np.append(solution, x[size:])
         best_outputs = solution[:, :size, 0] @ self.start.basis
@@ -266,6 +296,10 @@ class _VariableProjection(LeastSquares):
         first factor, (K, N, B, size), has B blocks of derivatives: by the poles, by the amplitudes,
         and in a rotating sector by i times the amplitudes. The second factor, (K, B, 1 + r), is the
         chain rule from those blocks to the 1 + r rows of unknowns.
+
+        The state of a mode is ``amplitude · exp(pole · t)``, along K trajectories at N times. The
+        unknowns are the poles and the inputs of r independent responses, each with `size` real
+        coordinates. A rotating sector is one whose signals, and so whose `mixing`, are complex.
         """
         signals = self.signals
         by_poles = modes.states(signals.mixing, signals.times) * signals.times[:, None]
@@ -284,6 +318,10 @@ class _VariableProjection(LeastSquares):
 
         D is the Jacobian at fixed outputs, and Q is the basis of what the outputs can absorb. D is
         never formed: sums over time are taken for each trajectory first, and the chain rule last.
+
+        J is the Jacobian of the residuals r by `x`, the poles and inputs of the damped modes. The
+        outputs, which are the modes' linear weights in each measured component, are solved for at
+        each `x`. The argument `residuals` is not needed, since that solution holds them.
         """
         modes, bases, errors, _ = self.solve(x)
         derivatives, chain = self._trajectory_derivatives(modes)
@@ -295,6 +333,7 @@ class _VariableProjection(LeastSquares):
             products = products.reshape(trajectories, -1, blocks, size)
             return np.tensordot(products, chain, ((0, 2), (0, 1))).mT.reshape(-1, len(x))
 
+        # For each trajectory, accumulate DᵀD and Dᵀr over the components, and collect QᵀD.
         grams = np.zeros((trajectories, blocks * size, blocks * size))
         gradients = np.zeros((trajectories, 1, blocks * size))
         absorbed = []
@@ -321,6 +360,10 @@ def fit_outputs(signals: Signals, modes: Modes, noise: float) -> ModalFit:
     """Keep the poles and inputs of `modes`, and solve for the outputs and offsets.
 
     `noise` is the size of residual against which the prior on the amplitudes is weighed.
+
+    The modes are damped exponentials. The inputs are their amplitudes in each independent response,
+    and the outputs their weights in each measured component. The `signals` (the measured series)
+    are linear in the outputs and offsets, so this is one ridge regression.
     """
     modes = modes.balanced()
     problem = _VariableProjection(signals.compressed, modes, noise)
@@ -331,6 +374,10 @@ def _fit_coefficients(fit: ModalFit) -> ModalFit:
     """Fit each trajectory's coefficients, which are its initial state, with the modes held fixed.
 
     This is linear least squares for each trajectory. The coefficient of the trace stays 1.
+
+    A trajectory is a combination of `rank` independent responses, with these coefficients. In a
+    driven sector (a block of coordinates that the trace feeds) the first is that of the trace. In a
+    rotating sector they are complex, so their imaginary parts move too.
     """
     signals = fit.signals
     sector = signals.sector
@@ -345,6 +392,7 @@ def _fit_coefficients(fit: ModalFit) -> ModalFit:
         """(C, K, N) as one row of all its values for each of `count` trajectories."""
         return series.reshape(-1, count, len(signals.times)).swapaxes(0, 1).reshape(count, -1)
 
+    # The change of the fitted values for a unit step in each direction.
     mixing = signals.with_coefficients(directions).mixing
     effects = fit.modes.values(mixing, signals.times) - fit.modes.offset[:, None, None]
     weights = by_trajectory(signals.weights_with_prior(fit.noise), trajectories)
@@ -363,6 +411,10 @@ def refine(fit: ModalFit, iterations: int = 20, least_gain: float = 1.0) -> Moda
     The priors are weighed against the residuals, so both are repeated while those keep halving.
     The descent stops when a step lowers χ² by less than `least_gain`. The default is enough to
     compare sizes, since each further mode must gain ten or more.
+
+    The modes are damped exponentials. A trajectory's coefficients say which combination of the
+    independent responses it is, and so give its initial state. An exact fit, whose residuals are
+    round-off, is not refined.
     """
     used = 0
     while fit.modes.size and not fit.exact and used < iterations:

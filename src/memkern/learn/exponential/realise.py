@@ -88,6 +88,10 @@ def _unmeasured_starts(fit: ModalFit, fitted_starts: Array) -> Array:
 
     These are the intended values, if the user gave any. Responses that start alike in all that was
     measured, `fitted_starts` (C, r), must have differed in the rest, so they are set apart there.
+
+    The outputs are the C components of the state, and the responses are the r independent solutions
+    of which the trajectories are combinations. In a driven sector (a block of coordinates that the
+    trace feeds), the first response also carries the trace, which tells it from the others.
     """
     signals = fit.signals
     starts = signals.responses(signals.values[..., :1])[..., 0] * ~signals.seen[:, None]
@@ -96,6 +100,7 @@ def _unmeasured_starts(fit: ModalFit, fitted_starts: Array) -> Array:
     # Starts within 0.05 are alike, as that is an error of preparation.
     alike = combinations[np.sum(singular_values > 0.05) :]
     unmeasured = sorted(np.flatnonzero(~signals.seen), key=lambda a: np.linalg.norm(starts[a]))
+    # Each combination of responses that starts at nearly zero gets an unmeasured output of its own.
     for output, combination in zip(unmeasured, alike, strict=False):
         starts[output] += combination / 4  # any size would do; this one stays inside a state
     return starts
@@ -107,6 +112,11 @@ def _state_space(fit: ModalFit) -> _StateSpace:
     Its `lift` is the regression of the modes' state z on the outputs, along the fitted
     trajectories. That is Mori's projection. A direction of the outputs that the trajectories never
     visit gets a variable of its own, which simply decays once in a window.
+
+    The system is ``dz/dt = dynamics @ z``, and its outputs, the components of the physical state,
+    are ``readout @ z``. `starts` holds z(0) for each independent response, and `lift` is a right
+    inverse of `readout`. A sector is a block of coordinates that evolve among themselves, and it
+    rotates if they pair up as complex numbers. The window of the data is the unit of time.
     """
     signals = fit.signals
     modes = fit.modes.balanced()
@@ -129,6 +139,7 @@ def _state_space(fit: ModalFit) -> _StateSpace:
     visited = directions[:, :count]
     unvisited = directions[:, count:]
 
+    # With readout @ spread = U Σ V†, the regression of z on the outputs is spread V Σ⁻¹ U†.
     regression = spread @ sources[:count].conj().T / rms_sizes[:count] @ visited.conj().T
     unvisited_starts = unvisited.conj().T @ _unmeasured_starts(fit, readout @ starts.T)
     return _StateSpace(
@@ -144,6 +155,10 @@ def _with_trace(space: _StateSpace, offset: Array, dimension: int) -> _StateSpac
 
     The trace's coordinate is 1/√d for d levels, `dimension`. It belongs to the first response, and
     it adds the `offset` (n,) to the other outputs.
+
+    `space` is the system ``dz/dt = dynamics @ z`` with the n outputs ``readout @ z``. The columns
+    of its `starts` are z(0) for each independent response. Its `lift` is a right inverse of
+    `readout`, and stays one because it subtracts the offset again.
     """
     trace = 1 / np.sqrt(dimension)
     readout = block_diag(1, space.readout)
@@ -160,6 +175,11 @@ def realise(fit: ModalFit, dimension: int) -> SectorModel:
     The modes' state is written as ``z = lift @ r + null @ h``, where r are the outputs and `null`
     spans what the outputs do not show. Every trajectory must start with h = 0, and that determines
     `lift` on the initial states of the data. On other states it remains a regression.
+
+    The modes are damped exponentials, written as a linear system with the state z. The outputs r
+    are the coordinates of one sector (a block that evolves by itself), preceded by the trace if
+    that drives it. The result holds the matrix of ``d(r, h)/dt = [[A, C], [D, F]] (r, h)``, whose
+    hidden variables h give the kernel ``C exp(F t) D``.
     """
     signals = fit.signals
     driven = signals.sector.driven
@@ -170,12 +190,14 @@ def realise(fit: ModalFit, dimension: int) -> SectorModel:
     n, variables = readout.shape
 
     initial = readout @ starts
+    # Correct the lift so that it takes each initial r exactly to its z(0).
     lift = lift + (starts - lift @ initial) @ np.linalg.pinv(initial, rcond=EXACT)
     null = null_space(readout)[:, : variables - n]
     change = np.hstack([lift, null])
     system = np.linalg.solve(change, dynamics @ change)
     system[: int(driven)] = 0  # the trace is conserved exactly
     model = SectorModel(fit, system, signals.coefficients @ initial.T)
+    # With fewer independent initial states than coordinates, the kernel is not unique.
     if model.kernel_grows and signals.rank < n:
         model = _with_damped_kernel(model, null_space(initial.conj().T))
     return _with_diagonal_hidden_block(model) if model.order else model
@@ -187,6 +209,9 @@ def _with_damped_kernel(model: SectorModel, unprepared: Array) -> SectorModel:
     Replacing the hidden variables h by h − X r turns F into F − X C. It changes no fitted
     trajectory if X acts only on the states `unprepared` (n, u), which are orthogonal to all initial
     states. The least X that makes F decay is a Kalman gain. If there is none, nothing is changed.
+
+    The model is ``d(r, h)/dt = [[A, C], [D, F]] (r, h)`` for the n coordinates r of the state, and
+    its kernel is ``C exp(F t) D``. The window of the data is the unit of time.
     """
     n, count = unprepared.shape
     observed = unprepared.conj().T @ model.system[:n, n:]
@@ -209,6 +234,9 @@ def _with_diagonal_hidden_block(model: SectorModel) -> SectorModel:
 
     A real F gets a 2 × 2 block for each oscillation. F is left as it is if its eigenvectors have a
     condition number above 10⁴, as fewer than twelve digits of the model would then survive.
+
+    The model's matrix is ``[[A, C], [D, F]]``, on the state and then the hidden variables. Only the
+    basis of the hidden variables changes.
     """
     n = model.initial.shape[1]  # the variables of the state come first, and the hidden ones after
     into_state = model.system[:n, n:]
@@ -234,6 +262,11 @@ def _parameter_basis(model: SectorModel, embedding: Array) -> sparse.csr_array:
 
     Each row of the result is one flattened matrix. `embedding` is as in :func:`assemble`: entry
     (i, j) of the sector's matrix contributes ``Re(entry · conj(embedding[i]) ⊗ embedding[j])``.
+
+    `model` has the matrix ``[[A, C], [D, F]]`` of one sector, a block of coordinates that evolves
+    by itself, with its hidden variables. Those variables are ``embedding @ y``, for the real
+    variables y of the whole system. In a rotating sector they are complex, so each entry gives two
+    rows. In a driven sector the first variable is the trace.
     """
     sector = model.fit.signals.sector
     n = model.initial.shape[1]
@@ -256,6 +289,12 @@ def assemble(
 
     Returns the family of systems with the same pattern of entries, the parameters of this system
     in that family, and the initial coordinates (K, d²) of the trajectories, for d = `dimension`.
+
+    A sector is a block of coordinates that evolves by itself. Its model's variables are the trace
+    (if that drives it), its coordinates, and `order` hidden variables that carry the memory. The
+    whole system has all d² coordinates first, and then each sector's hidden variables. The models
+    count time in units of `window`, the last time in the data, and the result is in the data's own
+    unit.
     """
     first_hidden = dimension**2
     identity = np.eye(first_hidden + sum(model.order for model in models))
@@ -273,11 +312,13 @@ def assemble(
             ]
         )
         if sector.rotating:
+            # Consecutive real variables are the real and imaginary parts of a complex one.
             embedding = embedding[0::2] + 1j * embedding[1::2]
         first_hidden += model.order
         system += (embedding.conj().T @ model.system @ embedding).real
         initial += (model.initial @ embedding[: model.initial.shape[1]].conj()).real
         bases.append(_parameter_basis(model, embedding))
+    # The unit of the family's parameters, which makes them at most of order one.
     rate = max(np.abs(system).max(), 1.0) / window
     family = ExponentialFamily(dimension, sparse.vstack(bases, format="csr"), rate)
     return family, family.locate(system / window), initial[:, : dimension**2]

@@ -28,7 +28,14 @@ def _memoryless_size(signals: Signals) -> int:
 
 
 def _allowed_sizes(signals: Signals, order: int | None) -> range:
-    """The numbers of state variables that a fit may have, for at most `order` exponentials."""
+    """The numbers of state variables that a fit may have, for at most `order` exponentials.
+
+    The state variables are real: one for a decay and two for an oscillation. A model without memory
+    has one for each measured coordinate, and each exponential in the kernel adds one. The `signals`
+    are the series of one sector, a block of coordinates that evolves by itself, and `rank` counts
+    their independent responses. A rotating sector is complex, so its sizes go in steps of two. In a
+    driven sector one response is the constant that the trace feeds, which needs no variable.
+    """
     if not signals.rank:
         return range(1)
     stride = 2 if signals.sector.rotating else 1
@@ -49,6 +56,11 @@ def _hankel_starts(guide: ModalFit, sizes: range, every_size: bool) -> list[Moda
 
     `guide` is the best fit so far. Unless `every_size` is wanted, the list ends at an exact fit, or
     at twice the size of the best estimate and a few more, because unrefined scores scatter.
+
+    A Hankel estimate takes damped modes from the singular vectors of a matrix of time-shifted data
+    (Ho–Kalman), with no descent. The outputs are the modes' linear weights in the measured
+    components. `sizes` are the allowed numbers of real state variables, and the score is the
+    information criterion. The ridge is the penalty on amplitudes, which is as large as the noise.
     """
     signals = guide.signals
     hankel = Hankel(guide, sizes[-1])
@@ -66,7 +78,12 @@ def _hankel_starts(guide: ModalFit, sizes: range, every_size: bool) -> list[Moda
 
 
 def _nearby_starts(best: ModalFit, sizes: range) -> Iterator[ModalFit]:
-    """Starts that might improve on the `best` fit so far, made one by one as they are needed."""
+    """Starts that might improve on the `best` fit so far, made one by one as they are needed.
+
+    They are a new Hankel (Ho–Kalman) estimate if the data must be interpolated onto an even grid,
+    then `best` with one damped mode fewer, and then with one more. `sizes` are the allowed numbers
+    of real state variables. A fit is exact if its residuals are round-off.
+    """
     # Interpolation limits a Hankel estimate unless noise does, which leaves residuals uncorrelated.
     # A better fit is a better guide to the interpolation.
     if not best.signals.on_grid and (best.noise < SMALL or best.correlation > 0.3):
@@ -83,6 +100,9 @@ def _is_progress(fit: ModalFit, previous: ModalFit) -> bool:
 
     Its score must be lower by one, which is more than two descents to one minimum differ by. On
     exact data almost any further mode achieves that, so it must also cut the residuals by a tenth.
+
+    The score is the information criterion. The data count as exact if the residuals are below
+    `SMALL`, and a fit with fewer modes is spared the second test.
     """
     if fit.score > previous.score - 1:
         return False
@@ -97,9 +117,14 @@ def _best_of_each_size(signals: Signals, order: int | None) -> list[ModalFit]:
     The search refines the two most promising Hankel estimates, or with an `order` all that could
     have at most that many exponentials. It then refines starts near the best fit, such as those
     with one mode more or fewer. It moves to the first that makes progress, and ends when none does.
+
+    The `signals` are the measured series, and are fitted by damped modes. A decay has one real
+    state variable and an oscillation two. A Hankel estimate is a set of modes from the Ho–Kalman
+    method, and the score is the information criterion. `order` limits the exponentials of the
+    kernel.
     """
     sizes = _allowed_sizes(signals, order)
-    constant = fit_outputs(signals, no_modes(signals), EXACT)
+    constant = fit_outputs(signals, no_modes(signals), noise=EXACT)
     if sizes[-1] == 0:
         return [constant]
     fits = {0: constant} if 0 in sizes else {}
@@ -133,6 +158,11 @@ def sector_models(signals: Signals, dimension: int, order: int | None) -> list[S
 
     With an `order`, the sizes are all that could have at most that many exponentials. Without one,
     they are those near the best score, and that without memory.
+
+    A sector is a block of coordinates that evolves by itself, and `signals` are its measured
+    series. Each model is a Volterra equation, and its size is its number of damped modes. The score
+    is the information criterion. The trajectories are combinations of a few independent responses,
+    and the search is repeated if the first fit's noise level reveals more of those.
     """
     fits = _best_of_each_size(find_responses(signals, signals.noise), order)
     # A coarsely sampled curve passes for noise, which can hide a response. The white part of the
@@ -151,11 +181,16 @@ def best_within_order(
 
     This is a knapsack problem, solved by dynamic programming over the sectors. Among exact fits the
     lowest order wins. If no combination is within `order`, the one of lowest order is returned.
+
+    A sector is a block of coordinates that evolves by itself, so the sectors' misfits add, and so
+    do their orders (the numbers of exponentials in their kernels). A misfit below round-off counts
+    as round-off.
     """
 
     def misfit(models: Sequence[SectorModel]) -> float:
         return sum(max(model.fit.squares, model.fit.signals.count * EXACT**2) for model in models)
 
+    # For each total order, the best choice of models for the sectors so far.
     best_by_order: dict[int, tuple[SectorModel, ...]] = {0: ()}
     for sector_candidates in candidates:
         extended = [

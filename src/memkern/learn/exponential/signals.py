@@ -90,7 +90,12 @@ class Signals:
         return bool(spacing < EXACT and self.measured[self.seen].all())
 
     def interpolate(self, series: Array) -> Array:
-        """`series` (C, K, N) on :attr:`grid`, by straight lines between the measured samples."""
+        """`series` (C, K, N) on :attr:`grid`, by straight lines between the measured samples.
+
+        The axes are C components, K trajectories and N times. The grid is evenly spaced, and
+        replaces the last axis. Sample 0 is a prior and is not used, and a series with no
+        measurement gives zeros.
+        """
         on_grid = np.zeros((*series.shape[:2], len(self.grid)))
         for output, trajectory in np.argwhere(self.measured.any(axis=-1)):
             samples = 1 + np.flatnonzero(self.measured[output, trajectory])
@@ -99,13 +104,22 @@ class Signals:
         return on_grid
 
     def weights_with_prior(self, noise: float) -> Array:
-        """The weights, with the prior at t = 0 weighed against residuals of the size `noise`."""
+        """The weights, with the prior at t = 0 weighed against residuals of the size `noise`.
+
+        The weights (C, K, N) multiply the residuals of each component, trajectory and time. Sample
+        0 is no measurement, but a Gaussian prior on the initial state, whose weight is 1/width.
+        """
         weights = self.weights.copy()
         weights[..., 0] *= noise
         return weights
 
     def as_complex(self, series: Array) -> Array:
-        """`series` (C, K, ...) with the real and imaginary parts of a rotating sector rejoined."""
+        """`series` (C, K, ...) with the real and imaginary parts of a rotating sector rejoined.
+
+        A sector (a block of coordinates) is rotating if they pair up as complex numbers. Axis 1
+        then holds the real parts of all trajectories and after them the imaginary parts, so it is
+        halved.
+        """
         if not self.sector.rotating:
             return series
         real, imaginary = np.split(series, 2, axis=1)
@@ -134,6 +148,11 @@ class Signals:
 
         With ``mixing = Q R``, the combinations are ``Qᵀ values`` and their mixing is R. What is
         orthogonal to Q is the same for every model, and is added to `rest`.
+
+        Each trajectory is a combination of r independent responses, with the coefficients in its
+        row of `mixing` (K, r). Complex coefficients, those of a rotating sector, count as two real
+        columns. `rest` is a constant in the sum of squares. With few trajectories nothing is
+        changed.
         """
         real_mixing = self.mixing.view(float) if self.sector.rotating else self.mixing.real
         trajectories, columns = real_mixing.shape
@@ -153,7 +172,14 @@ class Signals:
 
 
 def sector_signals(observations: TrajectoryObservations, sector: Sector) -> Signals:
-    """The signals of `sector`. They have no responses until :func:`find_responses` adds them."""
+    """The signals of `sector`. They have no responses until :func:`find_responses` adds them.
+
+    A sector is a block of the state's real coordinates that evolves by itself under a symmetry. Its
+    signals are the values and weights (C, K, N) of C components, K trajectories and N times, with
+    time scaled to end at 1. An extra sample at t = 0 holds a prior on the initial state. In a
+    rotating sector the coordinates pair up as complex numbers, whose imaginary parts are stored as
+    further trajectories. The responses are the independent solutions that the trajectories combine.
+    """
     data = observations.data
     samples = observations.samples
     coordinates = np.array(sector.indices)
@@ -202,6 +228,10 @@ def find_responses(signals: Signals, noise: float) -> Signals:
     A response counts if it stands out from `noise`, the standard deviation of one value. A linear
     equation has only as many responses as independent initial states, so where the states at t = 0
     were measured, their rank is a limit too.
+
+    The responses are the r independent solutions of which the K trajectories are combinations, and
+    `mixing` (K, r) holds the coefficients, scaled to an rms of one. If the sector (the block of
+    coordinates) is driven by the trace, the first column is all ones.
     """
     driven = signals.sector.driven
     series = signals.as_complex(signals.interpolate(signals.values))
@@ -217,6 +247,7 @@ def find_responses(signals: Signals, noise: float) -> Signals:
     rank = min(np.sum(singular_values > threshold), outputs, trajectories - driven)
 
     if signals.times[1] < signals.step / 2:  # the first sample is as good as at t = 0
+        # Each component that was not measured then may hide one more independent state.
         known = signals.measured[..., 0].all(axis=1)
         initial = series[known, :, 0]
         # States a thousandth apart are the same, and states a fifth apart differ in any noise.
@@ -231,7 +262,12 @@ def find_responses(signals: Signals, noise: float) -> Signals:
 
 
 def _outside_responses(signals: Signals) -> Array:
-    """What no combination of the responses can follow, at the times that have no gap, flattened."""
+    """What no combination of the responses can follow, at the times that have no gap, flattened.
+
+    The responses are the independent solutions of which each trajectory should be a combination,
+    with the coefficients `mixing`. This is the residual of that projection, in the measured
+    components and without sample 0, which is a prior.
+    """
     without_gaps = signals.measured[signals.seen].all(axis=(0, 1))
     series = signals.values[signals.seen, :, 1:][..., without_gaps]
     return np.ravel(series - (signals.mixing @ signals.responses(series)).real)
@@ -249,6 +285,10 @@ def breaks_symmetry(signals: Signals) -> bool:
     what no combination of the responses can follow is more signal than noise. It must exceed the
     noise and 0.01, and its correlation from sample to sample must exceed one half and five standard
     errors. A weaker breach of the symmetry is left to the information criterion.
+
+    A sector is a block of coordinates that evolves by itself under the symmetry, and its outputs
+    are those coordinates. The responses are the independent solutions that its trajectories
+    combine.
     """
     unexplained = _outside_responses(find_responses(signals, signals.noise))
     if unexplained @ unexplained <= unexplained.size * max(signals.noise, 0.01) ** 2:

@@ -15,7 +15,11 @@ _MOST_FOURIER_ENTRIES = 1_000_000  # 16 MB; past that, the highest frequencies a
 
 
 def no_modes(signals: Signals) -> Modes:
-    """An empty set of modes, of the shape that `signals` need."""
+    """An empty set of modes, of the shape that `signals` need.
+
+    A mode is one damped exponential of the fit. The signals are the measured series, with C outputs
+    (components) and r independent responses, so the inputs are (r, 0) and the outputs (C, 0).
+    """
     outputs = len(signals.values)
     return Modes(
         poles=np.zeros(0, complex),
@@ -30,6 +34,8 @@ def _leading_singular_vectors(matrix: Array, count: int) -> Array:
     """The first `count` left singular vectors, by a randomised range finder (Halko et al., 2011).
 
     Ten spare vectors and one power iteration make the result all but independent of the draw.
+
+    For a `matrix` (m, n) the result is (m, count). The seed is fixed, so it is reproducible.
     """
     probe = np.random.default_rng(0).standard_normal((matrix.shape[1], count + 10))
     columns = np.linalg.qr(matrix @ probe).Q
@@ -59,6 +65,17 @@ class Hankel:
     """
 
     def __init__(self, guide: ModalFit, largest: int) -> None:
+        """Build the block-Hankel matrix of the data, and keep its leading singular vectors.
+
+        `guide` is any fit of damped modes to the data, and serves to put them on an even grid. The
+        data are reduced to `rank` independent responses, each with several outputs (components).
+        The matrix has a row for each lag and output, and a column for each response and starting
+        time.
+
+        `largest` is the most real state variables that will be asked for. A singular vector gives
+        two if the sector (the block of coordinates) is rotating, which means that its signals are
+        complex. A driven sector is one that relaxes to a value other than zero.
+        """
         signals = guide.signals
         series = guide.modes.values(signals.mixing, signals.grid)
         responses = signals.responses(series + signals.interpolate(guide.residuals))
@@ -80,10 +97,16 @@ class Hankel:
         self.largest = len(self._states) * self._variables_per_vector
 
     def modes(self, size: int, *, stable: bool = True) -> Modes:
-        """The estimate with `size` state variables. If `stable`, growth is reflected into decay.
+        """The estimate with `size` real state variables, of which an oscillation takes two.
 
-        The poles come from the eigenvalues of the shift S, and the outputs from its eigenvectors.
-        The outputs are right only up to a factor, and the offset is zero: see :func:`fit_outputs`.
+        The shift S advances the singular vectors U of the Hankel matrix by one time step,
+        ``U[i + 1] = U[i] S``. Its eigenvalues are ``exp(pole · step)``, and its eigenvectors give
+        the outputs. If `stable`, growth is reflected into decay.
+
+        A mode adds ``outputs[a] · inputs[q] · exp(pole · t)`` to component a of independent
+        response q. The outputs are right only up to a factor, and the offset is zero: see
+        :func:`fit_outputs`. The signals of a rotating sector (a block of coordinates) are complex,
+        and those of a driven sector relax to a value other than zero.
         """
         signals = self._signals
         rotating = signals.sector.rotating
@@ -108,6 +131,7 @@ class Hankel:
         states = states.reshape(count, signals.rank, -1)
         _, column_numbers = np.indices(states.shape[1:])
         waves = np.exp(exponents[:, None, None] * column_numbers)
+        # The matrix had the mean of the first response removed, so its waves must too.
         if signals.sector.driven:
             waves[:, 0] -= waves[:, 0].mean(axis=-1, keepdims=True)
         amplitudes = np.vecdot(waves, states) / (np.vecdot(waves, waves) + EXACT**2)
@@ -125,6 +149,10 @@ def with_one_more_mode(fit: ModalFit) -> list[ModalFit]:
     The likeness is the overlap of the residuals with a normalised exp((−rate + i frequency) t). It
     is scanned on a grid so fine that any mode is near one of its points: rates a factor e apart,
     and frequencies a line width apart.
+
+    A mode adds ``outputs[a] · inputs[q] · exp(pole · t)`` to component a (of C) of independent
+    response q (of r). Time runs from 0 to 1 over the window of the data, and sample 0 is a prior,
+    which is left out. A rotating sector has complex signals, and gets only the oscillation.
     """
     signals = fit.signals
     modes = fit.modes
@@ -150,7 +178,8 @@ def with_one_more_mode(fit: ModalFit) -> list[ModalFit]:
         # The overlaps (C, r), with their phase referred to t = 0, are about outputs ⊗ inputs.
         overlap = overlaps[..., best] * np.exp(-1j * poles[best].imag * signals.times[1])
         left, _, right = np.linalg.svd(overlap.real if real else overlap)
-        # The outputs are solved for at once, so the amplitude need only exceed the ridge.
+        # The outputs are solved for at once, so the amplitude need only exceed the ridge, the
+        # penalty on amplitudes that has the size of the noise.
         amplitude = 3 * np.sqrt(fit.noise)
         larger = replace(
             modes,
@@ -167,6 +196,9 @@ def with_one_mode_fewer(fit: ModalFit) -> list[ModalFit]:
     """Starts that take from `fit` the oscillation, and the plain decay, that it needs least.
 
     Each mode is left out in turn, and the outputs of the others are fitted anew.
+
+    A mode is one damped exponential, and its outputs are its linear weights in the measured
+    components. Of each kind, the start with the lowest information criterion is returned.
     """
     modes = fit.modes
     candidates: dict[bool, list[ModalFit]] = {}
