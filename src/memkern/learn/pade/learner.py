@@ -98,7 +98,12 @@ class PadeLearner(Learner):
             )
 
     def _loss(self, search: Search) -> Loss:
-        """The maker of this fit's objectives, with the initial states pinned if that was asked."""
+        """The maker of this fit's objectives, with the initial states pinned if that was asked.
+
+        Pinned states are taken as exact, and are not fitted. The objective weighs the misfit by 1 −
+        α and a penalty on the kernel by α, of which the fraction β falls on the kernel's slope. If
+        the user gave no α, it is automatic: it is chosen from the data.
+        """
         data = search.trajectories.data
         if self.pin_initial and not starts_known(data):
             raise InputError(
@@ -112,6 +117,10 @@ class PadeLearner(Learner):
 
         A given α has a meaning only with a unit of time, so that unit is then a round number: the
         power of ten that puts the window between 2 and 20. Otherwise it is a tenth of the window.
+
+        α is the weight of the penalty on the kernel in ``(1 − α) · misfit + α · penalty``, and the
+        window is the last time in the data. The two terms scale differently with the unit of time.
+        The candidates are rational kernels of the degrees and symmetries that the user left open.
         """
         window = float(search.observations.times[-1])
         if self.alpha is None:
@@ -121,16 +130,35 @@ class PadeLearner(Learner):
             alpha = float(self.alpha)
             exponent = np.floor(np.log10(window / 2) + 1e-12)  # so that 2 is not read as 1.999…
             time_scale = float(10**exponent)
+        # q is the degree of the numerator. If it is to be searched, the kernel's entries share one
+        # denominator, which stays well conditioned at high degrees. If it is given, the
+        # denominators' coefficients are free.
         ansatz = replace(
             self.ansatz,
             denominator=self.ansatz.denominator or ("shared" if self.ansatz.q is None else "free"),
             time_scale=self.ansatz.time_scale or time_scale,
         )
-        options = (self.seeding, self.starts, self.method, self.max_iterations)
-        return Orders(search, self._loss(search), ansatz, alpha, *options).trials()
+        candidates = Orders(
+            search,
+            self._loss(search),
+            ansatz,
+            alpha,
+            seeding=self.seeding,
+            starts=self.starts,
+            method=self.method,
+            max_iterations=self.max_iterations,
+        )
+        return candidates.trials()
 
     def finish(self, trial: Trial, search: Search) -> Trial:
-        """Descend to the minimum on a grid that is fine enough, and attach the cautions."""
+        """Descend to the minimum on a grid that is fine enough, and attach the cautions.
+
+        `trial` is the winning fit, and keeps its count of parameters and its prior odds. The fit is
+        automatic if the user gave no numerator degree q. For nearly exact data, the best fit of
+        another degree becomes the variant, whose distance widens the confidence bands. Any
+        restriction that the user put on the kernel B and the generator A is recorded as assumed.
+        The cautions are notes on poles, unresolved features and growth.
+        """
         family = family_of(trial)
         automatic = self.ansatz.q is None
         # SciPy's Levenberg–Marquardt works on the Jacobian itself, which the ill-conditioned
@@ -169,6 +197,9 @@ def _differs_at_lag_zero(trial: Trial, other: Trial) -> bool:
     """Whether the two trials' B(0) differ by much, beside the size of the first one's kernel.
 
     B(0) is a second derivative of the data, so it settles at a higher degree than the states do.
+
+    The trials are fits of rational memory kernels B of different degrees. "Much" is the fraction
+    `_UNSETTLED` of the largest norm of the first kernel over the times of the data.
     """
     lags = np.append(0, trial.observations.times)
     kernel = _model_of(trial).samples(lags)
@@ -182,6 +213,9 @@ def _cautions(trial: Trial, resolved: bool) -> list[Caution]:
 
     `resolved` says whether the solver's grid could be made fine enough. A pole within the window
     is the only caution given, since it explains any other.
+
+    The window is the last time in the data, and the poles are those of the rational kernel. The
+    variant, if there is one, is the best fit of another degree. A is the time-local generator.
     """
     window = family_of(trial).window
     model = _model_of(trial)

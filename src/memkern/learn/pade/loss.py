@@ -51,6 +51,13 @@ class SobolevNorm(LeastSquares):
         target: Array | float = 0.0,
         fading: bool = False,
     ) -> None:
+        """Precompute the factors of ``weight · ∫ (1 − β) ‖B‖² + β ‖dB/dτ‖² dτ`` on the `lags` (N,).
+
+        The kernel is ``B = Σ c_s pattern_s``, with S components c_s that `family` gives, less those
+        of the `target` (N, S). Time is counted in the family's time scale, and B, a rate squared,
+        in its inverse square. If `fading`, B is multiplied by (1 + 2τ/window)², and the parameters
+        of the generator A, which come first, get a small penalty too.
+        """
         self.family = family
         self.lags = lags
         self.target = target
@@ -67,7 +74,11 @@ class SobolevNorm(LeastSquares):
         self._generator_rows = np.sqrt(weight * _GENERATOR_WEIGHT) * selection
 
     def _kernel_rows(self, components: Array) -> Array:
-        """The residuals (..., M) of both integrals, which are linear in components (..., N, S)."""
+        """The residuals (..., M) of both integrals, which are linear in components (..., N, S).
+
+        The integrals are those of ‖B‖² and ‖dB/dτ‖², for a kernel B with S components at N lags.
+        The N·S weighted values come first, and then the (N − 1)·S weighted differences.
+        """
         weighted = (self._growth * components) @ self._metric
         values = self._value_factors * weighted
         differences = self._difference_factors * np.diff(weighted, axis=-2)
@@ -79,6 +90,9 @@ class SobolevNorm(LeastSquares):
 
         A pole among the lags makes the integrals infinite, though a sum over samples could step
         over it. Such parameters raise SolverError.
+
+        Their squares sum to the weighted integrals of ‖B‖² and ‖dB/dτ‖², for the kernel B less its
+        target, plus any penalty on the generator.
         """
         self.family.refuse_poles(x, self.lags[-1])
         difference = self.family.components(x, self.lags) - self.target
@@ -112,7 +126,11 @@ class Loss:
     automatic: bool
 
     def lags(self, family: PadeFamily) -> Array:
-        """The lags at which the penalty samples the kernel: for a given α, the solver's grid."""
+        """The lags at which the penalty samples the kernel: for a given α, the solver's grid.
+
+        α is the weight of the penalty. If it is automatic, the lags reach to `HORIZON` times the
+        window of the data, and their number grows with q, the degree of the kernel's numerator.
+        """
         if self.automatic:
             # A few samples for each degree, densest near zero, where a kernel changes fastest.
             fractions = np.linspace(0, 1, 24 + 3 * family.q) ** 2.5
@@ -126,6 +144,11 @@ class Loss:
         If the data have errors or α is automatic, J_loss is the plain weighted sum of squares that
         a likelihood needs. The penalty is then scaled up by the ratio of that sum to the
         integral, so that α means nearly the same.
+
+        It is ``(1 − α) J_loss + α J_reg``. J_loss is ``∫ ‖data − fit‖² dt`` averaged over the
+        trajectories, and J_reg is a norm of the rational kernel and its slope. α is automatic if it
+        is chosen from the data. The `emphasis` is the rms of the weights that the integral puts on
+        times.
         """
         observations = self.observations
         data = observations.data
@@ -150,13 +173,22 @@ class Loss:
 
     @cached_property
     def _noise(self) -> float:
-        """The error of one value, against which the priors on states and readout are weighed."""
+        """The error of one value, against which the priors on states and readout are weighed.
+
+        It is the stated error, or else an estimate from neighbouring samples of every coordinate
+        but the trace. It is at least `SMALL`.
+        """
         data = self.observations.data
         curves = data.coordinates[..., 1:].mT
         return max(self.observations.error or noise_level(data.times, curves), SMALL)
 
     def trial(self, family: PadeFamily, alpha: float, x: Array | None = None) -> Trial:
-        """A trial of this family and α, at the unknowns `x` or else at the centre of the prior."""
+        """A trial of this family and α, at the unknowns `x` or else at the centre of the prior.
+
+        A trial is a candidate fit, here one that has yet to descend. α is the weight of the penalty
+        on the kernel, and β the fraction of it that falls on the kernel's slope. A family with no
+        `groups` of kernel entries has no memory.
+        """
         objective = self.objective(family, alpha)
         ansatz = family.ansatz
         settings = Choices(

@@ -47,6 +47,10 @@ def on_fine_grid(trial: Trial, loss: Loss, refit: Callable[[Trial], Trial]) -> t
 
     That error is estimated by how far the fitted values move when the step is halved. Returns the
     last trial, and whether its grid is fine enough. The paper's scheme stays on the data's grid.
+
+    `trial` is a fit of a rational kernel, and `loss` rebuilds its objective on a new grid with the
+    same penalty weight α. The paper's scheme is Crank–Nicolson. The grid is not fine enough if it
+    would become too large first, or if the model breaks down.
     """
     family = family_of(trial)
     while family.ansatz.scheme != "crank-nicolson":
@@ -70,6 +74,9 @@ def _less_symmetry_could_win(best: Trial) -> bool:
     Small residuals are taken for truncation. N residuals that look white can hide a misfit of
     about 4√N in χ² at most. Dropping a symmetry adds roughly as many parameters as there are
     already, and each adds ln N to the criterion.
+
+    `best` is the leading fit of a rational kernel, and the criterion is the Bayesian one. The
+    truncation is that of the kernel's degree. Residuals that are not white can hide any misfit.
     """
     if best.rms <= SMALL:
         return False
@@ -83,6 +90,9 @@ def _fastest_cycles(states: Array) -> int:
 
     It is the highest frequency in their power spectrum that stands out: above a thousandth of the
     peak, and ten times the median, which noise seldom reaches.
+
+    The axes are times, coordinates and trajectories. A Hann taper limits leakage, and the index of
+    a Fourier component is its number of cycles. The result is 0 if none stands out.
     """
     tapered = (states - states.mean(axis=0)) * np.hanning(len(states))[:, None, None]
     power = np.sum(np.abs(np.fft.rfft(tapered, axis=0)) ** 2, axis=(1, 2))
@@ -118,8 +128,13 @@ class Orders:
 
         A less symmetric structure is first tried at the best degree so far, and searched in full
         only if that improves the score.
+
+        A structure is a symmetry of the dynamics, and the score is the information criterion. q is
+        the degree of the kernel's numerator, and α the weight of the penalty that smooths it. Each
+        is None unless the user gave it.
         """
         structures = self._structures()
+        # With nothing to choose there is one candidate, and all its unknowns are counted.
         if self.ansatz.q is not None and self.alpha is not None and len(structures) == 1:
             trial = self._best_of_starts(self._unfitted(self._sizes(structures[0])[0]))
             trial.freedom = len(trial.x)
@@ -133,6 +148,7 @@ class Orders:
                     break
                 same_degree = replace(family_of(best).ansatz, structure=structure)
                 trials += self._raise_degree([same_degree])
+                # Go on to the next structure if this one gained nothing, or has no other degree.
                 if min(trials, key=by_score) is best or self.ansatz.q is not None:
                     continue
             trials += self._raise_degree(self._sizes(structure))
@@ -141,7 +157,12 @@ class Orders:
         return trials
 
     def _structures(self) -> list[str | Structure]:
-        """The structures to try: the one given, the first that allows the entries, or all."""
+        """The structures to try: the one given, the first that allows the entries, or all.
+
+        A structure is a symmetry of the dynamics, and the most symmetric comes first. The entries
+        are the elements of the kernel that the user named as the only ones that may differ from
+        zero.
+        """
         if self.ansatz.structure is not None:
             return [self.ansatz.structure]
         entries = self.ansatz.entries or ()
@@ -157,6 +178,10 @@ class Orders:
 
         Unless the degrees are given, the denominator's exceeds the numerator's, so that the kernel
         decays. If A is learned, a model without memory comes first.
+
+        A structure is a symmetry. q and r are the degrees of the kernel's numerator and
+        denominator, and `entries` are its elements that may differ from zero. A is the time-local
+        generator, which is learned unless the user gave it as an array.
         """
         ansatz = replace(self.ansatz, structure=structure)
         no_memory = replace(ansatz, q=0, r=0, entries=())
@@ -175,6 +200,10 @@ class Orders:
 
         Every low degree can fail to follow a kernel that oscillates. So while the residuals are
         more than noise, the search goes on at least to the middle of the list.
+
+        `sizes` are Padé ansätze of rising degree, and the score is the information criterion. One
+        that breaks down is skipped. If the user gave no numerator degree q, the search also ends at
+        the limit on parameters.
         """
         trials: list[Trial] = []
         for index, ansatz in enumerate(sizes):
@@ -199,6 +228,9 @@ class Orders:
         """The solver's step at the start of a fit.
 
         The paper's scheme takes the data's own. The other resolves their fastest oscillation.
+
+        The paper's scheme is Crank–Nicolson, and it raises InputError unless the times are even and
+        start at 0. The other is the high-order scheme.
         """
         data = self.search.trajectories.data
         times = data.times
@@ -216,7 +248,12 @@ class Orders:
         return step
 
     def _unfitted(self, ansatz: Pade) -> Trial:
-        """A trial of this ansatz with all parameters zero. Refuses one that cannot be fitted."""
+        """A trial of this ansatz with all parameters zero. Refuses one that cannot be fitted.
+
+        A trial is a candidate fit. α is the weight of the penalty that smooths the kernel, and q
+        the degree of its numerator. Each is None unless the user gave it. A is the time-local
+        generator, and a family with no `groups` of kernel entries has no memory.
+        """
         observations = self.search.observations
         window = float(observations.times[-1])
         family = PadeFamily(ansatz, observations.dimension, window, self._first_step)
@@ -232,7 +269,13 @@ class Orders:
         return self.loss.trial(family, first_alpha if self.alpha is None else self.alpha)
 
     def _fit(self, unfitted: Trial) -> Trial:
-        """Fit one candidate well enough to compare it with others, choose its α, and score it."""
+        """Fit one candidate well enough to compare it with others, choose its α, and score it.
+
+        α is the weight of the penalty that smooths the kernel, and is chosen only if the user gave
+        none and there is a kernel. If the numerator's degree q is being searched, the default
+        seeding takes one quick start from a linear regression. Otherwise several starts are
+        compared. The solver's grid is then refined as far as needed.
+        """
         if self.ansatz.q is None and self.seeding == "data":
             trial = self._best_regression(unfitted)
         else:
@@ -248,6 +291,9 @@ class Orders:
         Near lag zero, a numerator of degree q over poles at the distance a resolves features of
         width about 3a/q². One narrower than the first sampling intervals cannot be told from a
         change of A, so the poles start no nearer than that allows.
+
+        A regression seed fixes the poles of the rational kernel before lag zero, and finds its
+        numerators and the generator A by linear least squares. The best has the lowest objective.
         """
         family = family_of(unfitted)
         data = self.search.trajectories.data
@@ -263,7 +309,8 @@ class Orders:
     def _best_of_starts(self, unfitted: Trial) -> Trial:
         """Descend part of the way from several seeds, and return the lowest end.
 
-        Unless their number is given, two are tried, and two more if those end at different costs.
+        A seed is a vector of starting parameters for the candidate fit `unfitted`. Four are tried
+        unless the user gave their number. A single seed is returned as it is, with no descent.
         """
         parameters = seeds(unfitted, self.search.trajectories.data, self.seeding, self.search.rng)
         starts = (replace(unfitted, x=unfitted.objective.pack(seed)) for seed in parameters)
@@ -271,5 +318,7 @@ class Orders:
             return next(starts)
         iterations = min(self.max_iterations, _SCREENING_ITERATIONS)
         method = self.method or "normal"
-        descents = (partial(descend, start, iterations, 1e-3, method) for start in starts)
+        descents = (
+            partial(descend, start, iterations, tolerance=1e-3, method=method) for start in starts
+        )
         return self.search.multistart(islice(descents, self.starts or 4))[0]

@@ -35,6 +35,10 @@ def project(
 ) -> Array:
     """The parameters (P,) whose A and B are nearest to given ones, in the L² norm over `lags`.
 
+    A is the time-local generator, and B the memory kernel. The Padé `family` writes the entries of
+    B as rational functions of the lag, whose coefficients are fitted. A is linear in its
+    parameters, which come first, so they follow by projection.
+
     Parameters
     ----------
     generator : (n, n) array
@@ -63,7 +67,10 @@ def project(
 
 
 def _weights_of(basis: Array, matrices: Array) -> Array:
-    """The weights (..., S) of `basis` (S, n, n) that best reproduce `matrices` (..., n, n)."""
+    """The weights (..., S) of `basis` (S, n, n) that best reproduce `matrices` (..., n, n).
+
+    This is least squares over all entries, so the basis need not be orthogonal.
+    """
     entries = matrices.shape[-1] ** 2
     flat_matrices = matrices.reshape(*matrices.shape[:-2], entries)
     return flat_matrices @ np.linalg.pinv(basis.reshape(-1, entries))

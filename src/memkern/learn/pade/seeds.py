@@ -59,6 +59,8 @@ def _deconvolve(maps: Array, generator: Array, step: float) -> Array:
     """Solve ``h B_n = (E_n − E_{n−1})/h − A E_n − h Σ_{m=1}^{n−1} B_{n−m} E_m`` for B_1, B_2, ….
 
     The E_n are the `maps` (N, n, n), A is the `generator` and h the `step`. Returns (N − 1, n, n).
+
+    E_n is the dynamical map at the time n·h, and B_n the memory kernel at that lag.
     """
     kernel = (np.diff(maps, axis=0) / step - generator @ maps[1:]) / step
     for k in range(1, len(kernel)):  # kernel[k] is B_{k+1}
@@ -73,6 +75,9 @@ def evenly_sampled(data: Trajectories, step: float) -> tuple[Array, Array]:
     coordinate is interpolated linearly across its gaps, from the best guess at its initial value.
     The memory equation is linear, so many trajectories are replaced by their K ≤ n leading
     linear combinations, which obey it too.
+
+    The axes of the states are N times, the n = d² real coordinates, and K trajectories. The data's
+    own number of steps is also capped at 400.
     """
     window = data.times[-1]
     steps = np.clip(round(window / step), len(data.times) - 1, _MOST_STEPS)
@@ -109,6 +114,9 @@ def regression_seed(trial: Trial, pole_distances: Array, grid: Array, states: Ar
     With the measured states put in for x, the integrated memory equation
     ``x(t) = x(0) + ∫₀ᵗ (A x + B ∗ x)`` is linear in A and in the numerators. Integration averages
     the noise, which a deconvolution would amplify.
+
+    The equation is ``dx/dt = A x + B ∗ x``, with the generator A and a convolution with the kernel
+    B. The entries of B are rational functions of the lag, and the poles fix their denominators.
 
     Parameters
     ----------
@@ -158,6 +166,10 @@ def transfer_tensor_seed(trial: Trial, pole_distances: Array, grid: Array, state
 
     The maps are those that take the first of the `states` (N, n, K) to the later ones, on the
     even `grid` (N,). The poles start `pole_distances` before lag zero.
+
+    A seed is a vector of starting parameters for the family of rational kernels in `trial`. The
+    states have N times, n real coordinates and K trajectories. Deconvolution solves the discretised
+    ``dE/dt = A E + B ∗ E`` for the kernel B, given the maps E and the generator A.
     """
     family = family_of(trial)
     step = grid[1]
@@ -172,7 +184,11 @@ def transfer_tensor_seed(trial: Trial, pole_distances: Array, grid: Array, state
 
 
 def random_seed(trial: Trial, rng: np.random.Generator) -> Array:
-    """Standard normal parameters (P,), drawn again while the trial's objective is infinite."""
+    """Standard normal parameters (P,), drawn again while the trial's objective is infinite.
+
+    The objective is infinite where the model breaks down, as with a pole among the lags. If every
+    draw fails, the parameters are all zero.
+    """
     for _ in range(_MOST_DRAWS):
         parameters = rng.normal(size=trial.family.size)
         if np.isfinite(cost(trial.objective, trial.objective.pack(parameters))):
@@ -188,6 +204,11 @@ def seeds(
     `seeding` is one of :data:`SEEDINGS`, or an earlier model. ``"data"`` takes every third seed
     from transfer tensors, and the rest from regression. The first seeds take their poles from
     :func:`pole_guesses`, and the later ones scatter the first guess at random.
+
+    The family is a set of rational kernels. A transfer-tensor seed deconvolves the dynamical maps
+    of the `data`, and a regression seed solves the integrated memory equation by linear least
+    squares. A guess gives the distances of the r poles before lag zero, and the scatter differs for
+    each group of kernel entries. A model's seed is the nearest rational kernel to its own.
     """
     family = family_of(trial)
     grid, states = evenly_sampled(data, family.step)

@@ -31,6 +31,9 @@ def effective_parameters(trial: Trial) -> float:
 
     This is ``γ = tr[(H + R)⁻¹ H]``, where H is the curvature JᵀJ of the misfit, with the initial
     states eliminated, and R is that of the penalty (MacKay, 1992).
+
+    `trial` is a fit of a rational kernel, and the penalty is its norm, which smooths it. The result
+    lies between 0 and the number of parameters, which come first among the unknowns.
     """
     size = trial.family.size
     misfit = replace(trial.objective, penalty=None)
@@ -52,6 +55,9 @@ def with_best_alpha(trial: Trial, loss: Loss) -> Trial:
     The penalty is read as a Gaussian prior. By MacKay's rule its evidence is greatest when the
     penalty equals γσ², where γ counts the :func:`effective_parameters` and σ² is the variance of
     the residuals. We scale the penalty's weight α/(1 − α) to meet this, refit, and repeat.
+
+    The objective is ``(1 − α) · misfit + α · penalty``, where the penalty is a norm of the kernel
+    that smooths it. `loss` builds that objective for any α, and `trial` is the fit so far.
     """
     for _ in range(4):  # it settles in two or three rounds
         penalty = trial.objective.penalty
@@ -76,7 +82,12 @@ def with_best_alpha(trial: Trial, loss: Loss) -> Trial:
 
 
 def forecast_grows(trial: Trial) -> bool:
-    """Whether a fitted trajectory leaves the physical states within :data:`HORIZON` windows."""
+    """Whether a fitted trajectory leaves the physical states within :data:`HORIZON` windows.
+
+    A window is the last time in the data. The test is on the length of the state's real
+    coordinates, √tr ρ², which is at most 1 for a physical state. A failure of the solver counts as
+    growth.
+    """
     family = family_of(trial)
     times = np.linspace(0, HORIZON * family.window)
     try:
@@ -93,6 +104,11 @@ def scored(trial: Trial) -> Trial:
 
     The count is the family's :func:`effective_parameters`, plus the unknowns of the initial states
     and of the readout. The prior disfavours a kernel whose forecast grows.
+
+    The trial (a candidate fit) is changed in place, and its score is the information criterion. The
+    effective parameters are those that the data determine, and not the smoothing penalty. A family
+    has `groups` of kernel entries only if it has memory, and `generator_terms` are the parameters
+    of the time-local generator.
     """
     family = family_of(trial)
     parameters = effective_parameters(trial)
