@@ -39,18 +39,31 @@ class Contest:
     progress: bool | None = False
 
     def __call__(self, data: Trajectories) -> Ranking:
+        """Fit the trajectories `data` with the learners (fitting methods), and rank the fits."""
         # Unconstrained exponentials absorb any offset and gain, so they need no model of readout.
         unconstrained = isinstance(self.learners[0], ExponentialLearner)
         return self.hold(TrajectoryObservations(data, None if unconstrained else readout_of(data)))
 
     def check_cost(self, observations: Observations, error: type[Exception]) -> None:
-        """Raise the `error` if the first learner, or its guide, would pass the limits on cost."""
+        """Raise the `error` if the first learner, or its guide, would pass the limits on cost.
+
+        The limits are on time and memory. A learner is a fitting method, and its guide is the
+        simpler method, if any, that must run first to give it starting values.
+        """
         first = self.learners[0]
         for learner in filter(None, (first, guide_for(first, observations))):
             learner.cost(observations).require("This fit", _SMALLER, error)
 
     def hold(self, observations: Observations) -> Ranking:
-        """Collect every learner's trials, finish the best, and rank them."""
+        """Collect every learner's trials, finish the best, and rank them.
+
+        A learner is a method that fits one kind of model, and a trial is one candidate fit. The
+        first learner may need a guide: a simpler fit that does not compete, and only leaves hints
+        (estimates of the noise, rates and symmetry). To finish a trial is to converge it fully.
+
+        For runs, which are measurements after pulse sequences, the curves are then given a common
+        readout calibration where the data allow it.
+        """
         first = self.learners[0]
         search = Search(observations, self.seed, self.executor, contested=len(self.learners) > 1)
         runs = observations if isinstance(observations, RunObservations) else None
@@ -62,6 +75,7 @@ class Contest:
         with progress_bar("fitting", _PER_CENT if runs else None, self.progress) as bar:
 
             def show_budget() -> None:
+                # The work spent, as a percentage of the whole budget that stops at 100.
                 percent = np.interp(
                     search.spent, [0, _ALLOWANCES * search.allowance], [0, _PER_CENT]
                 )
@@ -79,7 +93,13 @@ class Contest:
         return rank(winner, others, search.remarks)
 
     def _collect_trials(self, search: Search) -> dict[Trial, Learner]:
-        """Run the learners in turn, adding to ``search.trials``. Returns who made each trial."""
+        """Run the learners in turn, adding to ``search.trials``. Returns who made each trial.
+
+        A learner is a fitting method, and a trial is one of its candidate fits. Once there is a
+        trial, a further learner is optional: it is skipped if it is not worth trying, or if its
+        budget of work does not cover one start. The user is told in a remark when the budget skips
+        a learner or cuts it short. If no learner gives a trial, the last failure is raised.
+        """
         makers: dict[Trial, Learner] = {}
         failure = FitError("No model could be fitted. Try another seed or ansatz.")
         *_, last = self.learners
@@ -105,6 +125,7 @@ class Contest:
                 search.remarks.append(
                     f"The search for models of the kind {trials[0].settings['ansatz']!r} was "
                     "ended by the budget of work, so a better one may exist."
+                    # This advice applies only if several learners competed.
                     + " Ask for that ansatz by name to search longer."
                     * search.contested
                 )
@@ -119,6 +140,11 @@ def _budget(search: Search, is_last: bool) -> float:
 
     The learners of runs share one budget, of which one allowance is kept to finish the winner.
     Each may use half of what is left and the last one all, so a cheap one leaves more to the rest.
+
+    A learner is a fitting method, and an allowance is a fixed amount of work, in about seconds. A
+    learner that runs alone (the search is not contested) gets the whole budget. Learners that
+    compete on free trajectories get one allowance each. Runs are measurements after pulse
+    sequences, and `is_last` says whether no learner follows this one.
     """
     whole = _ALLOWANCES * search.allowance
     if not search.contested:
@@ -133,6 +159,10 @@ def _finish_leader(search: Search, makers: dict[Trial, Learner]) -> Trial:
 
     Finishing can make a score worse, as when a deeper hierarchy fits less well than a shallow one.
     The next best trial is then finished too.
+
+    To finish a trial (a candidate fit) is to converge it fully and attach its warnings. `makers`
+    gives the learner, or fitting method, of each unfinished trial. The score is the information
+    criterion, and a rise of less than `STRONG` (odds of 20 to 1) is accepted.
     """
     search.budget = np.maximum(search.budget, search.allowance)
     while True:
@@ -160,10 +190,16 @@ def _share_readout(search: Search, winner: Trial) -> Trial:
     The search gave each curve its own contrast, offset and phase. Those that would not pay for
     themselves in the criterion are now given up, which makes the other estimates more precise. The
     close rivals, the best model with memory and those without are refitted too.
+
+    A curve is a series of runs (measurements after pulse sequences) with one readout calibration.
+    The criterion is the Bayesian one, in which an unknown must lower χ² by ln n for n values. The
+    refitted trials replace ``search.trials``, and the first is the one that had the best score.
     """
     observations = search.observations
     assert isinstance(observations, RunObservations)
     size = winner.family.size
+    # The covariance is σ² (JᵀJ)⁻¹. Its first `size` rows belong to the model, and the others to the
+    # apparatus, which includes the readout.
     equations = winner.objective.normal_equations(winner.x, winner.objective.residuals(winner.x))
     covariance = winner.noise**2 * np.linalg.pinv(equations.shared, ROUND_OFF, hermitian=True)
     calibration, apparatus = observations.calibration.narrowed(
@@ -173,6 +209,7 @@ def _share_readout(search: Search, winner: Trial) -> Trial:
     search.budget = search.allowance
     refitted: list[Trial] = []
     for trial in sorted(search.trials, key=by_score):
+        # This holds until the best model with memory has been refitted.
         lacks_memory = all(map(is_memoryless, refitted))
         if trial.score < winner.score + 4 * STRONG or is_memoryless(trial) or lacks_memory:
             start = replace(

@@ -32,8 +32,11 @@ def learners_for(ansatz: object, options: dict[str, object], pulses: bool = Fals
     """The learners that the `ansatz` and `options` of :func:`memkern.fit` ask for.
 
     With `pulses`, only those are returned that can fit runs with pulses.
+
+    A learner is a method that fits one kind of model. `ansatz` is a name or an ansatz object, and
+    `options` are the further keyword arguments of the fit. Raises InputError if none is left.
     """
-    learners = _named(ansatz, options)
+    learners = _requested_learners(ansatz, options)
     able = [learner for learner in learners if learner.takes_pulses or not pulses]
     if not able:
         raise InputError(f"This ansatz cannot be fitted to runs with pulses. {NO_PULSES}")
@@ -50,20 +53,29 @@ def guide_for(learner: Learner, observations: Observations) -> Learner | None:
 
     For trajectories that is the unconstrained sum of exponentials. For runs, to which those cannot
     be fitted, it is the Lindblad equation without memory.
+
+    A learner is a fitting method, and its hints are estimates of the noise, the rates and the
+    symmetry (`structure`), with a fit to start from. Runs are measurements after pulse sequences.
+    An ancilla of one level means no memory, and so does a kernel of order 0.
     """
     structure = getattr(learner.ansatz, "structure", None)
     memoryless = getattr(learner.ansatz, "ancilla", None) == 1
     if not learner.needs_guide:
         return None
     if isinstance(observations, TrajectoryObservations):
-        return ExponentialLearner(Exponential(0 if memoryless else None, structure))
+        return ExponentialLearner(Exponential(order=0 if memoryless else None, structure=structure))
     if isinstance(learner, EmbeddingLearner):  # it begins with that equation by itself
         return None
-    return MarkovLearner(Embedding(1, structure))
+    return MarkovLearner(Embedding(ancilla=1, structure=structure))
 
 
-def _named(ansatz: object, options: dict[str, object]) -> list[Learner]:
-    """The learners for `ansatz`, which is a name or an object from :mod:`memkern.ansatz`."""
+def _requested_learners(ansatz: object, options: dict[str, object]) -> list[Learner]:
+    """The learners for `ansatz`, which is a name or an object from :mod:`memkern.ansatz`.
+
+    A learner is a method that fits one kind of model, and `options` are the keyword arguments to
+    set on it. The name "auto" gives all the learners of the default fit, each with the user's
+    symmetry (`structure`) if it takes one. Anything else gives one learner, or raises InputError.
+    """
     if isinstance(ansatz, str) and ansatz == "auto":
         # The default takes the options of the exponentials. An order asks for those alone.
         exponentials = _configured(LEARNERS["exponential"], options)
@@ -91,7 +103,11 @@ def _field_names(instance: Any) -> set[str]:
 
 
 def _configured(learner: Learner, options: dict[str, object]) -> Learner:
-    """A copy of the learner with `options` set, each on the learner itself or on its ansatz."""
+    """A copy of the learner with `options` set, each on the learner itself or on its ansatz.
+
+    The learner (a fitting method) and its ansatz (the form of the model) are both dataclasses, and
+    an option is the name of a field of either. Any other name raises InputError.
+    """
     own_names = _field_names(learner) - {"ansatz"}
     ansatz_names = _field_names(learner.ansatz)
     known = own_names | ansatz_names

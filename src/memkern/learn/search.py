@@ -85,6 +85,10 @@ def hints_before_fitting(observations: Observations, noise: float) -> Hints:
 
     Such an experiment has a few oscillations and about two decay times in its window. A good model
     has a χ² of at most two standard deviations, 2√(2n), above the number n of values.
+
+    The hints are the estimates of noise, rates and symmetry that learners (the fitting methods)
+    share. The window is the last time in the data. Here the values change at 10/window and decay at
+    2/window, and no symmetry is assumed.
     """
     count = observations.count
     window = observations.times[-1]
@@ -160,6 +164,12 @@ class Search:
         executor: Executor | None = None,
         contested: bool = False,
     ) -> None:
+        """Begin a fit to the `observations`, with no candidates and with default hints.
+
+        `seed` sets the random starts, and an `executor` runs them in parallel. `contested` says
+        whether several learners (fitting methods) compete. Work is counted in about seconds on one
+        core.
+        """
         self.observations = observations
         self.executor = executor
         self.contested = contested
@@ -167,6 +177,7 @@ class Search:
         self.hints = hints_before_fitting(observations, observations.error or SMALL)
         self.trials: list[Trial] = []
         self.allowance = _ALLOWANCE
+        # Runs (measurements after pulse sequences) cost work in proportion to their number.
         if not isinstance(observations, TrajectoryObservations):
             self.allowance *= max(observations.count / _USUAL_RUNS, 1)
         self.budget = np.inf
@@ -182,7 +193,11 @@ class Search:
         return self.observations
 
     def spend(self, work: float) -> None:
-        """Take `work` that has been done from the budget."""
+        """Take `work` that has been done from the budget.
+
+        Work is estimated from the sizes of the problem, in about seconds on one core. This also
+        advances the progress bar.
+        """
         self.budget -= work
         self.spent += work
         self.tick()
@@ -194,24 +209,32 @@ class Search:
     def adequate(self, trial: Trial) -> bool:
         """Whether `trial` fits so well that no larger model could have a better score.
 
-        A larger model has at least three more parameters, so it must lower χ² by 3 ln n for n
-        values. The good model of the hints also absorbs a unit of χ² with each extra unknown.
+        The score is the Bayesian information criterion. A larger model has at least three more
+        parameters, so it must lower χ² by 3 ln n for n values. The hints, which earlier fits left,
+        give the sum of squares that a good model reaches and its number of unknowns, `freedom`.
+        That model also absorbs a unit of χ² with each unknown that it has beyond those of `trial`.
 
-        Without a guide, that misfit is known only from stated or estimated errors, which may be off
-        by a factor of two in χ². The test is then that neighbouring residuals are not correlated by
-        more than 2.5 standard errors.
+        The good model is normally the guide, a fit by an unconstrained sum of exponentials. Without
+        a guide, its misfit is known only from stated or estimated errors, which may be off by a
+        factor of two in χ². The limit is then doubled, and neighbouring residuals must not be
+        correlated by more than 2.5 standard errors, each 1/√n.
         """
         hints = self.hints
-        allowance = 3 * np.log(trial.count) + max(hints.freedom - trial.freedom, 0)
-        limit = hints.squares + allowance * hints.noise**2
-        if trial.rms <= SETTLED:
+        chi_squared_margin = 3 * np.log(trial.count) + max(hints.freedom - trial.freedom, 0)
+        limit = hints.squares + chi_squared_margin * hints.noise**2
+        if trial.rms <= SETTLED:  # descents stop at so small a residual
             return True
         if hints.guide is not None:
             return trial.squares <= limit
         return trial.squares <= 2 * limit and trial.correlation * np.sqrt(trial.count) < 2.5
 
     def settled(self) -> bool:
-        """Whether the search is over: the data are exact, or a physical model leads and fits."""
+        """Whether the search is over: the data are exact, or a physical model leads and fits.
+
+        The leader is the fit with the lowest information criterion. The data count as exact if the
+        noise that it leaves is below `SMALL`. A physical model is one that can say what a pulse
+        does (it is "controllable"), and it fits if no larger model could score better.
+        """
         if not self.trials:
             return False
         leader = min(self.trials, key=by_score)
@@ -221,6 +244,10 @@ class Search:
         """Run every start, and return where they end, the lowest cost first.
 
         Starts at which the model breaks down are left out.
+
+        Each start is a function without arguments that descends from one point and returns the fit.
+        The cost is the minimised sum of squares, with the priors. Raises FitError if all break
+        down.
         """
         ends = [end for end in run_jobs(_attempt, starts, self.executor) if end is not None]
         self.tick()
@@ -242,6 +269,10 @@ class Search:
         round would take over half of the budget, starts are dropped from the end of the list. If
         even the first start is too costly, it gets one iteration.
 
+        The budget is the work, in about seconds, that the present learner (fitting method) may
+        still do. Starts are ranked by the information criterion, and of those that approach the
+        same minimum only the best is kept.
+
         Parameters
         ----------
         starts : sequence of Trial
@@ -256,14 +287,15 @@ class Search:
         Raises
         ------
         OverBudgetError
-            If the learner is :attr:`optional`, and cannot afford its first start.
+            If the learner may be skipped (:attr:`optional`), and cannot afford its first start.
         """
         if not self.affords(starts[0]):
             if self.optional:
                 raise OverBudgetError
             iterations = 1
             cold = False
-        self.optional = False
+        self.optional = False  # a learner that has begun is no longer skipped
+        # The work of a first round with 1, 2, 3, … of the starts, with a margin of a factor of two.
         work = 2 * iterations * np.cumsum([start.work for start in starts])
         field = list(starts[: max(int(np.searchsorted(work, self.budget / 2)), 1)])
         while True:
@@ -273,7 +305,7 @@ class Search:
                     for trial in field
                 ]
             else:
-                jobs = [partial(trial.descend, iterations, ROUGH / 3) for trial in field]
+                jobs = [partial(trial.descend, iterations, tolerance=ROUGH / 3) for trial in field]
             ends = self.multistart(jobs)
             self.spend(_work_done(ends) - _work_done(field))
             field = _distinct(sorted(ends, key=_nominal_score))[: max(len(ends) // 3, finalists)]
@@ -288,14 +320,20 @@ class Search:
         Near the noise level it stops when a step gains a tenth of a unit of χ². The priors are
         weighed against the size of the residuals, so the descent is repeated whenever those have
         fallen threefold.
+
+        Further from the noise level, which earlier fits left in the hints, it stops at the relative
+        gain `ROUGH`. The budget is the work that is left, and `trial.work` is that of one
+        iteration.
         """
         while True:
             noise = max(trial.rms, self.hints.noise)
+            # The tolerance is relative, and χ² is about the number of values, `count`.
             tolerance = 0.1 / trial.count if noise < 2 * self.hints.noise else ROUGH
             affordable = int(np.clip(self.budget / trial.work, 1, iterations))
             end = trial.weighed_against(noise).descend(affordable, tolerance)
             # Its score will take one more Jacobian.
             self.spend(_work_done([end]) - _work_done([trial]) + trial.work)
+            # Stop unless the residuals fell threefold and can still fall towards the noise.
             if end.rms > noise / 3 or noise <= max(self.hints.noise, SETTLED):
                 return end
             trial = end
@@ -325,6 +363,9 @@ def _distinct(trials: Sequence[Trial]) -> list[Trial]:
     """The trials without those that are heading for the same minimum as an earlier one.
 
     That is assumed for two of the same kind whose fitted values agree to a tenth of the residuals.
+
+    The kind is the description of the model, which names its form and size. The distance between
+    two trials (fits) is the rms difference of their fitted values.
     """
     kept: list[Trial] = []
     for trial in trials:
@@ -350,10 +391,13 @@ def descend_gradually(trial: Trial, rate: float, iterations: int = 20) -> Trial:
     On a short window the misfit has few minima, because no oscillation has had time to slip a
     cycle, and each window hands the next a start that is already in phase. `rate` is how fast the
     data change, so the first window, 4/rate, holds most of a cycle.
+
+    Each window is 2.5 times as long as the last, until one would reach 70% of the last time.
+    `ROUGH` is the relative fall in cost at which a descent that only ranks a start may stop.
     """
     first, last = trial.observations.times[[0, -1]]
     window = max(4 / rate, (last - first) / 16)  # at most three windows before the whole
     while first + window < 0.7 * last:
-        trial = trial.descend(_FEW_ITERATIONS, 3 * ROUGH, until=first + window)
+        trial = trial.descend(_FEW_ITERATIONS, tolerance=3 * ROUGH, until=first + window)
         window *= 2.5
-    return trial.descend(iterations, ROUGH / 3)
+    return trial.descend(iterations, tolerance=ROUGH / 3)

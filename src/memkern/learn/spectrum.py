@@ -48,6 +48,7 @@ class SpectrumLearner(Learner):
     needs_guide = True
 
     def check(self, dimension: int) -> None:
+        """Raise InputError unless the data, which have `dimension` levels, are those of a qubit."""
         if dimension != 2:
             raise InputError(
                 f"A noise spectrum describes a qubit, but the data have {dimension} levels. Use "
@@ -55,6 +56,13 @@ class SpectrumLearner(Learner):
             )
 
     def worth_trying(self, search: Search) -> bool:
+        """Whether the default fit should try a noise spectrum.
+
+        Free trajectories have a guide, an earlier fit by unconstrained exponentials. It must show
+        dephasing as the only memory, and the search must not be settled by a model that fits
+        already. Runs (measurements after pulse sequences) have no guide. Over half of them must be
+        among those that the search would fit, which are normally the trains of π pulses.
+        """
         guide = search.hints.guide
         if guide is None:
             # For runs it is the cheapest model with memory, so it is tried even if none is needed.
@@ -62,12 +70,20 @@ class SpectrumLearner(Learner):
         return only_dephases(guide.model) and not search.settled()
 
     def trials(self, search: Search) -> list[Trial]:
-        """Fit a power law and its alternatives, and add parts for as long as the score improves."""
+        """Fit a power law and its alternatives, and add parts for as long as the score improves.
+
+        The spectrum is a broad background (a power law, smooth, flat or Lorentzian) plus parts,
+        each a spectral line or a two-level fluctuator. The score is the information criterion, and
+        the lowest is best. The search uses the pulse sequences that have a closed form. If those
+        are not all the data, only the two best fits are returned, refitted to everything.
+        """
         observations = _closed_form_part(search.observations)
         power_law = _first_power_law(search, observations)
+        # When other methods compete, give up unless two iterations on all the data are affordable.
         if search.contested and 2 * power_law.on(search.observations).work > search.budget:
             raise OverBudgetError  # for the runs that have no closed form
         if isinstance(observations, RunObservations):
+            # Without all of X, Y and Z, later methods should not try a general bath or ancilla.
             lacks_an_axis = len(set(observations.runs.basis)) < 3
             search.hints = replace(search.hints, spectroscopy=lacks_an_axis)
         grid = _family_of(power_law).grid
@@ -79,6 +95,7 @@ class SpectrumLearner(Learner):
                 trial for trial in trials if trial.settings["background"] in ("power law", "flat")
             ]
             parent = min(stiff, key=by_score)
+            # For each kind of part, the best of several starts that have one more of that kind.
             larger = [
                 search.converge(search.race(starts)[0])
                 for part in self._allowed_parts(parent)
@@ -89,6 +106,7 @@ class SpectrumLearner(Learner):
             if leader.score >= parent.score:
                 break
             trials += _other_backgrounds(search, leader, grid)
+            # Stop if this round found no new best, or if no larger model could score better.
             if min(trials, key=by_score) is best or search.adequate(leader):
                 break
 
@@ -98,7 +116,11 @@ class SpectrumLearner(Learner):
         return [search.converge(trial.on(search.observations)) for trial in finalists]
 
     def _allowed_parts(self, trial: Trial) -> list[str]:
-        """The kinds of part of which the model may have one more. By default it may have two."""
+        """The kinds of part of which the model may have one more. By default it may have two.
+
+        A part is a spectral line or a two-level fluctuator, added to the background of the
+        spectrum. `trial` is the present fit, and the user's ansatz may set the limit for each kind.
+        """
         parts = _family_of(trial).parts
         asked = {"line": self.ansatz.lines, "fluctuator": self.ansatz.fluctuators}
         limits = {part: 2 if most is None else most for part, most in asked.items()}
@@ -111,7 +133,11 @@ def _family_of(trial: Trial) -> SpectrumFamily:
 
 
 def _closed_form_part(observations: Observations) -> Observations:
-    """The runs that are trains of π pulses, if there are enough to fit; otherwise all the data."""
+    """The runs that are trains of π pulses, if there are enough to fit; otherwise all the data.
+
+    A run is a measurement after a pulse sequence. For free evolution and trains of π pulses the
+    decay follows from the spectrum in closed form, which is fast. Twelve such runs are enough.
+    """
     if not isinstance(observations, RunObservations):
         return observations
     is_train = observations.settings.sorted.nearly_trains
@@ -132,6 +158,11 @@ def _trial(
     A detuning of exactly zero is held there. The prior odds are 1 to 90 for memory of any kind, so
     that white noise is left to the Lindblad equation, which a flat spectrum contains. They are 1 to
     20 for a free shape and for each further part, which is the best of many starts.
+
+    A start is a fit of `family` to the `observations` that has yet to descend. `parameters` (P,)
+    are in the order of ``family.names``, with the detuning first. The apparatus is the errors of
+    readout and pulses, and a part is a spectral line or a fluctuator. Each factor of 20 in the odds
+    adds `STRONG` to the information criterion.
     """
     names = family.names
     upper = np.where(np.strings.startswith(names, "log"), _LOGARITHM_LIMIT, np.inf)
@@ -139,6 +170,7 @@ def _trial(
     upper[names == "excited"] = 1
     if not parameters[0]:
         lower[0] = upper[0] = 0
+    # The standard deviations of the Gaussian priors on the parameters.
     widths = np.array([_WIDTHS.get(name, _WIDE) for name in names])
     noise = max(search.hints.noise, SMALL)
     objective = FitObjective(family, observations, noise, widths, limits=(lower, upper))
@@ -159,19 +191,27 @@ def _first_power_law(search: Search, observations: Observations) -> Trial:
 
     The grid of rates runs from a tenth of 1/window to well beyond what the densest train probes. A
     slow fringe can imitate a Gaussian envelope, so the fit is repeated with no detuning.
+
+    The window is the last time in the data. The power law is a sum of Lorentzians, with the
+    correlation Σ a_k exp(−γ_k|t|) on a grid of two rates γ_k to a decade. The parameters and the
+    grid are in units of the earlier fit's dephasing rate 1/T₂, or of 1/window if that is larger.
     """
     guide = search.hints.lindblad or search.hints.guide
     assert guide is not None
+    # The generator acts on (trace, x, y, z). Its diagonal holds −1/T₂ twice and then −1/T₁, and the
+    # antisymmetric part of its xy block is the detuning.
     generator = guide.model.real_generator
     window = observations.times[-1]
     rate = max(-(generator[1, 1] + generator[2, 2]) / 2, 1 / window)
     if isinstance(observations, RunObservations):
+        # A train whose pulses rotate by θ in all, in about one decay time, probes the frequency θ.
         fastest = 10 * max(10, *map(total_angle, set(observations.ordered.steps)))
     else:
+        # Free evolution resolves rates up to about twice the sampling rate.
         fastest = 2 * len(observations.times) / (rate * window)
     slowest = 0.1 / (rate * window)
     grid = np.geomspace(slowest, fastest, max(round(2 * np.log10(fastest / slowest)) + 1, 3))
-    family = SpectrumFamily(rate, grid, _STIFF)
+    family = SpectrumFamily(rate, grid, curvature=_STIFF)
 
     detuning = (generator[2, 1] - generator[1, 2]) / (2 * rate)
     relaxation = np.clip(-generator[3, 3] / rate, 0, 2)
@@ -179,12 +219,17 @@ def _first_power_law(search: Search, observations: Observations) -> Trial:
     # The fringe may decay far faster than the echoes, which then set the rate.
     for static in (1, 30):
         parameters = np.zeros(family.size)
-        parameters[:6] = detuning, relaxation, 0, 0.1, static, -0.5
+        excited = 0  # the population of the upper level in equilibrium
+        white = 0.1  # the white noise, while `static` is the variance of the quasi-static noise
+        log_height = -0.5  # of the power law, whose slope stays at zero, which is 1/f noise
+        parameters[:6] = detuning, relaxation, excited, white, static, log_height
         starts.append(_trial(search, observations, family, parameters, guide))
     detuned = search.converge(search.race(starts)[0])
+    # The detuning is parameter 0, and a start at exactly zero holds it there.
     undetuned = _trial(
         search, observations, family, np.append(0, detuned.point.parameters[1:]), detuned
     )
+    # So much worse a start shows that the detuning is real, and is not worth a descent.
     if undetuned.squares > 3 * detuned.squares + search.hints.squares:
         return detuned
     return min(detuned, search.converge(undetuned), key=by_score)
@@ -195,14 +240,20 @@ def _other_backgrounds(search: Search, trial: Trial, grid: Array) -> Iterator[Tr
 
     Those are a power law and a smooth spectrum on this `grid` of rates, a flat one with only white
     and quasi-static noise, and one Lorentzian on top of that.
+
+    The background is the broad part of the spectrum, with the correlation Σ a_k exp(−γ_k|t|) for
+    the rates γ_k of the `grid` (K,). Its `curvature` is how far ln a_k may bend away from a
+    straight line in ln γ_k, and zero stands for the flat background, which has no grid.
     """
     family = _family_of(trial)
     observations = trial.objective.observations
+    # The first five parameters are the detuning, relaxation, excited population, and white and
+    # static noise. Those of the background follow, and then those of the lines and fluctuators.
     head, smooth, of_parts = np.split(trial.point.parameters, [5, 5 + len(family.grid)])
-    line = smooth[:2] if len(smooth) else [-1, 0]  # the height and the slope of ln a_k
+    height_and_slope = smooth[:2] if len(smooth) else [-1, 0]  # of ln a_k
     for curvature in _BACKGROUNDS:
         other = replace(family, curvature=curvature, grid=grid if curvature else grid[:0])
-        background = np.append(line, np.zeros(len(grid) - 2))[: len(other.grid)]
+        background = np.append(height_and_slope, np.zeros(len(grid) - 2))[: len(other.grid)]
         parameters = np.concatenate([head, background, of_parts])
         start = _trial(search, observations, other, parameters, trial)
         if curvature != family.curvature:
@@ -213,7 +264,13 @@ def _other_backgrounds(search: Search, trial: Trial, grid: Array) -> Iterator[Tr
 
 
 def _with_further_part(search: Search, trial: Trial, part: str) -> Iterator[Trial]:
-    """Starts with one more `part`: lines where a scan finds them, or others on a grid of sizes."""
+    """Starts with one more `part`: lines where a scan finds them, or others on a grid of sizes.
+
+    `part` is "line", "fluctuator" or "Lorentzian", and is added to the spectrum of the fit `trial`.
+    Each option holds its new parameters: ln(strength), ln(width) and, for a line, the frequency,
+    all in units of the dephasing rate ``family.rate``. The scan looks for lines in the residuals of
+    runs, which are measurements after pulse sequences.
+    """
     family = _family_of(trial)
     observations = trial.objective.observations
     options = []
@@ -223,7 +280,7 @@ def _with_further_part(search: Search, trial: Trial, part: str) -> Iterator[Tria
         strengths = (1, 3) if part == "fluctuator" else (1,)
         options = [np.log([strength, width]) for strength in strengths for width in widths]
     elif isinstance(observations, RunObservations):
-        for line in lines_left_by(trial, 4):  # a line and its odd harmonics look much alike
+        for line in lines_left_by(trial, count=4):  # a line and its odd harmonics look much alike
             sizes = np.array([2 * np.sqrt(line.strength), line.width]) / family.rate
             options.append(np.append(np.log(sizes), line.frequency / family.rate))
     else:  # free evolution shows only lines that are slow or broad
