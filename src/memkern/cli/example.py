@@ -1,7 +1,6 @@
 """``memkern example``."""
 
 import argparse
-import math
 import shlex
 from pathlib import Path
 
@@ -62,7 +61,7 @@ def _runs_lines(seed: int) -> list[str]:
 def _sweep_lines(name: str, longest: float, rng: np.random.Generator) -> list[str]:
     """The file of the experiment `name`, at 51 delays up to `longest`, with errors of readout."""
     rates = np.geomspace(1e-3, 100, 11)  # equal variances at even steps in ln(rate) make 1/f noise
-    qubit = SpectrumModel(0.2 * math.tau, 1 / 60, variances=[2e-3] * 11, noise_rates=rates)
+    qubit = SpectrumModel(1.25664, 1 / 60, variances=[2e-3] * 11, noise_rates=rates)
     experiment = experiment_in(name)
     assert experiment is not None
     lines = [
@@ -87,6 +86,7 @@ def run(options: argparse.Namespace) -> None:
     seed = as_count(options.seed, "--seed", 0)
     check_folder(folder)
     rng = np.random.default_rng(seed)
+    next_step = f"Next:\n  memkern fit {shlex.quote(str(folder))}/*.csv -o results"
     if options.runs:
         path = folder / "runs.csv"
         tables = {path: _runs_lines(seed)}
@@ -100,18 +100,12 @@ def run(options: argparse.Namespace) -> None:
             folder / f"{name}.csv": _sweep_lines(name, longest, rng)
             for name, longest in _LONGEST_DELAYS.items()
         }
-        message = (
-            f"Wrote simulated T1, Ramsey, echo and CPMG sweeps to {folder}. Next:\n"
-            f"  memkern fit {shlex.quote(str(folder))}/*.csv -o results"
-        )
+        message = f"Wrote simulated T1, Ramsey, echo and CPMG sweeps to {folder}. {next_step}"
     else:
         tables = {
             folder / f"{name}.csv": _tomography_lines(state, rng) for name, state in _STATES.items()
         }
-        message = (
-            f"Wrote {len(tables)} files of simulated tomography to {folder}. Next:\n"
-            f"  memkern fit {shlex.quote(str(folder))}/*.csv -o results"
-        )
+        message = f"Wrote 4 files of simulated tomography to {folder}. {next_step}"
     for path in tables:
         if path.is_file() and not _is_example(path):
             raise InputError(f"{path} exists, and is not an example. Choose another folder.")

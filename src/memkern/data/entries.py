@@ -18,21 +18,16 @@ def as_errors(sigma: ArrayLike, measured: Array, leading: tuple[int, ...] = ()) 
     An array whose shape is `leading` (K, N), or (N,), gives one error for each sample.
     """
     errors = as_array(sigma, "sigma", real=True, missing=True)
-    shapes = [errors.shape]
-    if errors.shape in (leading, leading[1:]):
-        shapes.append(errors.shape + (1,) * (measured.ndim - 2))
-    fitting = [
-        shape
-        for shape in shapes
-        if len(shape) <= measured.ndim
-        and all(a in (1, b) for a, b in zip(shape[::-1], measured.shape[::-1], strict=False))
-    ]
-    if not fitting:
-        raise InputError(
-            f"sigma has shape {errors.shape}, which does not match the data's {measured.shape}. "
-            "Give one number, or one standard error for each value."
-        )
-    errors = np.where(measured, errors.reshape(fitting[0]), np.nan)
+    try:
+        errors = np.broadcast_to(errors, measured.shape)
+    except ValueError:
+        if errors.shape not in (leading, leading[1:]):
+            raise InputError(
+                f"sigma has shape {errors.shape}, which does not match the data's "
+                f"{measured.shape}. Give one number, or one standard error for each value."
+            ) from None
+        errors = np.expand_dims(errors, (*range(2 - measured.ndim, 0),))
+    errors = np.where(measured, errors, np.nan)
     given = errors[measured]
     if np.isnan(given).any() or (given < 0).any() or not given.any():
         raise InputError(
@@ -54,14 +49,12 @@ def as_errors(sigma: ArrayLike, measured: Array, leading: tuple[int, ...] = ()) 
 
 def _either(first: Array, second: Array) -> Array:
     """The mean of two estimates, or the one that is there."""
-    return np.where(
-        np.isnan(first), second, np.where(np.isnan(second), first, (first + second) / 2)
-    )
+    return (np.fmin(first, second) + np.fmax(first, second)) / 2
 
 
 def _check_physical(states: Array) -> None:
     trace = np.trace(states, axis1=-2, axis2=-1).real - 1
-    skew = np.abs(states - states.conj().swapaxes(-1, -2)).max(axis=(-1, -2)) / 2
+    skew = np.abs(states - states.conj().mT).max(axis=(-1, -2)) / 2
     for miss, fault, remedy in (
         (trace, "do not have trace 1", "Normalise them, or include the levels they leak into"),
         (skew, "are not Hermitian", "Check the order of the entries"),
@@ -118,7 +111,7 @@ def entries_to_coordinates(states: Array, sigma: ArrayLike | None) -> tuple[Arra
     coherence = np.sqrt(2) * _either(entry[..., i, j], entry[..., j, i])
     errors[..., 1:diagonal] = np.repeat(coherence, 2, axis=-1)
     population = np.diagonal(entry, 0, -2, -1)
-    known = np.maximum((~np.isnan(population)).sum(axis=-1, keepdims=True), 1)
+    known = np.isfinite(population).sum(axis=-1, keepdims=True).clip(1)
     variance = np.nansum(population**2, axis=-1, keepdims=True) / known
     errors[..., diagonal:] = np.sqrt(variance * d / (d - 1))
     return coordinates, np.where(np.isnan(coordinates), np.nan, errors)

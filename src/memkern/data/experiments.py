@@ -19,6 +19,7 @@ UNCLEAR = "t2"
 """The kind of a name such as T2, which labs use for a Ramsey fringe and for an echo."""
 
 _TITLES = {
+    UNCLEAR: "T2",
     "t1": "T1",
     "ramsey": "Ramsey",
     "echo": "Hahn echo",
@@ -29,7 +30,8 @@ _TITLES = {
 }
 _POLES = {"t1": "1", "rabi": "0"}  # the other experiments begin in |+>, and measure X
 # A number of pulses has no leading zero, and does not begin a date or a quantity such as 20 mK.
-_COUNT = r"(?:~n?~=?~(?P<count>[1-9][0-9]{0,3})(?![0-9]|[-.][0-9]|~(?:[munk]?[skvt]|.?hz)\b))?"
+_NOT_A_COUNT = r"[0-9]|[-.][0-9]|~(?:[munk]?[skvt]|.?hz)\b"
+_COUNT = rf"(?:~n?~=?~(?P<count>[1-9][0-9]{{0,3}})(?!{_NOT_A_COUNT})(?:~pulses?)?)?"
 # A tilde stands for an optional separator. Where two spellings overlap, the earlier one counts.
 _SPELLINGS = {
     "lock": r"t~1~(?:rho|ρ)|spin~lock(?:ing|ed)?",
@@ -39,7 +41,7 @@ _SPELLINGS = {
     "ramsey": r"(?:t~2~)?ramsey|t~2~(?:\*|star|r|s)|fid|free~induction",
     "t1": r"t~1(?![0-9])|relaxation|inversion~recovery|energy~decay",
     "rabi": r"rabi|nutation",
-    "t2": r"t~2(?![0-9])",
+    UNCLEAR: r"t~2(?![0-9])",
 }
 _ANY = "|".join(f"(?P<{kind}>{spelling})" for kind, spelling in _SPELLINGS.items())
 _NAME = re.compile(rf"(?i)(?<![^\W_])(?:{_ANY})(?![^\W\d_])".replace("~", "[ -]?"))
@@ -94,7 +96,11 @@ class NamedExperiment:
 
 def _words(text: str) -> str:
     """`text` with spaces for underscores, and between words that run together, as in Q1T2Hahn."""
-    return re.sub(r"_|(?<=[a-z0-9])(?=[A-Z][a-z0-9])", " ", unicodedata.normalize("NFKC", text))
+    return re.sub(
+        r"_|(?<=[a-z0-9])(?=[A-Z][a-z0-9])|(?<=[a-z]{2})(?=[A-Z])",
+        " ",
+        unicodedata.normalize("NFKC", text),
+    )
 
 
 def experiment_in(text: str, origin: str = "the option") -> NamedExperiment | None:

@@ -19,6 +19,9 @@ from memkern.quantum.states import as_states
 
 BASES = "XYZ"
 STATE_NAMES = ("0", "1", "+", "-", "+i", "-i")
+# The attributes that have an entry for each run.
+_TUPLES = ("sequences", "steps", "basis", "curves")
+_ARRAYS = ("initial", "values", "sigma", "counts")
 _LARGEST_VALUE = 3.5  # an expectation value is at most 1; the margin is for heavy noise
 
 
@@ -160,19 +163,19 @@ class Runs:
             if len({getattr(one, name) is None for one in sets}) > 1:
                 raise InputError(f"Some of the parts have {name} and others do not. {remedy}.")
         unit = next((one.time_unit for one in sets if one.time_unit), None)
-        sets = [one.in_unit(unit) for one in sets]
+        first, *_ = sets = [one.in_unit(unit) for one in sets]
         joined = cls.__new__(cls)
-        joined.time_unit, joined.initial = unit, np.concatenate([one.initial for one in sets])
+        joined.time_unit = unit
         joined.values = joined.sigma = joined.counts = None
-        for name in ("sequences", "steps", "basis", "curves"):
-            setattr(joined, name, tuple(item for one in sets for item in getattr(one, name)))
-        for name in ("values", "sigma"):
-            if getattr(sets[0], name) is not None:
-                setattr(joined, name, np.concatenate([getattr(one, name) for one in sets]))
         if any(one.counts is not None for one in sets):
-            joined.counts = np.concatenate(
-                [np.full((len(s), 2), np.nan) if s.counts is None else s.counts for s in sets]
-            )
+            for one in sets:  # these are copies
+                one.counts = np.full((len(one), 2), np.nan) if one.counts is None else one.counts
+        for name in (*_TUPLES, *_ARRAYS):
+            pieces = [getattr(one, name) for one in sets]
+            if getattr(first, name) is not None:
+                setattr(
+                    joined, name, sum(pieces, ()) if name in _TUPLES else np.concatenate(pieces)
+                )
         return joined
 
     def select(self, rows: ArrayLike | slice) -> "Runs":
@@ -187,9 +190,9 @@ class Runs:
             raise InputError("The selection holds no runs. Keep at least one.")
         part = Runs.__new__(Runs)
         part.time_unit = self.time_unit
-        for name in ("sequences", "steps", "basis", "curves"):
+        for name in _TUPLES:
             setattr(part, name, tuple(getattr(self, name)[row] for row in kept))
-        for name in ("initial", "values", "sigma", "counts"):
+        for name in _ARRAYS:
             whole = getattr(self, name)
             setattr(part, name, None if whole is None else whole[kept])
         return part
@@ -273,7 +276,9 @@ def common_unit(sequences: Iterable[str]) -> str | None:
 
 def _from_counts(counts: Array) -> tuple[Array, Array]:
     """The mean outcomes and their errors, which half a count for each outcome keeps positive."""
-    shots, lead = counts.sum(axis=1), counts[:, 0] - counts[:, 1]
+    plus, minus = counts.T
+    shots = plus + minus
+    lead = plus - minus
     return lead / shots, np.sqrt((1 - (lead / (shots + 1)) ** 2) / shots)
 
 

@@ -40,7 +40,7 @@ def _variables(part: Part, options: Options) -> list[str]:
 def _qubit_of(part: Part) -> str:
     """What the experiments on one qubit have in common: its name, or else that of their file."""
     path = Path(part.file).absolute()
-    rests = (without_experiment(name) for name in (part.name or "", path.stem, path.parent.name))
+    rests = map(without_experiment, (part.name or "", path.stem, path.parent.name))
     return qubit_name(part) or next(filter(None, rests), "qubit")
 
 

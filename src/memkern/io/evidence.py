@@ -12,7 +12,6 @@ from memkern.data.experiments import (
     UNCLEAR,
     NamedExperiment,
     experiment_in,
-    without_experiment,
 )
 from memkern.data.units import HERTZ, SECONDS
 from memkern.errors import InputError
@@ -83,29 +82,6 @@ def qubit_name(part: Part) -> str | None:
     return match[0] if match else None
 
 
-def split_by_headings(part: Part) -> list[Part]:
-    """A part for each experiment, if they stand side by side, as in ``delay, T1, echo``."""
-    members: dict[NamedExperiment | None, list[Variable]] = {}
-    for variable in part.variables:
-        experiment = None if variable.topic else experiment_in(variable.name)
-        members.setdefault(experiment if experiment and variable.varies else None, []).append(
-            variable
-        )
-    common = members.pop(None, [])
-    if len(members) < 2 or any(v.is_value or v.is_raw or v.is_matrices for v in common):
-        return [part]
-    parts = []
-    for own in members.values():
-        # What is left of a heading says what the column holds, unless it is nothing or a unit.
-        renamed = [
-            replace(v, name=re.sub(r"^(?!\w)", "signal", without_experiment(v.name))) for v in own
-        ]
-        name = own[0].name
-        source = f"{part.source} [{name}]"
-        parts.append(replace(part, name=name, source=source, variables=[*common, *renamed]))
-    return parts
-
-
 class Evidence:
     """What a table says about the experiment in each of its rows.
 
@@ -119,7 +95,7 @@ class Evidence:
         self._table = table
         self._whole = named_experiment(table, options)
         stated = options.experiment_of(table.file)
-        settings = [] if stated == "free" else _settings(table)[::-1]  # columns now come last
+        settings = [] if stated == "free" else reversed(_settings(table))  # so columns win
         by_topic = {
             v.topic or v.name.lower(): v
             for v in settings

@@ -11,7 +11,6 @@ import numpy as np
 from memkern._checks import as_times
 from memkern.errors import InputError
 from memkern.io.assembly import assemble
-from memkern.io.evidence import split_by_headings
 from memkern.io.files import open_file, open_object
 from memkern.io.formats.memory import is_data
 from memkern.io.options import Options, names_file
@@ -67,8 +66,6 @@ def open_all(paths: Sequence[Any], options: Options) -> tuple[list[Part], Option
         else:
             parts += open_file(os.path.expanduser(path), options)
     parts = [without_totals(part) if part.is_table else part for part in parts]
-    if not (options.columns or options.variable):
-        parts = [piece for part in parts for piece in split_by_headings(part)]
     for part in parts:  # a sheet or group called Q1 is as good as a column that says so
         if (match := _QUBIT.search(part.name or "")) and not part.about("qubit"):
             qubit = Variable("qubit", np.array(match[1], dtype=object), note="from the name")

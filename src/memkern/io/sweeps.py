@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from memkern.data.curves import CurveLabel
+from memkern.data.curves import CurveLabel, decays_to_zero
 from memkern.data.experiments import (
     DRIVES,
     TRAINS,
@@ -32,6 +32,9 @@ _DELAYS = {
     "spacing": ("the spacing of the π pulses", 1),
     "half-spacing": ("half the spacing of the π pulses", 2),
 }
+# For a signal that is scaled to ±0.9, these put its least value at 2/3 and −1/5 of its largest.
+_FARTHEST_ZERO = -4.5
+_NEAREST_ZERO = -0.6
 _TAU = re.compile("(?i)tau|τ|spacing")
 
 
@@ -121,6 +124,7 @@ def _share_readouts(curves: list[Curve], account: Account) -> None:
         together.setdefault(label, []).append(curve)
     for label, members in together.items():
         raw_zero = None
+        is_envelope = False
         if all(curve.references for curve in members):
             raw_zero = 0.0  # references are noisy, so the fit still finds the gain
             for curve in members:
@@ -129,8 +133,18 @@ def _share_readouts(curves: list[Curve], account: Account) -> None:
                 curve.part.say("the signal was scaled so that |0> and |1> give ±1")
         elif signal := signal_as_z(members, account):
             raw_zero = -signal.offset / signal.gain
+            # An envelope is positive, and falls by a fair part of its height.
+            if (
+                label.experiment in ("ramsey", *TRAINS)
+                and _FARTHEST_ZERO < raw_zero < _NEAREST_ZERO
+            ):
+                first, *others = members
+                (values,), *_ = first.numbers
+                is_envelope = not others and decays_to_zero(first.times, values - raw_zero)
         for curve in members:
-            curve.readout = replace(label, raw_zero=raw_zero)
+            curve.readout = CurveLabel(label.name, label.experiment, raw_zero, is_envelope)
+            if is_envelope:
+                curve.part.say("the signal was taken as an envelope, which decays to zero")
 
 
 def _fill_errors(curves: list[Curve]) -> None:
@@ -182,7 +196,4 @@ def read_as_runs(curves: list[Curve], options: Options, account: Account) -> Non
         _check_complete(curve, experiment)
         _write_sequences(curve, experiment, options)
         _set_state_and_basis(curve, experiment, curve.part in tomography)
-        if curve.scattered and not curve.signal:  # each row is a single shot
-            _, _, shots = curve.numbers
-            np.fmax(shots, 1, out=shots)
     _fill_errors(curves)

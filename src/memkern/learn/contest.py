@@ -1,12 +1,15 @@
 """The contest: each learner proposes trials in turn, and the best is finished and ranked."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from memkern._checks import Array
 from memkern._parallel import progress_bar
+from memkern.ansatz.embedding import EmbeddingFamily
+from memkern.ansatz.spectrum.family import SpectrumFamily
 from memkern.data.trajectories import Trajectories
 from memkern.errors import FitError
 from memkern.learn.cost import FEWER_LEVELS
@@ -17,7 +20,7 @@ from memkern.learn.ranking import Ranking, rank
 from memkern.learn.registry import guide_for, learners_for, name_of
 from memkern.learn.runs.hints import first_hints
 from memkern.learn.runs.observations import RunObservations
-from memkern.learn.search import Learner, OverBudgetError, Search, by_score, is_memoryless
+from memkern.learn.search import Learner, OverBudgetError, Search, by_score, is_memoryless, simplest
 from memkern.learn.thresholds import ROUND_OFF, STRONG
 from memkern.learn.trial import Trial
 
@@ -197,6 +200,16 @@ def _share_readout(search: Search, winner: Trial) -> Trial:
     """
     observations = search.observations
     assert isinstance(observations, RunObservations)
+    trials = sorted(search.trials, key=by_score)
+    curves = observations.runs.curves
+    converge: Callable[[Search, Trial], Trial] = Search.converge
+    if all(curve and curve.experiment for curve in curves) and "Y" not in observations.runs.basis:
+        # Sweeps along one axis cannot show a broken symmetry, which would only imitate memory.
+        lindblad = simplest([*filter(is_memoryless, trials)] or trials)
+        trials = [trial for trial in trials if trial is lindblad or not is_memoryless(trial)]
+        winner, *_ = trials
+        if all(c.is_envelope for c in observations.calibration.curves if c.experiment == "ramsey"):
+            converge = _without_detuning
     size = winner.family.size
     # The covariance is σ² (JᵀJ)⁻¹. Its first `size` rows belong to the model, and the others to the
     # apparatus, which includes the readout.
@@ -208,13 +221,31 @@ def _share_readout(search: Search, winner: Trial) -> Trial:
     search.observations = observations.with_calibration(calibration)
     search.budget = search.allowance
     refitted: list[Trial] = []
-    for trial in sorted(search.trials, key=by_score):
+    for trial in trials:
         # This holds until the best model with memory has been refitted.
         lacks_memory = all(map(is_memoryless, refitted))
         if trial.score < winner.score + 4 * STRONG or is_memoryless(trial) or lacks_memory:
             start = replace(
                 trial.on(search.observations), x=np.append(trial.point.parameters, apparatus)
             )
-            refitted.append(search.converge(start))
+            refitted.append(converge(search, start))
     search.trials = refitted
-    return refitted[0]
+    return min(refitted, key=by_score)
+
+
+def _without_detuning(search: Search, start: Trial) -> Trial:
+    """The fit from `start` with no detuning, if it is a noise spectrum or a Lindblad equation.
+
+    Without a fringe the detuning is unknown, and a slow one would imitate a Gaussian envelope.
+    """
+    family = start.family
+    held: Array | bool = False
+    if isinstance(family, SpectrumFamily):
+        held = family.names == "detuning"
+    elif isinstance(family, EmbeddingFamily) and is_memoryless(start):
+        # The imaginary parts of the jumps, every other parameter, shift the frequency as H does.
+        held = ~family.dissipative
+        held[::-2] = True
+    lower, upper = (np.where(held, 0, limit) for limit in start.objective.limits)
+    objective = replace(start.objective, limits=(lower, upper))
+    return search.converge(replace(start, objective=objective))

@@ -25,11 +25,12 @@ def _fringe(runs: Runs) -> tuple[Array, Array, Array]:
     """
     assert runs.values is not None
     rows = []
-    settings = zip(runs.steps, to_bloch(runs.initial), runs.axes, runs.values, strict=True)
-    for steps, start, axis, value in settings:
+    starts = to_bloch(runs.initial)
+    settings = zip(runs.steps, starts, runs.axes, runs.values, runs.curves, strict=True)
+    for steps, start, axis, value, curve in settings:
         segments = [step for step in steps if isinstance(step, Segment)]
-        # A sequence with a repeated block, or with pulses amid its free evolution, is no fringe.
-        if len(segments) < len(steps) or interrupts(steps):
+        # An envelope, a repeated block, or pulses amid the free evolution make no fringe.
+        if len(segments) < len(steps) or interrupts(steps) or (curve and curve.is_envelope):
             continue
         time = 0.0
         rotation = np.eye(3)  # of the pulses since the preparation, and then since the wait
@@ -97,6 +98,8 @@ def first_readout(runs: Runs, curve: CurveLabel) -> tuple[float, float, float]:
     Only a raw (uncalibrated) signal, whose `raw_zero` is set, gets an offset.
     """
     assert runs.values is not None
+    if curve.is_envelope:
+        return 1.0, curve.raw_zero or 0.0, 0.0
     durations = runs.durations
     polarity = 1.0
     phase = 0.0

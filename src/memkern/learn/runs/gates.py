@@ -198,7 +198,14 @@ def fit_gate_errors(lindblad: Trial, pulses: dict[Angles, str]) -> tuple[Trial, 
     observations = GateObservations(plain.observations)
     error_widths = np.full(family.vectors.size, WIDTH)
     widths = np.append(plain.widths, error_widths)
-    objective = replace(plain, family=family, observations=observations, widths=widths)
+    # Any limits on the Lindblad equation stay, and the errors have none.
+    lower, upper = (
+        np.append(np.full(family.first_error, limit), bound * error_widths)
+        for limit, bound in zip(plain.limits, (-np.inf, np.inf), strict=True)
+    )
+    objective = replace(
+        plain, family=family, observations=observations, widths=widths, limits=(lower, upper)
+    )
     # A search runs descents within a budget of work. It is told the noise level of the runs, and
     # may spend its whole allowance on this one fit.
     search = Search(observations)

@@ -137,7 +137,7 @@ class RunObservations(Observations):
         self._weights = rms_error(sigma) / sigma / np.sqrt(2)
         if runs.sigma is None:
             self.error = None
-            scaled = copy.copy(runs.select(order))
+            scaled = runs.select(order)
             scaled.values = scaled.values * self._weights[order]
             noise = _noise_of_values(scaled, self._sweeps[order])
         else:

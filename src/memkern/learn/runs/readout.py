@@ -25,8 +25,10 @@ SHARED = 4
 # The widths of the priors. Pulses are calibrated to a few per cent. A readout may be far worse, and
 # its wide prior lets it take up the loss of contrast that all preparations share.
 _SHARED_WIDTHS = (0.03, 0.03, 0.2, 0.1)
-_CURVE_WIDTHS = (0.5, 1.0, 1.0)
+_CURVE_WIDTHS = (0.5, 1.0)
+_PHASE_WIDTH = 1.0
 _ALIKE = 0.01  # the width for a curve that shows no readout of its own: what drifts within a day
+_ENVELOPE_WIDTHS = (3.0, _ALIKE, _ALIKE)  # its height may be several times the range that it shows
 
 
 class Readouts(NamedTuple):
@@ -61,9 +63,12 @@ class Calibration:
         A curve is a set of runs that were recorded together. `centres` (C, 3) holds the first
         estimate of the polarity, offset and phase of each.
         """
-        own = np.tile(_CURVE_WIDTHS, (len(curves), 1))
-        # Column 2 is the prior's width for the phase, which only a Ramsey fringe is free to have.
-        own[[curve.experiment != "ramsey" for curve in curves], 2] = _ALIKE
+        own = [
+            _ENVELOPE_WIDTHS
+            if curve.is_envelope
+            else (*_CURVE_WIDTHS, _PHASE_WIDTH if curve.experiment == "ramsey" else _ALIKE)
+            for curve in curves
+        ]
         return cls(curves, centres, np.append(_SHARED_WIDTHS, own))
 
     @property
@@ -105,7 +110,7 @@ class Calibration:
         """The calibration in which curves keep only those own unknowns that the data need.
 
         This is backward elimination. The own contrast, offset or phase that is least significant
-        is put at its plain value: that of the shared readout, a raw signal of zero, or no phase.
+        is put at its plain value: that of the shared readout, no offset, or no phase.
         The others are conditioned on that, and the step is repeated while any has a squared z-score
         below `threshold`. An unknown that is eliminated keeps a narrow prior.
 
@@ -124,13 +129,13 @@ class Calibration:
         apparatus : (R,) array
             A start for the unknowns under it.
         """
-        # The columns are the contrast, the offset and the phase. A phase of π is only a sign.
-        plain = np.zeros_like(self.centres)
-        zeros = np.array([curve.raw_zero or 0.0 for curve in self.curves])
-        plain[:, 1] = zeros - self.centres[:, 1]
-        plain[:, 2] = np.pi * np.round(self.centres[:, 2] / np.pi) - self.centres[:, 2]
+        # A fringe of either polarity has a phase of 0 or π. Whether a raw signal decays to zero
+        # was decided when it was read; here its plain offset is midway between its references.
+        _, offsets, phases = self.centres.T
+        plain = np.column_stack([0 * offsets, -offsets, np.pi * np.round(phases / np.pi) - phases])
         optional = self.is_own
-        optional[self.is_raw, 0] = False  # a raw signal always needs a scale of its own
+        # The columns are the contrast, which a raw signal always needs, the offset and the phase.
+        optional &= [(curve.raw_zero is None, not curve.raw_zero, True) for curve in self.curves]
         plain = np.append(np.zeros(SHARED), plain)
         candidates = list(SHARED + np.flatnonzero(optional))
 
