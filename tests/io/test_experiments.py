@@ -16,6 +16,7 @@ from memkern.io.each import split
 from memkern.quantum import to_bloch
 
 QUANTIFY = Path(__file__).parents[3] / "shared" / "data" / "quantify"
+SILICON = QUANTIFY.with_name("silicon-spin")
 T = np.linspace(2, 120, 60)
 DECAY = np.exp(-T / 30)
 EXCITED = {
@@ -240,3 +241,12 @@ def test_files_from_quantify():
     with pytest.warns(DataWarning):
         runs = memkern.load(*sorted(QUANTIFY.glob("*.hdf5")))
     assert kinds(runs) == ["echo", "ramsey", "t1"]
+
+
+@pytest.mark.skipif(not SILICON.exists(), reason="the data of the silicon spin are not here")
+def test_a_slow_fringe_does_not_imitate_a_gaussian_envelope():
+    runs = memkern.load(SILICON / "ramsey.csv", SILICON / "echo.csv", where={"position": 4})
+    fit = memkern.fit(runs, quiet=True)
+    times = (fit.coherence.t2_star.value, fit.coherence.t2_echo.value)
+    assert times == pytest.approx((11240, 25454), rel=0.08)  # the owners' own fits, in ns
+    assert fit.memory.needed is not False
