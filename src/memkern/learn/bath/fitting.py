@@ -158,6 +158,7 @@ def converge_in_depth(search: Search, trial: Trial, fraction: float) -> Trial:
     The hierarchy is that of the equations of motion, and its rows are its variables. The distance
     between two trials (fits) is the rms difference of their fitted values.
     """
+    at_minimum = False
     while True:
         depth = family_of(trial).depth
         deeper = at_depth(search, trial, depth + max(depth // 3, 1))
@@ -165,6 +166,9 @@ def converge_in_depth(search: Search, trial: Trial, fraction: float) -> Trial:
         # it.
         possible = family_of(deeper).depth > depth and 3 * deeper.work < search.budget
         # An infinite distance means that the deeper hierarchy breaks down.
-        if not (possible and fraction * trial.rms < trial.distance(deeper) < np.inf):
-            return search.converge(trial)
-        trial = search.converge(deeper, iterations=4)
+        if possible and fraction * trial.rms < trial.distance(deeper) < np.inf:
+            trial, at_minimum = search.converge(deeper, iterations=4), False
+        elif at_minimum:
+            return trial
+        else:  # the residuals fall in this descent, so the depth must be judged again after it
+            trial, at_minimum = search.converge(trial), True
