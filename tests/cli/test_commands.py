@@ -54,7 +54,7 @@ def test_the_example_is_marked_and_its_model_is_found(fitted):
     assert [file.read_text().startswith("# SIMULATED") for file in files] == [True] * 4
     np.testing.assert_allclose(memkern.load(files).initial, complete_states(2))
     results = folder / "new" / "results"
-    assert sorted(os.listdir(results)) == ["model.json", "report.html"]
+    assert sorted(os.listdir(results)) == ["model.json", "report.html", "summary.json"]
     model, times = memkern.load_model(results / "model.json"), np.linspace(0, 40, 50)
     truth = SYSTEM.evolve(named_state("-i")[None], times)[0]
     assert np.abs(model.predict("-i", times) - truth).max() < 0.02

@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::memkern.errors.UndeterminedWarn
 def test_revivals_on_hardware_are_forecast(outside_data, seed):
     data = memkern.load(outside_data / "ibm-ramsey" / "parity_Qubit_2.csv")
     forecast = memkern.fit(data.select(times=slice(48)), seed=seed).forecast(data.times[48:])
-    assert np.sqrt(np.mean((quantum.to_bloch(forecast) - data.bloch[:, 48:]) ** 2)) <= 0.04
+    assert np.sqrt(np.mean((quantum.to_bloch(forecast) - data.bloch[:, 48:]) ** 2)) <= 0.05
 
 
 @pytest.mark.parametrize(

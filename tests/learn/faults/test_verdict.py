@@ -109,7 +109,7 @@ def test_runs_get_a_verdict():
     texts = [f"{t}" for t in delays] + [f"{t / 2} X180 {t / 2}" for t in delays]
     values = np.random.default_rng(0).normal(np.tile(np.exp(-delays / 4), 2), 0.02)
     runs = memkern.Runs(texts, initial="+", basis="X", values=values, sigma=0.02)
-    assert verdict(runs, "markov").needed is False
+    assert verdict(runs, "auto").needed is False
 
 
 def test_the_verdict_keeps_the_trajectory_that_a_lindblad_equation_misses(precession):
