@@ -1,5 +1,6 @@
 # make book    build the book into _build/html
-# make test    lint, type-check, run the tests, build the book afresh and rerun every chapter
+# make test    lint, type-check, run the tests, and build the book afresh with its checks
+# make rerun   run every chapter again with nbval, which requires the outputs of the built book
 # make check   the lint and the quick tests, in about a minute, for use while working
 # make pages   check the built book in a browser; add SCREENSHOTS=DIR to save pictures of it
 # make bench   measure accuracy, and time the solver and the fits beside their peers
@@ -17,7 +18,7 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 export OMP_NUM_THREADS ?= 1
 export OPENBLAS_NUM_THREADS ?= 1
 
-.PHONY: book test check lint pages bench clean
+.PHONY: book test rerun check lint pages bench clean
 
 book: .venv/.installed
 	$(BUILD)
@@ -26,6 +27,8 @@ book: .venv/.installed
 test: lint
 	$(PYTEST)
 	$(BUILD) --all
+
+rerun: book
 	$(PYTEST) --dist loadfile --nbval --nbval-current-env _build/html/_sources/book
 
 check: lint
