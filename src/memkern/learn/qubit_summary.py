@@ -66,11 +66,13 @@ def spectrum_facts(ensemble: Ensemble, family: SpectrumFamily) -> Facts:
     smooth = slice(1, 1 + len(family.grid))
 
     def features(estimate: Estimate) -> Array:
-        """The numbers that the lines quote, in the units and the order in which they do.
+        """The numbers that the summary quotes for one plausible model, in its order and units.
 
         They are the white level and the quasi-static rms; the exponent of any background, and its
         level as S and as S_f; the centre, full width and rms of each peak; and the shift and
-        switching rate of each fluctuator.
+        switching rate of each fluctuator. S is the two-sided spectrum of the angular frequency, and
+        S_f = 2S/(2π)² the one-sided spectrum of the frequency, in Hz²/Hz. A rate is multiplied by
+        `time_size`, and an angular frequency divided by `angular`, to give the units shown.
         """
         noise = frequency_noise_of(estimate.model)
         # Noise below the probed range cannot be told from quasi-static noise. A Lorentzian of width

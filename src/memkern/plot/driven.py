@@ -60,7 +60,9 @@ def _sweeps(runs: Runs, by_basis: bool = False) -> dict[str, list[int]]:
         state = states[index]
         name = _experiment_name(state, shape(steps))
         if curve:
-            name = f"{curve.name}: {'T1' if curve.experiment == 't1' else name}"
+            # A curve that was read from a file has its experiment at the end of its name already.
+            source = curve.name.rsplit(", ", 1)[0] if curve.experiment else curve.name
+            name = f"{source}: {'T1' if curve.experiment == 't1' else name}"
         elif len(states) > 1:
             name = f"|{state}⟩, {name}"
         sweeps.setdefault(f"{name}, ⟨{basis}⟩" if by_basis else name, []).append(row)

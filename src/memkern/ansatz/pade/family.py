@@ -303,9 +303,13 @@ class PadeFamily(Family):
             raise SolverError("The kernel has a pole among the lags.")
 
     def model(self, parameters: Array) -> PadeModel:
-        """The model at these parameters, with each numerator written in powers of s."""
+        """The model at these parameters, whose kernel has entries N(s)/D(s), s = lag/time_scale.
+
+        The family holds each numerator N in a basis of polynomials in z. That variable is λs if all
+        denominators share one rate λ, and s otherwise. The model takes plain powers of s.
+        """
         numerators, denominators = self._coefficients(parameters)
-        # At s = 1, the powers of the numerators' variable are the factors that convert it to s.
+        # The coefficient of s^k is that of z^k times (z/s)^k, which is z^k at s = 1.
         conversion = self._numerator_powers(denominators, np.ones(1)).T
         numerators = numerators @ self._numerator_basis * conversion
         # One function may fill a group of entries, whereas the model takes a row for each entry.

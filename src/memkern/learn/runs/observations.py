@@ -155,27 +155,28 @@ class RunObservations(Observations):
 
         A sweep is a set of runs that differ only in their times. This also builds the indices that
         place each run among the residuals, and that link it to its prepared state and to its curve,
-        the set of runs whose readout it shares.
+        the set of runs whose readout it shares. A setting is what a model needs to predict a run:
+        its initial state, its sequence and the measured axis.
         """
         self._rows = rows
         self.ordered = self.runs.select(rows)
         self.count = len(rows)
         self._durations = self.ordered.durations
         self.times = np.unique(self._durations)
-        # An angle that is off by a twentieth of the noise changes no fit.
+        # Drives count as equal if their rotation angles differ by a twentieth of the noise.
         tolerance = min(self.noise / 20, _SINGLE_NOISE)
         self.settings, self._start_states = Settings.of_runs(
             self.ordered, self.runs.time_unit, tolerance
         )
         # Each run's residual has a row, its group, and a place in that row. There is a group for
-        # each fitted preparation, or a single one if none is fitted.
+        # each distinct prepared state (`_starts` numbers them), or one if those are not fitted.
         self._groups = self._starts[rows] * self.fits_preparations
         self._places = np.arange(len(rows)) - np.searchsorted(self._groups, self._groups)
-        # A start is one of the distinct initial states of the settings.
+        # The settings number their starts more finely: a state counts once for each curve it is in.
         self._group_of_start = self._groups[np.unique(self.settings.starts, return_index=True)[1]]
         self._curve_of_start = self.calibration.index(self.settings.curves)
         self._curve_of_row = self._curve_of_start[self.settings.starts]
-        self._early: dict[int, Self] = {}
+        self._early: dict[int, Self] = {}  # a cache of the parts that hold only the shortest runs
 
     def _copy(self) -> Self:
         """A shallow copy, without what was derived from this object and cached.
