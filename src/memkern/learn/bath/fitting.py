@@ -77,8 +77,9 @@ def bath_trial(
             terms=len(sketch.terms),
             depth=family.depth,
         ),
-        # Each further term is the best of many starts, so it has prior odds of 1 to 20.
-        prior_penalty=STRONG * (len(sketch.terms) - 1),
+        # Each further term is the best of many starts, so it has prior odds of 1 to 20. A line at
+        # zero frequency ties with a decay, so a term with a frequency has odds of 1 to e as well.
+        prior_penalty=STRONG * (len(sketch.terms) - 1) + 2 * list(family.names).count("frequency"),
     )
 
 
