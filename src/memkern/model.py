@@ -129,6 +129,8 @@ class Scope:
         """A sentence that names the initial states to add."""
         names = [f"|{name}>" for name in self.states_to_add()]
         noun = "a trajectory" if len(names) == 1 else "trajectories"
+        if len(names) > 16:  # all those of two qubits are listed, but more would fill a screen
+            names[16:] = [f"and {len(names) - 16} more"]
         return f"Add {noun} from {', '.join(names)}."
 
 

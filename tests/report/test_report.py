@@ -106,3 +106,15 @@ def test_the_baseline_must_be_of_the_same_data(fit):
     other = memkern.fit(JaynesCummings(points=20).trajectories(noise=0.01), order=0, quiet=True)
     with pytest.raises(InputError, match="same data"):
         markov_baseline(fit, other)
+
+
+def test_a_model_of_many_levels_gets_its_bands_only_on_request(tmp_path, monkeypatch):
+    monkeypatch.setattr("memkern.learn.posterior._MOST_LEVELS", 1)
+    data = JaynesCummings().trajectories(noise=0.01, seed=0)
+    fit = memkern.fit(data, "exponential", quiet=True)
+    write_report(fit, tmp_path / "report.html")
+    assert findings.strongest_modes(fit, 3) == []
+    assert (tmp_path / "report.html").read_text("utf-8").count("This figure is left out") == 3
+    assert "_ensemble" not in vars(fit)
+    band = fit.forecast_band(data.times)
+    assert np.all(band.real_upper >= band.real_lower) and np.any(band.real_upper > band.real_lower)

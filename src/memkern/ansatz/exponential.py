@@ -402,6 +402,11 @@ class ExponentialFamily(SystemFamily):
         products = left[..., rows] * right[..., columns] * (self._basis.data * self._rate)
         return np.add.reduceat(products, self._basis.indptr[:-1], axis=-1)
 
+    def _corner_tangents(self, parameters: Array, rows: int) -> Array:
+        # They are the basis itself. Through `pairing`, sixteen levels would take ten gigabytes.
+        matrices = (self._basis * self._rate).toarray().reshape(-1, self._rows, self._rows)
+        return matrices[:, :rows, :rows]
+
     def locate(self, system: Array) -> Array:
         """The parameters of the member that is nearest to the matrix `system`."""
         return self._basis @ system.ravel() / self._rate

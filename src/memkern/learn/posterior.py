@@ -30,6 +30,7 @@ _NUDGE = 3e-7
 _LEAST_ODDS = 0.02  # a rival less likely than this cannot move a 95% band
 _MOST_MODELS = 6  # each costs a Jacobian, and further ones hardly change the coverage
 _AFFORDABLE = 3e6  # entries of a Jacobian, beyond which the rivals would add several seconds
+_MOST_LEVELS = 8  # beyond, one band takes minutes, as its work grows like the sixth power of this
 _MOST_DIRECTIONS = 200  # in all; so many random directions give the width of a band to 5%
 _FEWEST_DIRECTIONS = 12  # of one model; fewer would misjudge its part of a band by over a fifth
 _MOST_BYTES = 2.4e6  # of all the nudged models in memory, which makes a file of about 6 MB
@@ -40,8 +41,8 @@ _FEWEST_LATER_VALUES = 150
 
 
 def has_ensemble(winner: Trial) -> bool:
-    """Whether the posterior of a fit can be computed within the limits on time and memory."""
-    return _cost(winner).within()
+    """Whether the posterior of a fit is cheap enough to be computed without being asked for."""
+    return winner.family.dimension <= _MOST_LEVELS and _cost(winner).within()
 
 
 def ensemble_of(ranking: Ranking) -> Ensemble:

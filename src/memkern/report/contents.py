@@ -23,6 +23,7 @@ from memkern.data.units import display_unit, inverse_unit, time_text
 from memkern.io.options import printable
 from memkern.learn.faults.verdict import DECISIVE, Verdict
 from memkern.learn.fitted import FittedError
+from memkern.learn.posterior import has_ensemble
 from memkern.learn.residuals import Residuals
 from memkern.learn.result import Fit
 from memkern.learn.summary import candidate_rows, model_line, score_text
@@ -39,6 +40,10 @@ _PULSE_COUNTS = (0, 1, 4, 16)  # of the trains that the forecast for runs compar
 _TRAIN_DURATIONS = 121  # along each of their curves, counting zero
 _BACKFLOW_TIMES = 150  # enough for the two digits that are shown
 _ROUND_OFF = 1e-9  # relative to the largest entry of the generator
+_TOO_LARGE = (
+    "This figure is left out, because the error bars of so large a model would take minutes. "
+    "Ask for it in Python, with memkern.plot.{}(fit)."
+)
 _RESIDUAL_WORDS = {
     Residuals.NOISE: "noise",
     Residuals.SMALL: "negligible",
@@ -213,6 +218,9 @@ def _apparatus(subject: Subject) -> Iterator[Block]:
 
 
 def _forecast(subject: Subject) -> Iterator[Block]:
+    if not has_ensemble(subject.fit._ranking.winner):
+        yield _TOO_LARGE.format("forecast")
+        return
     end = time_text(subject.end, subject.fit.data.time_unit)
     yield figure_block(
         plot.forecast,
@@ -248,7 +256,9 @@ def _decoupling(subject: Subject) -> Iterator[Block]:
 def _kernel(subject: Subject) -> Iterator[Block]:
     fit = subject.fit
     yield "The model is dx/dt = A x + ∫₀ᵗ B(t − s) x(s) ds, and B is the memory kernel."
-    if findings.has_memory(fit):
+    if findings.has_memory(fit) and not has_ensemble(fit._ranking.winner):
+        yield _TOO_LARGE.format("kernel")
+    elif findings.has_memory(fit):
         yield figure_block(
             plot.kernel,
             fit,
@@ -338,6 +348,9 @@ def _pole_table(model: PadeModel) -> TableBlock:
 
 def _modes(subject: Subject) -> Iterator[Block]:
     fit = subject.fit
+    if not has_ensemble(fit._ranking.winner):
+        yield _TOO_LARGE.format("modes")
+        return
     if not isinstance(fit.model, PadeModel) and not findings.strongest_modes(fit, 1):
         return
     yield figure_block(

@@ -12,6 +12,7 @@ from memkern.analysis.basics import fitted_states, purest_trajectories
 from memkern.analysis.modes import Mode, leading, state_modes
 from memkern.data.trajectories import Trajectories
 from memkern.data.units import display_unit, frequency_text, inverse_unit, time_text
+from memkern.learn.posterior import has_ensemble
 from memkern.learn.residuals import Residuals
 from memkern.learn.result import Fit
 from memkern.learn.summary import residual_line
@@ -110,6 +111,8 @@ def strongest_modes(fit: Fit, most: int) -> list[Mode]:
     lines that overlap in a qubit's fringe, whose shape they make up, unless all else was measured.
     """
     if fit.model.kind in ("pade", "spectrum") or not isinstance(fit.data, Trajectories):
+        return []
+    if not has_ensemble(fit._ranking.winner):  # their standard errors would take minutes
         return []
     modes = leading(state_modes(fit), fit)
     lines = [mode for mode in modes if mode.frequency]
