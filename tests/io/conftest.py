@@ -21,3 +21,14 @@ def qubit():
 def raw_values():
     """Gives back the raw values (K, N) behind data that hold a signal."""
     return lambda data: data.signal.offset + data.signal.gain * data.bloch[..., 2]
+
+
+@pytest.fixture
+def write(tmp_path):
+    """Writes a text file, in which " / " stands for a line break, and gives its path."""
+
+    def write(text, name="a.csv"):
+        (tmp_path / name).write_text(text.replace(" / ", "\n"), encoding="utf-8")
+        return tmp_path / name
+
+    return write

@@ -20,15 +20,6 @@ T = np.arange(12.0)
 DECAY = np.exp(-T / 5)
 
 
-@pytest.fixture
-def write(tmp_path):
-    def write(text, name="a.csv"):
-        (tmp_path / name).write_text(text.replace(" / ", "\n"), encoding="utf-8")
-        return tmp_path / name
-
-    return write
-
-
 def excited(data):
     return (1 - data.bloch[..., 2]) / 2
 

@@ -15,15 +15,6 @@ SHARED = Path(__file__).parents[3] / "shared" / "data"
 outside = pytest.mark.skipif(not SHARED.is_dir(), reason="the outside data are not here")
 
 
-@pytest.fixture
-def write(tmp_path):
-    def write(text, name="a.csv"):
-        (tmp_path / name).write_text(text.replace(" / ", "\n"), encoding="utf-8")
-        return tmp_path / name
-
-    return write
-
-
 def random_states(d, count=5):
     factors = np.random.default_rng(d).normal(size=(count, d, d, 2)) @ [1, 1j]
     states = factors @ factors.conj().swapaxes(1, 2)
