@@ -199,3 +199,10 @@ def test_signs_that_a_console_lacks_are_spelled_out(monkeypatch):
     monkeypatch.setattr("memkern.cli.example.run", lambda _: print("2P − 1, ω/2π ≈ 3 µs", end=""))
     assert run("example", "unused") == 0
     assert console.buffer.getvalue().decode("cp1252") == "2P - 1, omega/2pi ~ 3 µs"
+
+
+def test_a_spectrum_can_be_asked_for_by_name(tmp_path):
+    assert main(["example", str(tmp_path / "day"), "--experiments"]) == 0
+    files = map(str, (tmp_path / "day").glob("*.csv"))
+    assert main(["fit", *files, "--ansatz", "spectrum", "-o", str(tmp_path / "out")]) == 0
+    assert memkern.load_model(tmp_path / "out" / "model.json").kind == "spectrum"

@@ -83,11 +83,11 @@ def _add_fit(command: Any) -> None:
     ).add_argument
     add(
         "--ansatz",
-        choices=("auto", "exponential", "bath", "cp", "markov", "pade"),
+        choices=("auto", "exponential", "spectrum", "bath", "cp", "markov", "pade"),
         default="auto",
         metavar="NAME",
-        help="auto (default), exponential, bath, cp (completely positive), markov (no memory) "
-        "or pade",
+        help="auto (default), exponential, spectrum (of frequency noise), bath, "
+        "cp (completely positive), markov (no memory) or pade",
     )
     add(
         "--structure",
